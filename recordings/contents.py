@@ -14,13 +14,12 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from ..support.errors import InputError, PnrError, PnrWarning
 from .binary import BinaryFile
-from .lazy import scaled
+from .lazy import rows_of, scaled
 from .options import ReadOptions
-from .traces import Limits, Records
+from .traces import TRIGGER_OFFSETS, TRIGGER_TIMES, Limits, Records
 
 PerRecord = Mapping[str, NDArray[Any]]
 
-TRIGGER_OFFSETS = "trigger_offset_ps"
 ACCESS_ERRORS = (errno.EAGAIN, errno.EACCES, errno.EMFILE)
 
 
@@ -49,6 +48,10 @@ class FileChannel:
     fill: float = 0
     path: Path = Path()
     format: str = ""
+
+    def select(self, rows: range | NDArray[np.intp]) -> "FileChannel":
+        per_record = {key: values[rows] for key, values in self.per_record.items()}
+        return replace(self, records=rows_of(self.records, rows), per_record=per_record)
 
 
 Parts = list[FileChannel]  # of one channel of a recording, or of several
@@ -120,4 +123,12 @@ def in_volts(file: InputFile, codes: FileChannel, gain: float, offset: float) ->
 def with_trigger_offsets(channel: FileChannel, seconds: ArrayLike) -> FileChannel:
     """seconds: from each record's trigger to its first sample."""
     with np.errstate(all="ignore"):  # damaged values are dealt with when the files are joined
-        return replace(channel, per_record={TRIGGER_OFFSETS: np.ravel(seconds) * 1e12})
+        return replace(channel, per_record={**channel.per_record, TRIGGER_OFFSETS: np.ravel(seconds) * 1e12})
+
+
+def with_trigger_times(channel: FileChannel, seconds: ArrayLike) -> FileChannel:
+    """seconds: an instrument's time stamps. Unless they rise from record to record, it left them blank."""
+    times = np.ravel(np.asarray(seconds, np.float64))
+    if not (1 < len(times) == channel.records.shape[0] and (times[1:] > times[:-1]).all()):
+        return channel
+    return replace(channel, per_record={**channel.per_record, TRIGGER_TIMES: times})

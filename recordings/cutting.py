@@ -14,7 +14,7 @@ from .lazy import LazyRecords, block, blocks
 from .options import ReadOptions
 from .pulses import some_records
 from .sync_level import level_in_pulse_train
-from .traces import CHUNK_SAMPLES, Records, Traces
+from .traces import CHUNK_SAMPLES, UNKNOWN_GAP_S, Records, Traces
 
 MANY_PULSES = 32  # a lone record with this many sync pulses is cut even without --cut
 SHORTEST_PERIOD = 16
@@ -64,7 +64,7 @@ def cut_at_sync(detectors: list[Traces], options: ReadOptions) -> list[Traces]:
         f"{whose} starting {' and '.join(map(str, offsets))} samples from each.{pairing} "
         "--record-length, --pretrigger and --no-cut change that.",
     )
-    sync = _windows(traces.sync, whole + sync_offset, length)
+    sync, times_s = _windows(traces.sync, whole + sync_offset, length), _times_s(traces, whole)
     return [
         replace(
             one,
@@ -75,9 +75,18 @@ def cut_at_sync(detectors: list[Traces], options: ReadOptions) -> list[Traces]:
             sync_offset=sync_offset,
             since_click=None,
             trigger_offset_ps=None,
+            trigger_time_s=times_s,
         )
         for one, offset in zip(detectors, offsets, strict=True)
     ]
+
+
+def _times_s(capture: Traces, samples: NDArray[np.int64]) -> NDArray[np.float64]:
+    """When these samples were taken. They count through the capture as if it were one row."""
+    rows, columns = np.divmod(samples, capture.snspd.shape[1])
+    row_s = capture.snspd.shape[1] / capture.sample_rate + UNKNOWN_GAP_S
+    starts_s = rows * row_s if capture.trigger_time_s is None else capture.trigger_time_s[rows]
+    return np.asarray(starts_s + columns / capture.sample_rate)
 
 
 def _edges(sync: Records, level: float, swing: float) -> NDArray[np.int64]:

@@ -14,15 +14,24 @@ from numpy.typing import NDArray
 from ..support.errors import InputError
 from ..support.progress import progress
 from . import vocabulary
-from .contents import TRIGGER_OFFSETS, FileChannel, InputFile, Parts, warn
+from .contents import FileChannel, InputFile, Parts, warn
 from .formats import read_file
-from .lazy import folded, rows_of, stacked
+from .lazy import folded, stacked
 from .options import ReadOptions
 from .sources import describe
-from .traces import RATE_TOLERANCE, SETTINGS, UNKNOWN, unit_of
+from .traces import (
+    RATE_TOLERANCE,
+    SETTINGS,
+    TRIGGER_FIELDS,
+    TRIGGER_OFFSETS,
+    TRIGGER_TIMES,
+    UNKNOWN,
+    UNKNOWN_GAP_S,
+    unit_of,
+)
 
 MOST_WARNINGS = 6
-LARGEST_OFFSET_PS = 1e16  # nearly three hours from the trigger
+LARGEST = {TRIGGER_OFFSETS: 1e16, TRIGGER_TIMES: 1e10}  # nearly three hours, and three centuries
 # C2 as LeCroy starts a name, or ch2, chA and channel_2 anywhere in it.
 CHANNEL_TAG = re.compile(
     r"(?<![A-Za-z])(?:C[1-8](?=\D|\d{5}|$)|(?i:c)[1-8](?![A-Za-z\d])"
@@ -58,9 +67,10 @@ def _with_options(file: InputFile, channel: FileChannel) -> FileChannel:
                 f"its {samples:,} samples are not a whole number of records of {length:,}. It is cut short, "
                 "or --record-length is wrong. For a continuous capture, add --cut."
             )
-        per_record = dict(channel.per_record)
-        if samples > length and len(per_record.get(TRIGGER_OFFSETS, ())) == 1:
-            del per_record[TRIGGER_OFFSETS]  # that of the long record, and not of those in it
+        # A lone value is that of the long record, and not of those in it.
+        per_record = {
+            key: own for key, own in channel.per_record.items() if len(own) != 1 or samples == length
+        }
         channel = replace(channel, records=folded(channel.records, length), per_record=per_record)
     return channel
 
@@ -154,7 +164,7 @@ def ended_together(name: str, channels: Sequence[Parts]) -> list[Parts]:
         if shortest.is_cut_short and any(part.records.shape[0] > len(kept) for part in partners):
             warn(name, f"the other channels' files are read only as far as {shortest.path.name} goes.")
             for parts in present:
-                parts[at] = replace(parts[at], records=rows_of(parts[at].records, kept))
+                parts[at] = parts[at].select(kept)
     return ended
 
 
@@ -174,35 +184,48 @@ def joint_settings(name: str, parts: Parts) -> Mapping[str, Any]:
 
 
 def join_per_record(name: str, parts: Parts, rate: float | None) -> dict[str, NDArray[Any]]:
-    """The arrays with one value for each record. Doubtful trigger offsets are left out, with a warning."""
+    """The arrays with one value for each record. Damaged offsets or times are left out, with a warning."""
     joint = {}
     if any("since_click" in part.per_record for part in parts):
         unknown = [np.broadcast_to(UNKNOWN, part.records.shape[:1]) for part in parts]
         pieces = [part.per_record.get("since_click", one) for part, one in zip(parts, unknown, strict=True)]
         joint["since_click"] = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
-    lacking = [part.path for part in parts if TRIGGER_OFFSETS not in part.per_record]
-    if not lacking:
-        offsets_ps = np.concatenate([part.per_record[TRIGGER_OFFSETS] for part in parts])
-        if fault := _offsets_fault(name, parts, offsets_ps, rate):
-            warn(fault[0], f"the trigger offsets {fault[1]}, so the recording is read without them.")
+    for key in TRIGGER_FIELDS:
+        if not any(key in part.per_record for part in parts):
+            continue
+        # The time of a file's only record says nothing, so it need not be stated.
+        lone = [
+            np.zeros(1) if key == TRIGGER_TIMES and part.records.shape[0] == 1 else None for part in parts
+        ]
+        stated = [part.per_record.get(key, zero) for part, zero in zip(parts, lone, strict=True)]
+        pieces = [values for values in stated if values is not None]
+        record_s = parts[0].records.shape[1] / rate if rate else 0.0
+        if lacking := [part.path for part, values in zip(parts, stated, strict=True) if values is None]:
+            warn(describe(lacking), f"{key} is missing here, so it is left out for all files.")
+        elif fault := _fault(name, key, parts, pieces, record_s):
+            warn(fault[0], f"the values of {key} {fault[1]}, so the recording is read without them.")
         else:
-            joint[TRIGGER_OFFSETS] = offsets_ps
-    elif len(lacking) < len(parts):
-        warn(describe(lacking), f"{TRIGGER_OFFSETS} is missing here, so it is left out for all files.")
+            joint[key] = np.concatenate(_in_turn(pieces, record_s) if key == TRIGGER_TIMES else pieces)
     return joint
 
 
-def _offsets_fault(
-    name: str, parts: Parts, offsets_ps: NDArray[Any], rate: float | None
+def _in_turn(times_s: Sequence[NDArray[Any]], record_s: float) -> list[NDArray[Any]]:
+    """Each file's times, moved to after those of the file before it."""
+    moved = [times_s[0]]
+    for own in times_s[1:]:
+        moved.append(own - own.min() + (moved[-1].max() + record_s + UNKNOWN_GAP_S))
+    return moved
+
+
+def _fault(
+    name: str, key: str, parts: Parts, pieces: Sequence[NDArray[Any]], record_s: float
 ) -> tuple[object, str] | None:
-    """The file whose trigger offsets are damaged and what is wrong with them, or None."""
-    for part in parts:
-        own = part.per_record[TRIGGER_OFFSETS]
+    """The file whose trigger offsets or times are damaged and what is wrong with them, or None."""
+    for part, own in zip(parts, pieces, strict=True):
         if len(own) != part.records.shape[0]:
             return part.path, "are not one number for each record"
-        if not (np.abs(own) < LARGEST_OFFSET_PS).all():
-            return part.path, "hold NaN, infinite or absurdly large values"
-    spread_ps = np.ptp(offsets_ps)
-    if rate and spread_ps > parts[0].records.shape[1] * 1e12 / rate:
+        if not (np.abs(own) < LARGEST[key]).all():
+            return part.path, "hold NaN, infinite or absurdly large numbers"
+    if key == TRIGGER_OFFSETS and 0 < record_s * 1e12 < (spread_ps := np.ptp(np.concatenate(pieces))):
         return name, f"spread over {spread_ps:.3g} ps, which is longer than a record"
     return None

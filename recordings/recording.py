@@ -12,14 +12,14 @@ import numpy as np
 from ..support.arguments import is_one_of
 from ..support.errors import InputError
 from .choice import choose, stated_detectors
-from .contents import TRIGGER_OFFSETS, FileChannel, Parts, warn
+from .contents import FileChannel, Parts, warn
 from .cutting import cut_at_sync
 from .detector_names import LONE, Channels, channels_for, named_channels
 from .one_sync import on_one_sync
 from .options import ReadOptions, Selector
 from .parts import check_pairing, ended_together, join, join_per_record, joint_settings, read_parts, same_rate
 from .sources import Files, by_mu, describe, find_files, is_pattern
-from .traces import Traces
+from .traces import TRIGGER_OFFSETS, Traces
 from .tree import OUR_CHANNELS
 from .unwritten import refusing_unwritten
 

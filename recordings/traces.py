@@ -24,7 +24,9 @@ Limits = tuple[float, float]  # the lowest and highest value that a recorder can
 Unit = Literal["codes", "volts"]
 UNKNOWN = -1  # in `since_click`
 SETTINGS = ("mu", "trigger_level", "snspd_offset", "sync_offset")  # optional fields with a single number
-PER_RECORD = ("since_click", "trigger_offset_ps")  # the optional fields with one value for each record
+TRIGGER_OFFSETS, TRIGGER_TIMES = TRIGGER_FIELDS = ("trigger_offset_ps", "trigger_time_s")
+PER_RECORD = ("since_click", *TRIGGER_FIELDS)  # the optional fields with one value for each record
+UNKNOWN_GAP_S = 1.0  # in `trigger_time_s`, between files or captures. Any detector recovers in it.
 ARRAYS = ("snspd", "sync", *PER_RECORD)
 SHARED_FIELDS = ("sync", "sample_rate", "trigger_level", "sync_offset", "sync_range")  # by several detectors
 RATE_TOLERANCE = 1e-4  # instruments store their sample period in single precision
@@ -43,6 +45,8 @@ class Traces:
     since_click: for each record, the samples since the click before it; -1 where unknown.
     trigger_offset_ps: for each record, the time of the first `snspd` sample, counted from the recorder's
         trigger. It is negative where the record starts before the trigger.
+    trigger_time_s: for each record, when its trigger came, in seconds from any origin. A gap of unknown
+        length, as between two files, counts as one second.
     snspd_range, sync_range: the lowest and highest value that the recorder can give, where it says so.
     name: what messages call this recording.
     source: where it was read from. For "snspd" and any "sync", the `files` and the `channel` in them.
@@ -57,6 +61,7 @@ class Traces:
     sync_offset: int | None = None
     since_click: NDArray[np.int64] | None = None
     trigger_offset_ps: NDArray[np.float64] | None = None
+    trigger_time_s: NDArray[np.float64] | None = None
     snspd_range: Limits | None = None
     sync_range: Limits | None = None
     name: str = "traces"
@@ -199,7 +204,7 @@ def _converted(key: str, value: Any, label: str) -> Any:
         if numbers.dtype.kind == "f":
             numbers = np.clip(np.nan_to_num(numbers, nan=UNKNOWN), UNKNOWN, 2.0**62)
         return numbers.astype(np.int64, copy=False)
-    if key == "trigger_offset_ps":
+    if key in TRIGGER_FIELDS:
         if not np.isfinite(numbers).all():
             raise InputError(f"{label} must hold finite numbers. Correct it, or leave it out.")
         return numbers.astype(np.float64, copy=False)

@@ -11,12 +11,14 @@ from numpy.typing import NDArray
 
 from ..support.errors import InputError
 from .binary import ByteSource
-from .contents import TRIGGER_OFFSETS, InputFile, PerRecord
+from .contents import InputFile, PerRecord
 from .lazy import block
-from .traces import PER_RECORD, SETTINGS, SHARED_FIELDS, Limits, Records
+from .traces import PER_RECORD, SETTINGS, SHARED_FIELDS, TRIGGER_FIELDS, Limits, Records
 
-FORMAT_VERSION = 3  # the latest that is read
-DETECTOR_MARK = "_detector"  # in version 3, NAME_detector is the place of the detector whose samples are NAME
+FORMAT_VERSION = 4  # the latest that is read
+DETECTOR_MARK = (
+    "_detector"  # from version 3, NAME_detector is the place of the detector whose samples are NAME
+)
 OUR_CHANNELS = ("snspd", "sync")
 EVERY_CHANNEL = "*"  # as the option `snspd`, it shows the matrices beside our own channels too
 NOTE_VALUES = 2  # an array with no more values than this is a note, not samples
@@ -166,12 +168,12 @@ def per_record_of(file: InputFile, tree: Tree, path: str) -> PerRecord:
         return {}
     names = {key: name for key, name in _stored_names(tree, path, PER_RECORD).items() if name in tree.arrays}
     found = {"since_click": _vector(file, tree, names["since_click"])} if "since_click" in names else {}
-    if TRIGGER_OFFSETS in names:
+    for key in names.keys() & TRIGGER_FIELDS:
         try:
             with np.errstate(all="ignore"):
-                found[TRIGGER_OFFSETS] = np.asarray(_vector(file, tree, names[TRIGGER_OFFSETS]), np.float64)
+                found[key] = np.asarray(_vector(file, tree, names[key]), np.float64)
         except InputError:  # the samples are of use without them
-            found[TRIGGER_OFFSETS] = np.empty(0)
+            found[key] = np.empty(0)
     return found
 
 

@@ -4,6 +4,7 @@ import math
 import os
 import tempfile
 import zipfile
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -22,11 +23,22 @@ from ..support.errors import InputError
 from ..support.outputs import RECORDING, check_output
 from ..support.progress import progress
 from ..support.write_log import WriteLog
-from .contents import TRIGGER_OFFSETS, warn
+from .contents import warn
 from .detector_names import LONE
 from .lazy import blocks
 from .recording import DetectorsLike, read_detectors
-from .traces import ARRAYS, PER_RECORD, SETTINGS, SHARED_FIELDS, Records, Traces, files_read
+from .traces import (
+    ARRAYS,
+    PER_RECORD,
+    SETTINGS,
+    SHARED_FIELDS,
+    TRIGGER_FIELDS,
+    TRIGGER_OFFSETS,
+    TRIGGER_TIMES,
+    Records,
+    Traces,
+    files_read,
+)
 from .tree import DETECTOR_MARK, stored_name
 
 Recording = Traces | Mapping[str, Traces]
@@ -35,6 +47,11 @@ Settings = dict[str, Any]
 
 ATTRIBUTES = ("sample_rate", *SETTINGS, "snspd_range", "sync_range")
 COPY_BYTES = 1 << 22
+VERSIONS = {
+    TRIGGER_OFFSETS: 2,
+    DETECTOR_MARK: 3,
+    TRIGGER_TIMES: 4,
+}  # which brought entries with these endings
 
 
 @dataclass(frozen=True)
@@ -85,8 +102,10 @@ def write_traces(
             raise InputError(f"{path} was not written: the recording has no records.")
         columns |= _extra_columns(path, {} if extra is None else extra, samples.shape[0], columns, settings)
         # The lowest version that holds the recording, so that earlier releases open what they can.
-        is_named = any(key.endswith(DETECTOR_MARK) for key in settings)
-        settings = {"format_version": 3 if is_named else 2 if TRIGGER_OFFSETS in columns else 1, **settings}
+        needed = [
+            since for end, since in VERSIONS.items() for key in (*columns, *settings) if key.endswith(end)
+        ]
+        settings = {"format_version": max(needed, default=1), **settings}
         size = sum(math.prod(column.shape) * column.dtype.itemsize for column in columns.values())
         with progress(f"Writing {Path(path).name}", size, "bytes") as advance:
 
@@ -161,7 +180,7 @@ def _spool(
     layout: dict[str, tuple[tuple[int, ...], np.dtype[Any]]] = {}
     settings: Settings = {}
     inputs: set[str] = set()
-    count = with_offsets = 0
+    count, with_field = 0, Counter[str]()
     with progress(f"Collecting {Path(path).name}", records) as advance:
         for chunk in chunks:
             traces, extra = chunk if isinstance(chunk, tuple) and len(chunk) == 2 else (chunk, {})
@@ -173,8 +192,10 @@ def _spool(
             length = next(iter(columns.values())).shape[0]
             columns |= _extra_columns(path, extra, length, columns, own_settings)
             rows = {key: (column.shape[1:], column.dtype) for key, column in columns.items()}
-            if rows.pop(TRIGGER_OFFSETS, None):
-                with_offsets += length
+            for key in columns:
+                if key.endswith(TRIGGER_FIELDS) and key not in extra:
+                    del rows[key]
+                    with_field[key] += length
             if not spools:
                 layout, settings = rows, own_settings
             if (rows, own_settings) != (layout, settings):
@@ -185,10 +206,11 @@ def _spool(
                 spools[key].writelines(column.pieces)
             count += length
             advance(length)
-    if 0 < with_offsets < count:
-        warn(path, f"only some of its chunks have {TRIGGER_OFFSETS}, so it is written without.")
-    elif with_offsets:
-        layout[TRIGGER_OFFSETS] = (), np.dtype(np.float64)
+    for key, length in with_field.items():
+        if length == count:
+            layout[key] = (), np.dtype(np.float64)
+        elif length:
+            warn(path, f"only some of its chunks have {key}, so it is written without.")
     return {
         key: ArrayBytes((count, *row), dtype, _drain(spools[key])) for key, (row, dtype) in layout.items()
     }, settings

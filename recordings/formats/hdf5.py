@@ -19,6 +19,7 @@ from ..contents import (
     in_volts,
     rate_from_interval,
     with_trigger_offsets,
+    with_trigger_times,
 )
 from ..lazy import LazyRecords, as_slice, block
 from ..tree import NOTE_VALUES, StoredArray, Tree, packed_steps, strided_array
@@ -184,6 +185,8 @@ def _keysight(file: InputFile, name: str, group: Any) -> FileChannel:
     if channel.records.dtype.kind != "f":  # floating-point samples are volts already, whatever YInc says
         codes = replace(channel, limits=code_limits(channel.records.dtype))
         channel = in_volts(file, codes, notes["YInc"], notes["YOrg"])
+    time_tags = [_seconds(dataset, b"SegmentedTimeTag") for dataset in datasets]
+    channel = with_trigger_times(channel, np.array(time_tags, np.float64))
     origins = [_seconds(dataset, b"SegmentedXOrg") for dataset in datasets]
     if not any(origins):  # outside segmented mode, the attribute is there but 0
         if (origin := _seconds(group, b"XOrg")) is None:

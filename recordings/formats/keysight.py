@@ -5,7 +5,14 @@ from collections import Counter, defaultdict
 from dataclasses import replace
 
 from ..binary import text_field
-from ..contents import Contents, FileChannel, InputFile, rate_from_interval, with_trigger_offsets
+from ..contents import (
+    Contents,
+    FileChannel,
+    InputFile,
+    rate_from_interval,
+    with_trigger_offsets,
+    with_trigger_times,
+)
 from ..lazy import stacked
 
 MARK = re.compile(rb"(AG|RG)\d\d")
@@ -24,13 +31,14 @@ def read_keysight_bin(file: InputFile) -> Contents:
     file.require(position, waveforms * 128)
     segments: defaultdict[str, list[FileChannel]] = defaultdict(list)
     origins: defaultdict[str, list[float]] = defaultdict(list)
+    time_tags: defaultdict[str, list[float]] = defaultdict(list)
     seen: Counter[tuple[str, int]] = Counter()
     for number in range(1, waveforms + 1):
         fields = file.unpack(position, WAVEFORM_HEADER)
         header, kind, buffers, points, interval, origin, x_unit, y_unit, label = fields
         if header < 128:
             raise file.damaged(f"waveform {number} has a header of {header} bytes")
-        segment = file.unpack(position + 136, "<I")[0] if header >= 140 else 0
+        time_tag, segment = file.unpack(position + 128, "<dI") if header >= 140 else (0.0, 0)
         name = text_field(label)
         seen[name, segment] += 1  # the same label and segment again is another channel
         if seen[name, segment] > 1 or (waveforms > 1 and not name):
@@ -48,13 +56,14 @@ def read_keysight_bin(file: InputFile) -> Contents:
                 key = name + BUFFER_NAMES.get(buffer_type, "")
                 segments[key].append(FileChannel(key, records, rate_from_interval(interval)))
                 origins[key].append(origin)
+                time_tags[key].append(time_tag)
             position += header + length
     if file.size - position >= 128:
         raise file.refusal(
             f"its header accounts for {position:,} of its {file.size:,} bytes, so it cannot be trusted. "
             "Export it as CSV."
         )
-    channels = [join_segments(file, parts) for parts in segments.values()]
+    channels = [with_trigger_times(join_segments(file, segments[key]), time_tags[key]) for key in segments]
     if file.read(0, 2) == b"AG":  # Rigol's x origin does not keep to Keysight's sign
         channels = [with_trigger_offsets(channel, origins[channel.name]) for channel in channels]
     return "Keysight", channels

@@ -5,7 +5,15 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..binary import text_field
-from ..contents import Contents, FileChannel, InputFile, in_volts, rate_from_interval, with_trigger_offsets
+from ..contents import (
+    Contents,
+    FileChannel,
+    InputFile,
+    in_volts,
+    rate_from_interval,
+    with_trigger_offsets,
+    with_trigger_times,
+)
 
 MARK = b"WAVEDESC"
 MARK_WITHIN = 256  # a transfer over the network puts its own header first
@@ -82,8 +90,10 @@ def read_lecroy(file: InputFile) -> Contents:
     if segments == 1:
         channel = with_trigger_offsets(channel, field(at.horiz_offset, "d"))
     elif blocks_before_data[at.trigtime] == segments * TRIGTIME_BYTES:
-        first = start + sum(blocks_before_data[: at.trigtime]) + 8
-        channel = with_trigger_offsets(channel, file.values(first, segments, order + "f8", TRIGTIME_BYTES))
+        trigtime = file.records(start + sum(blocks_before_data[: at.trigtime]), (segments, 2), order + "f8")[
+            :
+        ]
+        channel = with_trigger_offsets(with_trigger_times(channel, trigtime[:, 0]), trigtime[:, 1])
     else:
         file.assume("its TRIGTIME block does not fit its segments, so it is read without trigger offsets.")
     return "LeCroy", [channel]

@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from ..binary import BinaryFile
-from ..contents import Contents, FileChannel, InputFile, in_volts, rate_from_interval
+from ..contents import Contents, FileChannel, InputFile, in_volts, rate_from_interval, with_trigger_times
 
 SAMPLES_ENDING = ".wfm.bin"
 HEADER_BYTES = 1 << 24
@@ -94,12 +94,13 @@ def read_rohde(file: InputFile) -> Contents:
     record_bytes = stamp_bytes + stored * step
     records = max(int(header.number("NumberOfAcquisitions", default=1)), -((8 - data.size) // record_bytes))
     data.require(8, records * record_bytes)
+    stamps_s = data.values(8, records if stamp_bytes else 0, "<f8", record_bytes)
     channels = []
     for place, slot in enumerate(slots):
         start = 8 + stamp_bytes + settling * step + time_bytes + place * dtype.itemsize
         values = data.records(start, (records, samples), dtype, (record_bytes, step))
         name = re.sub(r"^eRS_SIGNAL_SOURCE_|_TR1$|(?<=\d)W1$", "", header.text("Source", slot))
-        channel = FileChannel(name, values, rate_from_interval(interval))
+        channel = with_trigger_times(FileChannel(name, values, rate_from_interval(interval)), stamps_s)
         channels.append(_scaled(file, header, slot, channel))
     return "Rohde & Schwarz", channels
 

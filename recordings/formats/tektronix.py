@@ -7,7 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..binary import BinaryFile, text_field
-from ..contents import Contents, FileChannel, InputFile, in_volts, rate_from_interval, with_trigger_offsets
+from ..contents import (
+    Contents,
+    FileChannel,
+    InputFile,
+    in_volts,
+    rate_from_interval,
+    with_trigger_offsets,
+    with_trigger_times,
+)
 from ..traces import Limits
 
 MARK = re.compile(rb"(\x0f\x0f|\xf0\xf0):?WFM#00(\d)")
@@ -52,8 +60,11 @@ def read_tektronix(file: InputFile) -> Contents:
     records = file.records(buffer_start + first, shape, dtype, (frame_bytes, width))
     limits = adc_limits(dtype) if dtype.kind == "i" else None
     codes = FileChannel(text_field(file.read(40, 32)), records, rate_from_interval(interval), limits)
+    updates = _updates(file, order, curve, frames)
     with np.errstate(all="ignore"):
-        first_sample_s = origin + _tt_offsets(file, order, curve, frames) * interval
+        first_sample_s = origin + updates["tt_offset"] * interval
+        # Counted from 1970, double precision would resolve only 0.2 µs.
+        codes = with_trigger_times(codes, updates["second"] - updates["second"][0] + updates["fraction"])
     return "Tektronix", [with_trigger_offsets(in_volts(file, codes, gain, offset), first_sample_s)]
 
 
@@ -66,12 +77,13 @@ def adc_limits(dtype: np.dtype[Any]) -> Limits | None:
     return middle - 127 * step, middle + 127 * step
 
 
-def _tt_offsets(file: BinaryFile, order: str, curve: int, frames: int) -> NDArray[np.float64]:
-    """The fraction of a sample by which each frame lies later than the time axis says."""
-    # The first frame's update block comes before its curve's description, and those of the others after it.
-    first = file.unpack(curve - UPDATE_BYTES + 4, order + "d")
-    others = file.values(curve + CURVE_BYTES + 4, frames - 1, order + "f8", UPDATE_BYTES)
-    return np.concatenate([first, others])
+def _updates(file: BinaryFile, order: str, curve: int, frames: int) -> NDArray[np.void]:
+    """Each frame's update block. Its samples lie `tt_offset` samples later than the time axis says."""
+    fields = {"point": "u4", "tt_offset": "f8", "fraction": "f8", "second": "i4"}
+    # The first frame's block comes before its curve's description, and those of the others after it.
+    first = file.read(curve - UPDATE_BYTES, UPDATE_BYTES)
+    others = file.read(curve + CURVE_BYTES, (frames - 1) * UPDATE_BYTES)
+    return np.frombuffer(first + others, [(name, order + kind) for name, kind in fields.items()])
 
 
 def _frame_layout(

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import axes, vocabulary
-from ..contents import Contents, FileChannel, InputFile
+from ..contents import Contents, FileChannel, InputFile, with_trigger_times
 from ..options import SECONDS
 from ..vocabulary import plain, split_unit, unit_named
 from .text_table import Table, read_table
@@ -64,7 +64,8 @@ def read_text(file: InputFile) -> Contents:
         )
         for place, column in enumerate(columns, 1)
     ]
-    return "text", axes.gather_numbered(file, channels)
+    channels = axes.gather_numbered(file, channels)
+    return "text", [with_trigger_times(channel, table.segment_times_s) for channel in channels]
 
 
 def _notes(table: Table) -> dict[str, str]:

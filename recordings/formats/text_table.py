@@ -30,12 +30,14 @@ class Table:
 
     header: the cells of each line above the numbers.
     margin: cells beside the first rows of numbers, where older Tektronix models keep their settings.
+    segment_times_s: the trigger times that LeCroy lists above the numbers, as "#2,date,seconds".
     columns: which of a line's cells hold the numbers.
     lines: for each row, its line in the file.
     """
 
     header: list[list[str]]
     margin: list[list[str]]
+    segment_times_s: NDArray[np.float64]
     columns: tuple[int, ...]
     values: NDArray[np.float64]
     lines: NDArray[np.int64]
@@ -285,7 +287,14 @@ class _Parser:
             self.file.assume(warning)
         is_short = len(self.above) <= 2 * HEADER_LINES
         kept = self.above if is_short else self.above[:HEADER_LINES] + self.above[-9:]
+        is_lecroy = any("timesincesegment1" in vocabulary.plain(line) for line in kept[:SAMPLE_LINES])
+        segments = [line for line in self.above if is_lecroy and re.match(r'[\s"]*#\d', line)]
+        times_s = [
+            self.dialect.number(self.dialect.cells(line.rstrip(BLANK.replace('"', "")))[-1])
+            for line in segments
+        ]
         return Table(
+            segment_times_s=np.array(times_s, np.float64),
             header=[self.dialect.labels(line, self.columns[-1] + 1) for line in kept],
             margin=self.margin,
             columns=self.columns,

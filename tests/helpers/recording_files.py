@@ -45,13 +45,18 @@ def lecroy_bytes(codes, *, source=0, order="<", prefix=b"#9000000000", first_s=0
     return prefix + descriptor + b"note\0" + times + data
 
 
-def tektronix_bytes(codes, *, version=3, order="<", summary=False, origin_s=0.0, tt_offsets=0.0):
+def tektronix_bytes(
+    codes, *, version=3, order="<", summary=False, origin_s=0.0, tt_offsets=0.0, times_s=0.25
+):
     vertical, horizontal, curve = {1: (166, 478, 790), 2: (168, 480, 792), 3: (168, 488, 808)}[version]
     frames = np.pad(codes, ((0, summary), (16, 16)), constant_values=77).astype(order + "i2")
     size = frames[0].nbytes
     bounds = struct.pack(order + "10x5I", 0, 32, size - 32, size, size)
     fractions = [*np.broadcast_to(tt_offsets, len(codes)), *[0.5] * summary]
-    updates = [struct.pack(order + "Iddi", 0, fraction, 0.25, 10**9) for fraction in fractions]
+    updates = [
+        struct.pack(order + "Iddi", 0, fraction, time_s % 1, 10**9 + int(time_s))
+        for fraction, time_s in zip(fractions, np.resize(times_s, len(frames)), strict=True)
+    ]
     others = b"".join(updates[1:]) + bounds * (len(frames) - 1)
     header = bytearray(curve - 24) + updates[0]
     for offset, layout, *values in (
@@ -67,14 +72,15 @@ def tektronix_bytes(codes, *, version=3, order="<", summary=False, origin_s=0.0,
     return header + bounds + others + frames.tobytes() + bytes(8)
 
 
-def keysight_bytes(channels, *, mark=b"AG10", header_bytes=140, first_s=0.0):
+def keysight_bytes(channels, *, mark=b"AG10", header_bytes=140, first_s=0.0, times_s=0.0):
     size = "Q" if mark.endswith(b"03") else "I"
     body = bytearray()
     for label, codes in channels.items():
         for segment, record in enumerate(volts(codes).astype("<f4"), 1):
             origin = np.broadcast_to(first_s, len(codes))[segment - 1]
-            fields = (header_bytes, 1, 1, len(record), 1 / RATE, origin, 2, 1, label.encode(), segment)
-            body += struct.pack("<4I16xdd2I56x16s8xI", *fields).ljust(header_bytes, b"\0")
+            fields = (header_bytes, 1, 1, len(record), 1 / RATE, origin, 2, 1, label.encode())
+            time_tag = np.broadcast_to(times_s, len(codes))[segment - 1]
+            body += struct.pack("<4I16xdd2I56x16sdI", *fields, time_tag, segment).ljust(header_bytes, b"\0")
             body += struct.pack(f"<IHH{size}", 8 + struct.calcsize(size), 1, 4, record.nbytes)
             body += record.tobytes()
     return mark + struct.pack(f"<{size}I", len(body) + 12, sum(map(len, channels.values()))) + body
@@ -313,6 +319,7 @@ def rohde(folder, snspd, sync):
         f'<?xml version="1.0"?>\n<Database><Group>{"".join(lines)}</Group></Database>'
     )
     history = np.zeros(count, [("stamp", "<f8"), ("codes", "<i2", (samples + 5, 3))])
+    history["stamp"] = np.arange(1 - count, 1) * 1e-6
     history["codes"][:, 3:-2, 0], history["codes"][:, 3:-2, 2] = snspd, sync
     (folder / "run.Wfm.bin").write_bytes(struct.pack("<II", 1, samples + 5) + history.tobytes())
     return folder, {"snspd": "CH1", "sync": "CH4"}

@@ -32,7 +32,7 @@ def recorded(records=50, names=PAIR):
 def test_each_detectors_fields_survive_a_file(records, names, suffix, tmp_path):
     made = recorded(records, names)
     made = {
-        name: replace(one, trigger_offset_ps=np.full(records, at))
+        name: replace(one, trigger_offset_ps=np.full(records, at), trigger_time_s=np.arange(records))
         for at, (name, one) in enumerate(made.items())
     }
     write_traces(path := tmp_path / f"a{suffix}", made)

@@ -354,7 +354,7 @@ def test_nothing_is_unpickled(tmp_path):
 
 
 def test_a_newer_format_version_is_refused(tmp_path):
-    np.savez(tmp_path / "a.npz", snspd=SNSPD, sample_rate=RATE, format_version=4)
+    np.savez(tmp_path / "a.npz", snspd=SNSPD, sample_rate=RATE, format_version=5)
     with pytest.raises(InputError, match="Upgrade"):
         read_traces(tmp_path / "a.npz")
 
