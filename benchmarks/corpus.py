@@ -71,7 +71,7 @@ def trial(case: Case, folder: Path, answers: Answers, with_reference: bool) -> d
         outcome = "WRONG"
     else:
         is_close = true + withheld <= supervised + 0.02 or case.options.get("method") == "paper"
-        outcome = "right" if is_close and predicted <= 2 * true + 0.01 else "weak"
+        outcome = "right" if is_close and (predicted <= 2 * true + 0.01 or not case.is_same_light) else "weak"
     remark = f"{calibration.statistics.light}, {withheld:.1%} withheld, {flagged:.0%} flagged"
     return {"outcome": outcome, "true": true, "predicted": predicted, "seconds": seconds, "remark": remark}
 

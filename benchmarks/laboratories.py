@@ -48,6 +48,7 @@ class Answers:
 class Case:
     """write: fills a folder with `bright`, `test` and perhaps `reference`, and gives the answers.
     classes: those that are scored.
+    is_same_light: whether the test has the light that the error is predicted for.
     references: whether to calibrate with the reference, without it, or both.
     """
 
@@ -55,6 +56,7 @@ class Case:
     write: Callable[[Path, int], Answers]
     suffix: str = ".npz"
     classes: int = 3
+    is_same_light: bool = True
     options: dict = field(default_factory=dict)
     references: tuple[bool, ...] = (True, False)
 
@@ -133,8 +135,14 @@ def fast_lasers() -> Iterator[Case]:
     set_ups = [("slope", 80.013, 30), ("shift", 80.013, 30), ("slope", 76.011, 10), ("slope", 40.007, 50)]
     for (name, mhz, recovery_ns), suffix in product(set_ups, (".npz", "_stream.npz")):
         form = "records" if suffix == ".npz" else "capture"
-        write = partial(_fast, name, fast_laser.Laser(mhz, recovery_ns), 1.5)
-        yield Case(f"{name}, {mhz:.0f} MHz on {recovery_ns} ns, {form}", write, suffix)
+        for mu, light in ((1.5, ""), (0.2, ", dim")):  # of the records that are counted
+            write = partial(_fast, name, fast_laser.Laser(mhz, recovery_ns), mu)
+            yield Case(
+                f"{name}, {mhz:.0f} MHz on {recovery_ns} ns, {form}{light}",
+                write,
+                suffix,
+                is_same_light=not light,
+            )
 
 
 def real_data() -> Iterator[Case]:

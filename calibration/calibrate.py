@@ -10,9 +10,10 @@ from ..support.arguments import check_types
 from ..support.errors import InputError
 from .calibration import Calibration
 from .digitizer import Digitizer, redigitize
-from .learning import guards
-from .learning.attempts import learn, learn_from_reference
+from .learning.checks import check_alike
 from .learning.job import USUAL_TOLERANCE, Job, Request
+from .learning.learn import learn, learn_from_reference
+from .learning.training import TrainedFilter
 from .peaks.light import MeanPhotons, as_mu_list
 from .rewiring import Rewiring, amplify, delay_by_fraction, delay_by_whole_samples
 
@@ -35,10 +36,10 @@ def calibrate(
     """Learn to count photons from recordings, each a `Traces` or a file. No labels are needed.
 
     reference: so dim that nearly every click is one photon; dark counts and continuous light will do. It
-        may be None. Given alone, it is taken as a bright recording if it shows the peaks of several
-        photons. Otherwise it gives a projection and the click test, but no photon numbers.
+        may be None. Given alone, it is taken as a bright recording if its empty records or its peaks
+        show one. Otherwise it gives a projection and the click test, but no photon numbers.
     bright: one or more recordings with a mean photon number of about 1 to 2. Each may have its own delay,
-        and the calibration holds for the end of the last.
+        and the calibration holds for the end of the last. Nothing else depends on their order.
     light: "laser", "thermal", "free" for light of any statistics, or "auto" for the first of those that fits.
     method: "optimal" learns a filter, and keeps the paper's unless that shows a gain. "paper" is the mean
         derivative.
@@ -47,8 +48,8 @@ def calibrate(
     window: the most samples that either channel's window may have. By default it is widened beyond the
         pulse's edge where that saves a point of error.
     classes: 3 to 7, the last meaning "or more". By default, 3 and all further ones that are well resolved.
-    thresholds: the mu at which they give the least error, by default the last recording's (the
-        brightest's if that is dim); or "independent", for thresholds that assume nothing about the light.
+    thresholds: the mu at which they give the least error, by default for the bright recordings
+        together; or "independent", for thresholds that assume nothing about the light.
     reject: the share of clicks, those nearest to a threshold, that get no verdict.
     tolerance: the error, as a share of the clicks, that "optimal" may add to make its filter indifferent to
         the amplifier's gain and the laser's power. 0 gives the sharpest filter.
@@ -68,8 +69,12 @@ class Plan:
     rewiring: Rewiring
     is_reference_alone: bool
 
+    def learn(self) -> tuple[Calibration, TrainedFilter | None]:
+        """For the recordings as they are, with the filter and its peaks if there are photon numbers."""
+        return learn_from_reference(self.job) if self.is_reference_alone else learn(self.job)
+
     def calibration(self) -> Calibration:
-        learnt = learn_from_reference(self.job) if self.is_reference_alone else learn(self.job)
+        learnt, _ = self.learn()
         if self.digitizer.decimate > 1 and self.job.request.as_recorded:
             learnt = replace(learnt, preparation=replace(learnt.preparation, digitizer=self.digitizer))
         return delay_by_whole_samples(learnt, self.rewiring.whole_samples(learnt.sample_rate))
@@ -91,8 +96,8 @@ def plan_for(
     request = Request(**asked, as_recorded=as_recorded and rewiring == Rewiring())
     recordings = open_recordings(reference, bright, mu)
     has_reference = reference is not None and len(recordings) > 1
-    guards.check_alike(recordings, first_needs_sync=not has_reference)
-    guards.check_alike(recordings[has_reference:])
+    check_alike(recordings, first_needs_sync=not has_reference)
+    check_alike(recordings[has_reference:])
     job = Job.start(request, [_as_used(one, digitizer, rewiring) for one in recordings], has_reference)
     return Plan(job, digitizer, rewiring, reference is not None and not has_reference)
 

@@ -106,7 +106,7 @@ def _on_one_trigger(plans: Mapping[str, Plan]) -> dict[str, Calibration]:
     for name, plan in plans.items():
         with _naming(name):
             calibrations[name] = plan.calibration()
-    if any(plan.job.survey.snspd.repeats for plan in plans.values()):
+    if len(plans) > 1 and any(plan.job.survey.snspd.repeats for plan in plans.values()):
         warnings.warn(_pairing_in_words(plans), PnrWarning, stacklevel=3)
     return calibrations
 

@@ -19,6 +19,7 @@ class RecordingSummary:
     mu: stated or estimated.
     shares: of its clicks in each class, before any are rejected.
     expected_shares: the same, from the light's law and the fitted peaks.
+    error: the share of its clicks that get a wrong number, before any are rejected; None in older files.
     delay_ps: how much later its pulses came, at its end, than the calibration expects them.
     drift_ps: how much later they came at its end than at its start.
     in_fit: False for a reference that keeps no time with the laser, or whose peak has another shape than
@@ -32,6 +33,7 @@ class RecordingSummary:
     mu: float
     shares: tuple[float, ...]
     expected_shares: tuple[float, ...]
+    error: float | None = None
     delay_ps: float = 0.0
     drift_ps: float = 0.0
     in_fit: bool = True

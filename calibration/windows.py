@@ -13,6 +13,8 @@ from ..support.errors import CalibrationError, InputError
 from .calibration import CODE_MAX, CODE_MIN, Calibration, Channel, Trigger
 
 WORD_BITS = 32
+LONGEST_RECOVERY_S = 1e-6
+SKIPPED = 1.5  # times the usual gap between triggers: a longer one hides laser pulses that may have clicked
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -124,7 +126,33 @@ def prepared(calibration: Calibration, traces: Traces) -> Traces:
     """A whole recording as the calibration's windows are cut from it. One of another kind is refused."""
     traces = calibration.preparation.applied(traces, calibration.sample_rate)
     check_compatible(calibration, traces)
-    return traces
+    return with_since_click(calibration, traces)
+
+
+def with_since_click(calibration: Calibration, traces: Traces) -> Traces:
+    """The recording with `since_click`, if it has none but its triggers come close enough to matter."""
+    times_s = traces.trigger_time_s
+    if traces.since_click is not None or times_s is None or len(traces) < 2:
+        return traces
+    gaps_s = np.diff(times_s)
+    if not 0 < (period_s := float(np.quantile(gaps_s, 0.1))) < LONGEST_RECOVERY_S:
+        return traces
+    signs, threshold = calibration.click.signs.astype(np.int32), calibration.click.threshold
+    windows = (cut_windows(calibration, chunk) for chunk in traces.chunks())
+    click = np.concatenate([(part.snspd @ signs >= threshold) & part.found for part in windows])
+
+    def latest(marks: NDArray[np.bool_]) -> NDArray[np.intp]:
+        return np.maximum.accumulate(np.where(marks, np.arange(len(marks)), -1))
+
+    # A recorder that triggers on the clicks leaves gaps that hide none.
+    is_broken = (gaps_s <= 0) | ((gaps_s > SKIPPED * period_s) & (click.mean() < 0.99))
+    last_click, run_start = latest(np.r_[False, click[:-1]]) - 1, latest(np.r_[True, is_broken])
+    # The core counts from a click's edge to the `lookback` of the next window.
+    edge = calibration.snspd.offset + int((signs == calibration.recovery.polarity).argmax()) - 1
+    samples = np.rint((times_s - times_s[last_click]) * traces.sample_rate) - max(
+        edge - calibration.recovery.lookback, 0
+    )
+    return replace(traces, since_click=np.where(last_click >= run_start, samples.clip(0), UNKNOWN))
 
 
 def check_compatible(calibration: Calibration, traces: Traces) -> None:

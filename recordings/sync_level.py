@@ -42,10 +42,7 @@ def find_sync_level(
     edge = find_edge(pulse, near, polarity)
     if edge is None or abs(edge.height) < 4 * noise:
         return None
-    shape = edge.relative(pulse)
-    again = np.flatnonzero((np.cumsum(shape[edge.top :] < 0.5) > 0) & (shape[edge.top :] > 0.8))
-    if len(again):  # leave out the next pulse
-        shape = shape[: edge.top + max(int(again[0]) - edge.rise - 2, 1)]
+    shape = _before_the_next(edge.relative(pulse), edge)
     share, margin = 0.5, min(0.05 + 5 * noise / abs(edge.height), 0.2)
     if low and _is_wave(pulse):
         share = (rest_level(pulse, edge) - edge.baseline) / edge.height
@@ -80,6 +77,16 @@ def level_in_pulse_train(samples: NDArray[np.float64], stated: float | None) -> 
     # The user may have set a level that avoids an echo, so a stated one is kept over a wide range.
     height = sign * size
     return SyncLevel(baseline + height * _share(stated, baseline, height, 0.5, tolerance=0.25), height, 0)
+
+
+def _before_the_next(shape: NDArray[np.float64], edge: Edge) -> NDArray[np.float64]:
+    """A pulse up to the foot of the next one, of which the record's end may show only the beginning."""
+    has_fallen = np.cumsum(shape < 0.5) > (shape[: edge.top] < 0.5).sum()
+    if not has_fallen.any():
+        return shape
+    again = int(np.r_[has_fallen[:-1] & (shape[:-1] > 0.8), True].argmax())
+    start = max(again - 2 * edge.rise - 2, int(has_fallen.argmax()))
+    return shape[: start + int(shape[start : again + 1].argmin()) + 1]
 
 
 def _is_wave(pulse: NDArray[np.float64]) -> bool:

@@ -62,7 +62,7 @@ def analyze(
     reference, bright, mu, light, digitizer: as for `calibrate`.
     classes: 2 to 7, the last meaning "or more". By default, those that `calibrate` chooses.
     at_mu: the light for which errors, pooled classes and Humphreys' figure are stated. By default, that
-        of the last recording, or of the brightest if the last is dim.
+        of the bright recordings together.
     efficiency: the chance that a photon is absorbed. With it, `mu`, `at_mu` and the reported mu and POVM
         count the photons that arrive. A mu stored in a recording always counts absorbed ones.
     procedure: "joint" fits all peaks at once; "paper" one after the other.
@@ -109,7 +109,10 @@ class _Projections:
 def _project_all(job: Job, filters: Filters, remove_baseline: bool) -> _Projections:
     survey, judge, statistics = job.for_paper().survey, filters.judge, filters.judge.statistics
     _warn_of_changes(job.originals, judge)
-    recordings = [filters.without_delay(traces, index) for index, traces in enumerate(job.originals)]
+    numbers = job.clicks.parts(job.clicks.sample.record, range(len(job.originals)))
+    recordings = [
+        filters.without_delay(traces, index)[numbers[index]] for index, traces in enumerate(job.originals)
+    ]
     singles = _singles(recordings[filters.with_singles], survey, filters)
     offline = learn_offline(singles, remove_baseline=remove_baseline)
     datasets: list[Dataset] = []
@@ -119,10 +122,10 @@ def _project_all(job: Job, filters: Filters, remove_baseline: bool) -> _Projecti
         projections_ps = {name: np.empty(0, np.float32) for name in ("offline", *filters.calibrations)}
         components = None
         if filters.deployed and statistics and not statistics.recordings[index].in_fit:
-            tally = Tally.left_out(statistics.recordings[index])
+            tally = Tally.of(job.clicks.counts[index], None)
         else:
             kept[index] = clicks = project_clicks(traces, survey, offline, filters.calibrations)
-            tally, projections_ps = clicks.tally, clicks.projections_ps
+            tally, projections_ps = Tally.of(job.clicks.counts[index], clicks.fates), clicks.projections_ps
             if len(clicks.sample) >= MIN_CLICKS:
                 components = principal_components(offline.align(clicks.sample), offline.weights_ps)
                 if (
@@ -190,8 +193,7 @@ def _conclude(
         filtered_plane = _plane(seen, _papers_digitizer(bright.sample))
     if plane is not None and fits["offline"].informative and fits["offline"].anchored:
         mu = shown.mu[0], shown.mu[seen.brightest]
-        known = KnownLight(light=shown.law, has_reference=True, mu=mu, click_shares=((0, 0), (0, 0)))
-        fits["pca"] = _under_law(plane.angle_ps, replace(known, reference_may_move=False))
+        fits["pca"] = _under_law(plane.angle_ps, KnownLight(light=shown.law, reference=0, mu=mu))
 
     def resolution(name: str) -> Resolution:
         found = resolve(
@@ -244,16 +246,15 @@ def _fit(method: str, job: Job, filters: Filters, datasets: Sequence[Dataset]) -
     projections_ps = [one.projections_ps[method].astype(np.float64) for one in datasets[first:]]
     known = KnownLight(
         light=deployed.law if deployed else job.request.light,
-        has_reference=filters.has_reference,
+        reference=deployed.histograms.reference if deployed else 0,
         mu=tuple(traces.mu for traces in job.originals[first:]),
         click_shares=tuple(
             (one.tally.clicks, one.tally.clicks + one.tally.empty) for one in datasets[first:]
         ),
-        reference_may_move=bool(deployed and not deployed.anchored),
     )
     fit = _under_law(projections_ps, known) if deployed else explain(projections_ps, known)
     # Where calibration refuses, only the offline projection has a say, and only with peaks beyond doubt.
-    in_doubt = method in filters.refusals or (not deployed and (fit.merged or not fit.explains))
+    in_doubt = method in filters.refusals or (not deployed and (fit.merged or bool(fit.unexplained)))
     return replace(fit, problem=fit.problem or filters.refusals.get("paper")) if in_doubt else fit
 
 

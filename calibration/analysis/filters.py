@@ -8,32 +8,31 @@ from ...support.errors import CalibrationError, PnrWarning
 from ...support.progress import announce
 from ..calibrate import Plan
 from ..calibration import Calibration
-from ..learning.attempts import learn_from_reference, learn_with_peaks
-from ..learning.job import Job
+from ..learning.job import METHODS, Job
+from ..learning.labels import Labels
+from ..learning.learn import finish, projection_alone, train_in
+from ..learning.training import TrainedFilter
 from ..peaks.model import PeakFit
-from ..peaks.shapes import Floats
+from ..pulses.placement import default_window
 from ..rewiring import delayed
 
 
 @dataclass(frozen=True, eq=False)
 class CoreFilter:
-    """fit: of all recordings, except a reference that calibration left out.
-
-    extra_error: what calibration adds to the error of those peaks, because its labels show more.
-    delays_ps: that it took out of each recording, from its start to its end.
-    """
+    """A calibration with photon numbers, and the filter, labels and peaks that it was made from."""
 
     calibration: Calibration
-    fit: PeakFit
-    extra_error: float
-    delays_ps: tuple[Floats, ...]
+    trained: TrainedFilter
 
-    @classmethod
-    def of(cls, job: Job) -> "CoreFilter":
-        calibration, checked = learn_with_peaks(job)
-        return cls(
-            calibration, checked.fitted.fit, checked.extra_error, checked.labelled.collection.delays_ps
-        )
+    @property
+    def fit(self) -> PeakFit:
+        """Of all recordings, except a reference that calibration left out."""
+        return self.trained.peaks.fit
+
+    @property
+    def extra_error(self) -> float:
+        """What calibration adds to the error of those peaks, because its labels show more."""
+        return self.trained.errors(len(self.calibration.intervals_ps))[1]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -64,7 +63,7 @@ class Filters:
 
     @property
     def working(self) -> int:
-        """The recording whose light the deployed filter is for, counted back from the end."""
+        """The recording with the most clicks of several photons, counted back from the end."""
         fit = self.deployed.fit if self.deployed else None
         return -1 if fit is None else fit.working_recording - len(fit.mu)
 
@@ -75,50 +74,56 @@ class Filters:
 
     def without_delay(self, traces: Traces, index: int) -> Traces:
         """The recording with its pulses where the deployed filter expects them."""
-        if self.deployed is None or not (delay_ps := self.deployed.delays_ps[index]).any():
+        if (
+            self.deployed is None
+            or not (delay_ps := self.deployed.trained.labels.clicks.delays_ps[index]).any()
+        ):
             return traces
         return delayed(traces, -delay_ps * 1e-12 * traces.sample_rate, move_sync=False)
 
 
 def learn_filters(plan: Plan) -> Filters:
     """A refusal ends the analysis only if it may be due to the law of light, or leaves nothing to show."""
-    job, paper = plan.job, plan.job.for_paper()
+    job, refusals = plan.job, {}
     announce("Calibrating")
-    if plan.is_reference_alone and (alone := learn_from_reference(job)).statistics is None:
-        return Filters(
-            calibrations={"paper": alone}, learnt={}, deployed=None, refusals={}, has_reference=True
-        )
     try:
-        deployed = CoreFilter.of(job)
+        calibration, trained = plan.learn()
     except CalibrationError as refusal:
         if job.request.light in ("laser", "thermal") or not job.has_reference or job.survey.delays[0] is None:
             raise
         warnings.warn(f"These recordings give no calibration. {refusal}", PnrWarning, stacklevel=1)
+        calibration, trained, refusals = (
+            projection_alone(job.alone(0)),
+            None,
+            dict.fromkeys(METHODS, str(refusal)),
+        )
+    if trained is None:
         return Filters(
-            calibrations={"paper": learn_from_reference(paper.alone(0))},
+            calibrations={"paper": calibration},
             learnt={},
             deployed=None,
-            refusals=dict.fromkeys(("optimal", "paper"), str(refusal)),
+            refusals=refusals,
             has_reference=True,
         )
+    deployed = CoreFilter(calibration, trained)
     filters = Filters(
-        calibrations={deployed.calibration.method: deployed.calibration},
-        learnt={deployed.calibration.method: deployed},
+        calibrations={calibration.method: calibration},
+        learnt={calibration.method: deployed},
         deployed=deployed,
         refusals={},
-        has_reference=deployed.fit.histograms.has_reference,
+        has_reference=deployed.fit.histograms.reference == 0,
     )
-    return filters if "paper" in filters.learnt else _with_papers(filters, paper)
+    return filters if "paper" in filters.learnt else _with_papers(filters, job.for_paper(), trained.labels)
 
 
-def _with_papers(filters: Filters, job: Job) -> Filters:
-    announce("Calibrating the paper's filter, to compare")
+def _with_papers(filters: Filters, job: Job, labels: Labels) -> Filters:
+    """The paper's filter, to compare. It is trained on the same labels."""
     with warnings.catch_warnings(action="ignore", category=PnrWarning):  # they have been given already
+        trained = train_in(job, labels, default_window(job.survey))
         try:
-            paper = CoreFilter.of(job)
+            paper = CoreFilter(finish(trained), trained)
         except CalibrationError as refusal:
-            plain = learn_from_reference(job.alone(filters.with_singles))
-            calibrations = filters.calibrations | {"paper": plain}
+            calibrations = filters.calibrations | {"paper": projection_alone(job.alone(filters.with_singles))}
             return replace(filters, calibrations=calibrations, refusals={"paper": str(refusal)})
     calibrations = filters.calibrations | {"paper": paper.calibration}
     return replace(filters, calibrations=calibrations, learnt=filters.learnt | {"paper": paper})

@@ -1,4 +1,4 @@
-"""One pass over a recording: every click's projection by each method, and an even sample of their traces."""
+"""The clicks that calibration kept: their projections by each method, and an even sample of their traces."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -10,13 +10,12 @@ from numpy.typing import NDArray
 from ...recordings.traces import Traces
 from ...support.progress import progress
 from ..calibration import Calibration
-from ..learning.whole_pulse import end_of_pulse
 from ..preparation import with_drawn_sync
 from ..projection import Projected, project_events
+from ..pulses.gather import RecordingCounts
 from ..pulses.mean_pulse import MeanPulse
+from ..pulses.placement import end_of_pulse
 from ..pulses.survey import Survey
-from ..setup.readings import has_recovered
-from ..statistics import RecordingSummary
 from ..windows import find_triggers, snspd_lead, take_windows
 from .offline import OfflineMethod
 
@@ -41,10 +40,21 @@ class Tally:
     set_aside: int = 0
 
     @classmethod
-    def left_out(cls, summary: RecordingSummary) -> "Tally":
-        untriggered, empty = summary.records - summary.triggered, summary.triggered - summary.clicks
+    def of(cls, counts: RecordingCounts, fates: NDArray[np.int64] | None) -> "Tally":
+        """fates: how the sample of its clicks divides among the first five fields; None if they are set aside."""
+        untriggered, empty = counts.records - counts.triggered, counts.triggered - counts.clicks
+        if fates is None:
+            return cls(
+                untriggered=untriggered, recovering=0, empty=empty, clipped=0, used=0, set_aside=counts.clicks
+            )
+        no_room, recovering, missed, clipped, _ = (fates * counts.clicks // max(fates.sum(), 1)).tolist()
+        used = counts.clicks - no_room - recovering - missed - clipped
         return cls(
-            untriggered=untriggered, recovering=0, empty=empty, clipped=0, used=0, set_aside=summary.clicks
+            untriggered=untriggered + no_room,
+            recovering=recovering,
+            empty=empty + missed,
+            clipped=clipped,
+            used=used,
         )
 
     @property
@@ -58,14 +68,15 @@ class Tally:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ProjectedClicks:
-    """projections_ps: of all used clicks, by method.
+    """fates: as `Tally.of` takes them.
 
+    projections_ps: of all used clicks, by method.
     wide_sample: the traces of every `stride`th, with all that the deployed filter weighs.
     sample: the part of those that the offline method sees.
     whole: the first few, to the end of their pulses.
     """
 
-    tally: Tally
+    fates: NDArray[np.int64]
     projections_ps: dict[str, NDArray[np.float32]]
     wide_sample: Traces
     sample: Traces
@@ -109,10 +120,9 @@ def project_clicks(
                 sample, stride = [_copied(_joined(sample), slice(None, None, 2))], 2 * stride
             fates += np.bincount(fate, minlength=len(fates))
             advance(len(chunk))
-    untriggered, recovering, empty, clipped, used = fates.tolist()
     wide = _joined(sample)
     return ProjectedClicks(
-        tally=Tally(untriggered=untriggered, recovering=recovering, empty=empty, clipped=clipped, used=used),
+        fates=fates,
         projections_ps={name: np.concatenate(parts) for name, parts in projections.items()},
         wide_sample=wide,
         sample=_shortened(wide, offline_length),
@@ -133,13 +143,13 @@ def _usable_clicks(
     length = max(
         end_of_pulse(survey.snspd, start + offline_length) - start, _wide_length(survey, calibration)
     )
-    for recorded in traces.chunks():
+    for recorded in traces.chunks() if len(traces) else [traces]:
         events = project_events(calibration, recorded)
         draws_sync = survey.sync is not None and recorded.sync is None
         chunk = with_drawn_sync(recorded, 0) if draws_sync else recorded
         at, found = _triggers(chunk, survey, length)
         since_click = np.full(len(chunk), -1) if chunk.since_click is None else chunk.since_click
-        recovering = ~has_recovered(calibration, since_click)
+        recovering = (since_click >= 0) & (since_click < calibration.recovery.flag_below)
         fate = np.select(
             [~(found & events.found), recovering, ~events.click, events.clipped], range(4), _USED
         )

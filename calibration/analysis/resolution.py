@@ -11,11 +11,11 @@ from ...support.errors import CalibrationError, InputError
 from ..calibration import MAX_CLASSES
 from ..display import class_labels
 from ..peaks.histogram import Goodness, judge
+from ..peaks.joint import with_free_weights
 from ..peaks.model import CLEAR_MISFIT, USEFUL_RECALL, Intervals, PeakFit, intervals_between, least_error_cuts
-from ..peaks.peak_by_peak import PeakByPeak, fit_peak_by_peak
-from ..peaks.selection import with_free_weights
 from ..peaks.shapes import Floats, Peak
 from .confidence import bhattacharyya_confidence, humphreys_confidence
+from .peak_by_peak import PeakByPeak, fit_peak_by_peak
 
 Procedure = Literal["joint", "paper"]
 RESAMPLES = 40
@@ -117,22 +117,22 @@ def resolve(
     With `procedure` "paper" the peaks are fitted anew, one by one. The top class is then the residual of
     the recording nearest to `mu`, whose mu the result states.
     light_of: a fit that says what the light is, so that several projections can be compared. `mu` then
-        follows its law, and is by default that of the recording that a calibration would be for.
+        follows its law, and is by default that of the recordings that a calibration would be for.
     """
     check_choices(require_type(classes, int, "classes"), mu, procedure)
     require_type(fit, PeakFit, "fit").require_information()
     source = require_type(light_of, PeakFit | None, "light_of") or fit
-    row = -1 if light_of is None else light_of.working_recording
+    shares = np.eye(len(fit.mu))[-1] if light_of is None else light_of.working_shares
 
     def light(nearby: PeakFit) -> Floats:
         """A fit's own estimate of the light is uncertain along with its peaks."""
         if mu is not None:
             return source.priors(len(source.peaks), mu)
-        return np.asarray((nearby if source is fit else source).weights[row])
+        return shares @ (nearby if source is fit else source).weights
 
     if procedure == "joint":
-        return _joint(fit, classes, mu or source.mu[row], light)
-    return _peak_by_peak(fit, classes, mu or source.mu[row])
+        return _joint(fit, classes, mu or float(shares @ source.mu), light)
+    return _peak_by_peak(fit, classes, mu or float(shares @ source.mu))
 
 
 def class_probabilities(fit: PeakFit, classes: int) -> tuple[Floats, Floats]:
@@ -231,7 +231,7 @@ def _response(fit: PeakFit, intervals: Intervals) -> Floats:
 
 
 def _peak_by_peak(fit: PeakFit, classes: int, mu: float) -> Resolution:
-    if not fit.anchored:
+    if fit.histograms.reference != 0:
         raise CalibrationError(
             "The paper's procedure fits one photon on a dim reference, and these recordings have none whose "
             "peak lies with the others'. Record one with the same set-up, or use the joint fit."

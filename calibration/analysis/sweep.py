@@ -15,6 +15,7 @@ from ...support.errors import CalibrationError, PnrWarning
 from ...support.progress import progress
 from ..digitizer import MIN_SAMPLES, PAPER_BAND_HZ, Digitizer, redigitize
 from ..learning.job import Job, Request
+from ..learning.learn import learn
 from ..peaks.joint import fit_peaks
 from ..peaks.model import PeakFit, intervals_between
 from ..peaks.shapes import Floats
@@ -84,7 +85,7 @@ def sweep_calibration(
 
     def calibrated(worse: Sequence[Traces]) -> tuple[str, PeakFit, float]:
         with warnings.catch_warnings(action="ignore", category=PnrWarning):
-            found = CoreFilter.of(Job.start(request, worse, has_reference=len(worse) > 1))
+            found = CoreFilter(*learn(Job.start(request, worse, has_reference=len(worse) > 1)))
         return found.calibration.method, found.fit, found.extra_error
 
     return _sweep(recordings, calibrated, classes, light, ends_early=True)

@@ -20,7 +20,8 @@ from ..pulses.click_test import pulse_heights
 from ..pulses.placement import default_window
 from ..pulses.survey import Survey
 from .clusters import SCORES
-from .labelling import LabelledClicks
+from .job import Job
+from .labels import Labels
 
 # Real clicks must pass after all these changes at once, since nothing moves the bounds later.
 DELAY_S, GAIN, SYNC_CHANGE = 150e-12, 1.2, 0.2
@@ -64,13 +65,13 @@ class _RealClicks:
         return sums.min(axis=0, initial=0) - on_tail, sums.max(axis=0, initial=0) + on_tail
 
 
-def arrival_test(labelled: LabelledClicks) -> ArrivalTest | None:
+def arrival_test(job: Job, labels: Labels) -> ArrivalTest | None:
     """The test that passes the fewest strays and all real clicks. None if no pattern is of much use."""
-    if labelled.labels.counts_by_height:
+    if labels.features.counts_by_height:
         return None  # such a detector is not dead after a click, so its dark counts ride on real pulses
-    layout, survey = labelled.collection.layout, labelled.collection.job.survey
+    layout, survey = labels.clicks.layout, job.survey
     length = min(layout.snspd.length, default_window(survey))
-    real = _real_clicks(labelled, length)
+    real = _real_clicks(job, labels, length)
     patterns = np.transpose([*_patterns(layout, survey, length)])
     strays = _strays(layout, _some(real.windows, MOVED_CLICKS))
     if not patterns.size or not len(strays):
@@ -85,11 +86,11 @@ def arrival_test(labelled: LabelledClicks) -> ArrivalTest | None:
     return ArrivalTest(signs=signs.astype(np.int8), low=math.floor(low), high=math.ceil(high))
 
 
-def _real_clicks(labelled: LabelledClicks, length: int) -> _RealClicks:
+def _real_clicks(job: Job, labels: Labels, length: int) -> _RealClicks:
     """The first `length` samples of the bright recordings' clicks, without the strays among them."""
-    layout, survey, labels = labelled.collection.layout, labelled.collection.job.survey, labelled.labels
-    rows = _some(np.flatnonzero(labels.training.is_bright), MOST_CLICKS)
-    codes, scores = labels.training.clicks.snspd[rows, :length], labels.chances[rows] @ SCORES
+    layout, survey = labels.clicks.layout, job.survey
+    rows = labels.clicks.some(labels.is_bright & labels.clicks.windows.found, MOST_CLICKS)
+    codes, scores = labels.clicks.windows.snspd[rows, :length], labels.posteriors[rows] @ SCORES
     windows, heights = layout.recovery.polarity * codes.astype(np.float64), pulse_heights(layout, codes)
     times = _edge_times(windows, survey.snspd.edge.rise)
 
@@ -107,9 +108,9 @@ def _real_clicks(labelled: LabelledClicks, length: int) -> _RealClicks:
     growth = np.polyfit(scores[:, 1], heights, 1)
     seen, furthest = scores[high].mean(axis=0), (1 - BRIGHTEST**-0.5, (BRIGHTEST - 1) * SCORES[1, 1])
     taller = max(np.polyval(growth, furthest[1]) / heights[high].mean(), 1)
-    sync = labelled.collection.job.triggering_edge
+    sync = job.triggering_edge
     walk = 0.0 if sync is None else sync.walk(1 - SYNC_CHANGE)
-    if not labelled.edges.free_clock:
+    if not labels.features.free_clock:
         walk = math.ceil(walk)  # all triggers then jump at once
     return _RealClicks(
         windows=windows,

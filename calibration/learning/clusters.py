@@ -6,11 +6,10 @@ import numpy as np
 from scipy import optimize, special
 
 from ..peaks.shapes import Floats
-from ..peaks.spacing import PEAKS
+from ..peaks.spacing import NUMBERS, PEAKS
 
-_N = np.arange(1.0, PEAKS + 1)
 # Peaks × 2. A pulse's time follows 1/√n and its height follows n, and most else lies between the two.
-SCORES = np.c_[1 - _N**-0.5, (_N - 1) / 5]
+SCORES = np.c_[1 - NUMBERS**-0.5, (NUMBERS - 1) / 5]
 BEYOND_TOP_CLASS = 0.03  # the weight of a mix-up between two numbers that both belong to the top class
 
 
@@ -32,13 +31,11 @@ class Clusters:
         variances, axes = np.linalg.eigh(covariance)
         return cls(centres, axes * np.maximum(variances, 1e-10 * abs(variances).max() + 1e-300) @ axes.T)
 
-    def likelihoods(self, points: Floats) -> tuple[Floats, Floats]:
-        """Clicks × peaks of densities, each row scaled to a top of 1, and the logarithm of its scale."""
-        inverse = np.linalg.inv(self.covariance)
-        pulls = inverse @ self.centres.T
+    def likelihoods(self, points: Floats) -> Floats:
+        """Clicks × peaks of densities, each row scaled to a top of 1."""
+        pulls = np.linalg.solve(self.covariance, self.centres.T)
         logs = pulls.T @ points.T - (self.centres.T * pulls).sum(axis=0)[:, None] / 2
-        top = logs.max(axis=0)
-        return np.exp(logs - top).T, top - np.einsum("ij,ij->i", points @ inverse, points) / 2
+        return np.asarray(np.exp(logs - logs.max(axis=0)).T)
 
     def best_direction(self, weights: Floats, classes: int) -> tuple[Floats, float]:
         """The blend of the dimensions that tells `classes` apart best, and about the logarithm of its error.
@@ -63,7 +60,7 @@ class Clusters:
             near = angles[log_error(angles).argmin()]
             bounds = (near - angles[1], near + angles[1])
             angle = optimize.minimize_scalar(
-                lambda one: float(log_error(one)), bounds=bounds, method="bounded"
+                lambda trial: float(log_error(trial)), bounds=bounds, method="bounded"
             ).x
         return whitening @ direction(angle), float(log_error(angle))
 

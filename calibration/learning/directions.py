@@ -1,123 +1,111 @@
 """Guesses where in the pulses the photon number shows, before any click has a label."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..peaks.evidence import MIN_SIGNIFICANCE
 from ..peaks.shapes import Floats
-from ..pulses.click_test import pulse_heights
 from . import pursuit
-from .edge_features import EdgeFeatures
-from .regression import BankedRegression, BankFilters
-from .training import TrainingClicks
+from .clicks import Clicks
+from .features import HEIGHT, TIME, Features
+from .regression import BankedRegression, least_squares
 
 SHAPE_AXES = 10
 CLICKS_PER_AXIS = 150  # with fewer, the pursuit finds false peaks in the noise
 PURSUED_CLICKS = 12_000
 LEAST_CONTRAST = 0.012
-MOST_DIRECTIONS = 3
-NARROWER = 0.85  # the most that a reference may vary, against bright clicks, along a direction of photons
-PREDICTABLE = 0.3  # the share of a direction's variance that the samples before the pulse may predict
 PLAIN_SIDE = 0.3  # a correlation with time, height or steepness that tells which way is up
-WHOLE_STEP = 1.6  # only a second photon makes a pulse this much higher
 
 
-class TrialProjection(NamedTuple):
-    """A value for each click, and the weights of the features at its own edge that give it, roughly."""
-
-    values: Floats
-    weights: Floats
-
-    @classmethod
-    def by(cls, weights: Floats, edges: EdgeFeatures) -> "TrialProjection":
-        return cls(edges.features @ weights, weights)
-
-    @classmethod
-    def of(cls, filters: BankFilters) -> "TrialProjection":
-        return cls(filters.held_out[:, 0], filters.weights[..., 0].mean(axis=0))
-
-
-def first_projections(
-    search: "DirectionSearch", edges: EdgeFeatures, training: TrainingClicks, usual: NDArray[np.bool_]
-) -> Iterator[list[TrialProjection]]:
-    """Projections to try, the most promising first. Where the sign is unknown, a list holds both signs."""
-    unit = np.eye(edges.features.shape[1])
-    low, high = np.quantile(edges.heights[training.is_bright], [0.15, 0.95])
-    if high > WHOLE_STEP * low:
-        # Where the pulse is a sample or two wide, some of its charge may come a sample early.
-        charges = edges.heights, pulse_heights(edges.layout, training.clicks.snspd, earlier=1)
-        best = max(charges, key=lambda values: pursuit.peak_contrast(values[training.is_bright]))
-        yield [TrialProjection(best, 0 * unit[0])]
-    contrast = []
-    if training.fits_reference:
-        # The filter that best tells bright clicks from the reference's. A change of delay spoils it.
-        importance = training.importance(with_reference=True) * usual
-        regression = BankedRegression(edges.features, edges.bank, edges.banks, importance)
-        contrast = [TrialProjection.of(regression.fit(training.is_bright[:, None].astype(np.float64)))]
-        to_beat = max(search.peak_contrast, LEAST_CONTRAST)
-        if pursuit.peak_contrast(contrast[0].values[training.is_bright & usual]) > to_beat:
-            yield [contrast.pop()]
-    for sides in search.directions():
-        yield [TrialProjection.by(weights, edges) for weights in sides]
+def first_directions(
+    features: Features, clicks: Clicks, is_bright: NDArray[np.bool_], is_reference: NDArray[np.bool_]
+) -> Iterator[Floats]:
+    """Weights of the features to start from, the most promising first. The masks choose the clicks to use."""
+    columns, unit = features.columns, np.eye(features.columns.shape[1])
+    rows = clicks.some(is_bright, PURSUED_CLICKS)
+    if features.counts_by_height:
+        yield features.in_pulse * (columns[rows, HEIGHT] @ columns[rows])  # a matched filter
+        yield unit[HEIGHT]
+        return
+    found = _peaked(features, rows, is_reference, with_height=True)
+    by_reference = against_reference(features, clicks, is_bright, is_reference)
+    to_beat = max([LEAST_CONTRAST, *(contrast for contrast, _ in found)])
+    if by_reference and pursuit.peak_contrast(columns[rows] @ by_reference[0]) > to_beat:
+        yield by_reference.pop()
+    for _, weights in found[:2]:
+        yield from _upwards(features, rows, weights)
+    # A detector's recovery shows in the height, and may have sharper peaks there than any photon number.
+    for _, weights in _peaked(features, rows, is_reference, with_height=False)[:2]:
+        yield from _upwards(features, rows, weights)
     # Where the peaks merge, only the reference and the paper's assumption are left to go by.
-    for projection in (*contrast, TrialProjection.by(unit[0], edges)):
-        yield [projection]
+    yield from (*by_reference, unit[TIME])
 
 
-class DirectionSearch:
-    """The bright clicks in a few whitened dimensions: their time, and the main ways their shapes differ."""
+def against_reference(
+    features: Features, clicks: Clicks, is_bright: NDArray[np.bool_], is_reference: NDArray[np.bool_]
+) -> list[Floats]:
+    """The weights that best tell bright clicks from the reference's, if any do. A change of delay spoils them."""
+    if not is_reference.any():
+        return []
+    rows = np.r_[clicks.some(is_bright, PURSUED_CLICKS), clicks.some(is_reference, PURSUED_CLICKS)]
+    history, both = (
+        np.c_[np.ones(len(rows)), features.history[rows]],
+        np.c_[is_bright[rows], features.columns[rows]],
+    )
+    both -= history @ least_squares(history, both)
+    filters = BankedRegression(both[:, 1:], 0 * rows, 1, np.ones(len(rows))).fit(both[:, :1])
+    is_real = np.corrcoef(filters.held_out[:, 0], both[:, 0])[0, 1] * np.sqrt(len(rows)) > MIN_SIGNIFICANCE
+    return [filters.weights[0, :, 0]] if is_real else []
 
-    def __init__(self, edges: EdgeFeatures, training: TrainingClicks, usual: NDArray[np.bool_]) -> None:
-        rows = np.flatnonzero(training.is_bright & usual)
-        rows = rows[:: -(-len(rows) // PURSUED_CLICKS)]
-        mean = edges.features[rows].mean(axis=0)
-        features = edges.features[rows] - mean
-        # Dark counts beside the pulse make peaks too, so only the pulse itself is looked at.
-        columns = 2 + np.flatnonzero(edges.in_pulse)
-        count = min(max(len(rows) // CLICKS_PER_AXIS, 2), SHAPE_AXES, len(columns), features.shape[1] - 3)
-        axes = np.zeros((features.shape[1], 1 + count))
-        axes[0, 0], axes[columns, 1:] = 1, pursuit.principal_axes(features[:, columns], count)
-        whitening, starts = pursuit.whitening(features @ axes)
-        self._to_features = axes @ whitening
-        self._points = features @ self._to_features
-        self._upwards = np.c_[features[:, 0], edges.heights[rows], edges.steepness[rows]]
-        before = features[:, 2 : max(columns[0] - 1, 3)]
-        self._before = before - before.mean(axis=1, keepdims=True)
-        self._reference = None
-        if training.fits_reference:
-            singles = edges.features[training.rows(0)][usual[training.rows(0)]]
-            self._reference = (singles - mean) @ self._to_features if len(singles) > count else None
 
-        starts = np.r_[starts[:4], [starts[0] + starts[1], starts[0] - starts[1]]]
-        if self._reference is not None:
-            narrowest = np.linalg.eigh(np.cov(self._reference.T))[1][:, 0]
-            starts = np.r_[[narrowest], starts]
-        found = [one for one in pursuit.pursue(self._points, starts) if self._may_be_photons(one)]
-        found = [one for one in found if not edges.follows_clock(self._points @ one, rows)]
-        self.peak_contrast = pursuit.peak_contrast(self._points @ found[0]) if found else 0.0
-        self._peaked = [one for one in found if pursuit.peak_contrast(self._points @ one) > LEAST_CONTRAST]
+def _peaked(
+    features: Features, rows: NDArray[np.intp], is_reference: NDArray[np.bool_], *, with_height: bool
+) -> list[tuple[float, Floats]]:
+    """The weights that show peaks in these clicks, each after its contrast; the most peaked first.
 
-    def directions(self) -> Iterator[list[Floats]]:
-        """For each direction that shows peaks, the features' weights with each sign that is plausible."""
-        for direction in self._peaked[:MOST_DIRECTIONS]:
-            yield [self._to_features @ (side * direction) for side in self._sides(direction)]
+    What the samples before the pulse and the time since the last click predict is taken out first.
+    """
+    columns = features.columns[rows] - features.columns[rows].mean(axis=0)
+    unit = np.eye(columns.shape[1])
+    before = unit[:, features.before_pulse]  # whose common level depends on the pulse, whose mean is 0
+    known = np.c_[
+        np.diff(before), unit[:, -features.history_columns :], unit[:, [] if with_height else [HEIGHT]]
+    ]
+    unexplained = unit - known @ least_squares(columns @ known, columns)
+    shape = unexplained[:, features.in_pulse]
+    count = min(max(len(rows) // CLICKS_PER_AXIS, 2), SHAPE_AXES, shape.shape[1] - 1)
+    own = [TIME, HEIGHT] if with_height else [TIME]
+    axes = np.c_[unexplained[:, own], shape @ pursuit.principal_axes(columns @ shape, count)]
+    whitening, starts = pursuit.whitening(columns @ axes)
+    axes, starts = (
+        axes @ whitening,
+        np.r_[
+            starts[: len(own) + 2], starts[0] + starts[1 : len(own) + 1], starts[0] - starts[1 : len(own) + 1]
+        ],
+    )
+    if is_reference.sum() > 2 * len(starts.T):  # single photons vary least where photon numbers show
+        narrowest = np.linalg.eigh(np.cov((features.columns[is_reference] @ axes).T))[1][:, 0]
+        starts = np.r_[[narrowest], starts]
+    points = columns @ axes
+    found = (
+        (pursuit.peak_contrast(points @ direction), axes @ direction)
+        for direction in pursuit.pursue(points, starts)
+    )
+    return [(contrast, weights) for contrast, weights in found if contrast > LEAST_CONTRAST]
 
-    def _may_be_photons(self, direction: Floats) -> bool:
-        """False for electrical pick-up, which also shows in the reference or before the pulse begins."""
-        if self._reference is not None and (self._reference @ direction).var() > NARROWER:
-            return False
-        values = self._points @ direction
-        predicted = self._before @ np.linalg.lstsq(self._before, values)[0]
-        return bool(predicted.var() < PREDICTABLE * values.var())
 
-    def _sides(self, direction: Floats) -> list[int]:
-        """The sign with which the direction rises for earlier, higher or steeper pulses; both if unclear."""
-        with np.errstate(invalid="ignore", divide="ignore"):
-            ranks = np.c_[self._points @ direction, self._upwards].argsort(axis=0).argsort(axis=0)
-            correlations = np.nan_to_num(np.corrcoef(ranks.T)[0, 1:])
-        strongest = correlations[np.abs(correlations).argmax()]
-        side = 1 if strongest > 0 else -1
-        agreed = abs(strongest) > PLAIN_SIDE and (side * correlations).min() > -abs(strongest) / 2
-        return [side] if agreed else [side, -side]
+def _upwards(features: Features, rows: NDArray[np.intp], weights: Floats) -> list[Floats]:
+    """With the sign that rises for earlier, higher or steeper pulses; with both if that is unclear."""
+    values = np.c_[
+        features.columns[rows] @ weights,
+        features.early_ps[rows],
+        features.heights[rows],
+        features.steepness[rows],
+    ]
+    correlations = np.corrcoef(values.argsort(axis=0).argsort(axis=0).T)[0, 1:]
+    strongest = correlations[np.abs(correlations).argmax()]
+    side = 1 if strongest > 0 else -1
+    is_plain = abs(strongest) > PLAIN_SIDE and (side * correlations).min() > -abs(strongest) / 2
+    return [side * weights] if is_plain else [side * weights, -side * weights]

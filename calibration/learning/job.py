@@ -9,14 +9,15 @@ from typing import Literal
 from ...recordings.traces import Traces
 from ...support.arguments import is_one_of
 from ...support.errors import InputError
-from ..calibration import MAX_CLASSES
+from ..calibration import MAX_CLASSES, Calibration
 from ..peaks.light import LAWS
 from ..peaks.model import MIN_CLASSES
 from ..preparation import Preparation, averaged, has_telling_offsets, with_drawn_sync
-from ..pulses.placement import MAX_WINDOW, MIN_WINDOW
+from ..pulses.placement import MAX_WINDOW, MIN_WINDOW, default_window, lay_out
 from ..pulses.scan import Preview, scan_all
 from ..pulses.survey import SharedSync, Survey, locate_pulses
 from ..pulses.trigger import TriggeringEdge
+from .clicks import Clicks, collect
 
 LIGHTS = ("auto", *LAWS)
 METHODS = ("optimal", "paper")
@@ -126,6 +127,16 @@ class Job:
             shared=self.shared,
             beside=self.beside,
         )
+
+    @cached_property
+    def clicks(self) -> Clicks:
+        """The second and last pass over the whole recordings, with the default window."""
+        return collect(
+            self.survey, self.layout(default_window(self.survey)), has_reference=self.has_reference
+        )
+
+    def layout(self, window: int) -> Calibration:
+        return lay_out(self.survey, window, for_banks=self.request.method == "optimal")
 
     @property
     def triggering_edge(self) -> TriggeringEdge | None:

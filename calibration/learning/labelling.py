@@ -1,162 +1,164 @@
-"""Collects the clicks of surveyed recordings, labels them, and takes each recording's own delay out."""
+"""Works out each click's photon number, as well as can be done off line and without being told any.
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+The candidates stand in one list: each description of the clicks, with each direction to start from. Their
+peaks are fitted and sharpened in turn, until some stand clear and pass `validate`.
+"""
+
+from collections.abc import Iterable, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ...recordings.traces import Traces
-from ...support.errors import CalibrationError
-from ..calibration import Calibration
+from ..peaks.selection import KnownLight
 from ..peaks.shapes import Floats
-from ..peaks.visible import median_and_width
-from ..pulses.gather import RecordingClicks, click_limits, gather, report_losses
-from ..pulses.placement import default_window, lay_out
-from ..pulses.recovery_stages import RecoveryStages, find_stages
-from ..pulses.untimed import gather_untimed
-from ..rewiring import delay_by_whole_samples, delayed
-from . import guards
-from .delays import measure_delays
-from .edge_features import RESOLVED_RISE, EdgeFeatures, edge_features
-from .job import Job
-from .label_search import find_labels, merit
-from .labels import Labels
-from .training import MIN_FIT_CLICKS, TrainingClicks
+from . import pursuit
+from .clicks import MIN_FIT_CLICKS, Clicks
+from .clusters import SCORES, Clusters, normalised
+from .directions import first_directions
+from .features import Features
+from .labels import Labels, find_peaks
+from .recovery import follow_singles
+from .regression import BankedRegression, least_squares, typical
+from .validate import Problem, validate_labels
 
-SHORT_WINDOW = 16  # samples; in fewer, there is little room to move a pulse
-# All recordings together may err this many times as much as the first one that was labelled, plus the margin.
-BLURRED, BLURRED_MARGIN = 1.5, 0.02
-MOST_TRIED = 3  # recordings, of which each is labelled on its own until one gives valid peaks
+ALIKE = 0.8  # projections that correlate more show the same thing
+MOST_ROUNDS = 10
+LEAST_BLENDING_GAIN = 0.03  # of the error
+LEAST_SHARPENING = 3e-4  # of the peaks' contrast
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Collection:
-    """The clicks of all recordings of a job, cut with the windows of `layout`.
+def label(
+    clicks: Clicks, descriptions: Iterable[Features], bright: Sequence[int], light: str, classes: int
+) -> tuple[Labels, list[Problem]]:
+    """The best labels for these bright recordings and any reference, and what is wrong with them."""
+    recordings = [index for index in clicks.timed if index in (clicks.reference, *bright)]
+    known, tried = KnownLight(light=light, is_rough=True), list[tuple[Labels, list[Problem]]]()
+    for features in descriptions:
+        usual = typical(features.columns, clicks.some(clicks.among(recordings), 20_000)) & clicks.among(
+            recordings
+        )
+        is_bright = usual & clicks.among(bright)
+        for weights in first_directions(features, clicks, is_bright, usual & ~is_bright):
+            values = features.columns @ weights
+            if features.shows_recovery:
+                terms = np.c_[np.ones(len(values)), features.history[:, not features.counts_by_height :]]
+                values -= terms @ follow_singles(values, terms, is_bright, usual & ~is_bright)
+            settled = (
+                labels.values
+                for labels, _ in tried
+                if labels.features is features and not labels.fit.merged and not labels.fit.unexplained
+            )
+            if any(np.corrcoef(values[is_bright], other[is_bright])[0, 1] > ALIKE for other in settled):
+                continue
+            start = _labels(clicks, features, usual, recordings, known, values, weights, None)
+            can_sharpen = start.importance(classes, with_reference=False).sum() >= MIN_FIT_CLICKS / 2
+            projection = _sharpened(start, classes) if can_sharpen else (values, weights, start.posteriors)
+            labels = _labels(clicks, features, usual, recordings, known, *projection)
+            tried.append((labels, validate_labels(labels)))
+            best, problems = max(tried, key=_rank)
+            if not problems and not best.fit.merged:
+                return best, problems
+    return max(tried, key=_rank)
 
-    recordings: shifted by the parts of a sample by which their delays differ.
-    parts: the clicks of each.
-    delays_ps: of each recording against the end of the last, from its own start to its own end.
+
+def _labels(
+    clicks: Clicks,
+    features: Features,
+    usual: NDArray[np.bool_],
+    recordings: Sequence[int],
+    known: KnownLight,
+    values: Floats,
+    weights: Floats,
+    posteriors: Floats | None,
+) -> Labels:
+    peaks = find_peaks(clicks, values, recordings, known, posteriors)
+    return Labels(
+        clicks=clicks,
+        values=values,
+        fitted=peaks.fitted,
+        fit=peaks.fit,
+        features=features,
+        weights=weights,
+        usual=usual,
+    )
+
+
+def _rank(candidate: tuple[Labels, list[Problem]]) -> tuple[bool, bool, bool, float]:
+    """A key that is highest for the best labels, or for the refusal that says most."""
+    labels, problems = candidate
+    fit, bright = labels.fit, labels.values[labels.is_bright & labels.usual]
+    if problems:
+        return False, not problems[0].is_of_direction, False, pursuit.peak_contrast(bright)
+    if not (fit.merged and fit.anchored):
+        return True, not fit.merged, False, -fit.usual_error
+    # A bent axis makes merged peaks seem sharper, but it does not rank more clicks above the reference's.
+    reference = np.sort(labels.values[labels.is_reference])
+    return True, False, True, float(np.searchsorted(reference, bright).mean() / len(reference))
+
+
+def _sharpened(start: Labels, classes: int) -> tuple[Floats, Floats, Floats]:
+    """Expectation-maximisation: fit the projection to the labels, and the labels to the projection.
+
+    Returns the projection, its weights and the posteriors.
     """
-
-    job: Job
-    layout: Calibration
-    recordings: tuple[Traces, ...]
-    parts: tuple[RecordingClicks, ...]
-    stages: RecoveryStages
-    delays_ps: tuple[Floats, ...]
-
-    def layout_of(self, recording: int) -> Calibration:
-        """The layout with its window moved by the whole samples of this recording's delay."""
-        return delay_by_whole_samples(self.layout, self.job.survey.delays[recording] or 0)
-
-    def aligned(self, moved: dict[int, Floats], limits: Sequence[int], *, move_sync: bool) -> "Collection":
-        """Collected again, with these delays of some recordings taken out."""
-        recordings, parts, delays_ps = list(self.recordings), list(self.parts), list(self.delays_ps)
-        for index, delay_ps in moved.items():
-            late = delay_ps * 1e-12 * self.layout.sample_rate
-            recordings[index] = delayed(recordings[index], -late, move_sync=move_sync)
-            again = gather(self.layout_of(index), recordings[index], limits[index])
-            parts[index] = replace(again, clipped=parts[index].clipped)  # interpolation hides clipping
-            delays_ps[index] = delays_ps[index] + delay_ps
-        return replace(self, recordings=tuple(recordings), parts=tuple(parts), delays_ps=tuple(delays_ps))
-
-    def features(self, training: TrainingClicks, *, follow: bool = True) -> EdgeFeatures:
-        survey = self.job.survey
-        rise, detailed = survey.snspd.edge.rise, default_window(survey)
-        return edge_features(self.layout, training, rise=rise, detailed=detailed, follow=follow)
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class LabelledClicks:
-    """The collected clicks, those of them that are fit to train on, and their features and labels."""
-
-    collection: Collection
-    training: TrainingClicks
-    edges: EdgeFeatures
-    labels: Labels
-
-
-def label_clicks(job: Job, window: int) -> LabelledClicks:
-    """Cut windows of `window` samples out of the job's recordings, and estimate each click's photons."""
-    layout = lay_out(job.survey, window, for_banks=job.request.method == "optimal")
-    limits = click_limits(layout, len(job.originals), has_reference=job.has_reference)
-    first = _labelled(_collect(job, layout, limits))
-    labels, edges, bright = first.labels, first.edges, first.training.bright
-    moved = measure_delays(labels, edges, first.training) if labels.is_valid and edges.can_be_moved else {}
-    if not moved and labels.training.bright == bright:
-        return first
-    # Under a free clock either channel can be moved. Which of them interpolates better shows in the peaks.
-    ways = [True, False] if edges.free_clock and moved.keys() & set(bright) else [edges.free_clock]
-    collection, hint = first.collection, labels.weights
-    allowed = BLURRED * labels.fit.usual_error + BLURRED_MARGIN if labels.is_resolved else np.inf
-    del first, labels, edges  # they are large
-    again = (_labelled(collection.aligned(moved, limits, move_sync=way), hint) for way in ways)
-    best = max(again, key=lambda one: (one.labels.is_valid, one.labels.peak_contrast))
-    if best.labels.is_valid and best.labels.fit.usual_error > allowed:
-        raise CalibrationError(
-            f"The peaks of {', '.join(collection.parts[one].name for one in bright)} do not line up, even "
-            "with their delays taken out. Calibrate on the last recording alone, with the set-up kept steady."
-        )
-    return best
-
-
-def _collect(job: Job, layout: Calibration, limits: Sequence[int]) -> Collection:
-    survey = job.survey
-    parts = tuple(
-        gather_untimed(layout, survey.snspd, traces)
-        if delay is None
-        else gather(delay_by_whole_samples(layout, delay), traces, limit)
-        for traces, delay, limit in zip(survey.recordings, survey.delays, limits, strict=True)
+    features, fit, chances, judged = (
+        start.features,
+        start.fit,
+        start.posteriors,
+        start.is_bright & start.usual,
     )
-    timed = [one for one in parts if one.keeps_time]
-    for one in timed:
-        report_losses(one)
-    guards.check_sync_heights(timed)
-    stages = find_stages(layout, timed)
-    return Collection(
-        job=job,
-        layout=replace(layout, recovery=replace(layout.recovery, flag_below=stages.recovered)),
-        recordings=survey.recordings,
-        parts=parts,
-        stages=stages,
-        delays_ps=tuple(np.array([(delay or 0) * 1e12 / layout.sample_rate]) for delay in survey.delays),
-    )
+    importance = start.importance(classes, with_reference=fit.merged)
+    priors = chances.copy()
+    for recording, weights in zip(start.fitted, fit.weights, strict=True):
+        priors[start.clicks.rows(recording)] = weights
+
+    def projected(regression: BankedRegression, scores: Floats) -> tuple[Floats, Floats]:
+        targets = chances @ scores
+        filters = regression.fit(targets)
+        rows = start.usual if features.shows_recovery else judged
+        values = [
+            _without_history(*pair, features, rows)
+            for pair in zip(filters.held_out.T, targets.T, strict=True)
+        ]
+        return np.transpose(values), filters.weights.mean(axis=0)
+
+    def relabelled(values: Floats) -> Floats:
+        return normalised(Clusters.of(values, chances, importance).likelihoods(values) * priors)
+
+    # Two scores and several banks together are free enough to invent peaks, so these rounds have one bank.
+    regression = BankedRegression(features.columns, 0 * features.bank, 1, importance)
+    _, last = Clusters.of(start.values[:, None], chances, importance).best_direction(fit.working, classes)
+    for done in range(MOST_ROUNDS):
+        values, _ = projected(regression, SCORES)
+        clusters = Clusters.of(values, chances, importance)
+        direction, log_error = clusters.best_direction(fit.working, classes)
+        # From a poor start, the first rounds gain little.
+        if log_error > last - LEAST_BLENDING_GAIN and (not fit.merged or done >= 3):
+            break
+        chances, last = relabelled(values), log_error
+
+    if features.banks > 1:
+        regression = BankedRegression(features.columns, features.bank, features.banks, importance)
+    scores = (clusters.centres @ direction)[:, None]
+    values, weights = projected(regression, scores)
+    # In windows that are cut by the trigger, more rounds would bend the axis to sharpen the jitter away.
+    for _ in range(MOST_ROUNDS if features.is_aligned else 2):
+        chances = relabelled(values)
+        again = projected(regression, scores)
+        if (
+            pursuit.peak_contrast(again[0][judged, 0])
+            < pursuit.peak_contrast(values[judged, 0]) + LEAST_SHARPENING
+        ):
+            break
+        values, weights = again
+    return values[:, 0], weights[:, 0], chances
 
 
-def _labelled(collection: Collection, hint: Floats | None = None) -> LabelledClicks:
-    """Label the clicks. With the weights of earlier labels as `hint`, the recordings count as aligned."""
-    job, classes = collection.job, collection.job.request.trained_classes
-    training = TrainingClicks.of(
-        collection.parts, collection.stages, light=job.request.light, has_reference=job.has_reference
-    )
-    guards.check_clicks(collection.parts, training)
-
-    def labelled(*, follow: bool) -> LabelledClicks:
-        edges = collection.features(training, follow=follow)
-        labels = (
-            _first_labels(edges, training, classes)
-            if hint is None
-            else find_labels(edges, training, classes, hint)
-        )
-        return LabelledClicks(collection=collection, training=training, edges=edges, labels=labels)
-
-    first = labelled(follow=True)
-    is_coarse = job.survey.snspd.edge.rise <= RESOLVED_RISE or collection.layout.snspd.length < SHORT_WINDOW
-    if first.labels.is_resolved or not first.edges.followed or (first.labels.is_valid and not is_coarse):
-        return first
-    return max(first, labelled(follow=False), key=lambda one: merit(one.labels))
-
-
-def _first_labels(edges: EdgeFeatures, training: TrainingClicks, classes: int) -> Labels:
-    """Labels for one bright recording if possible, since different delays blur the peaks of several."""
-    if len(training.bright) > 1:
-        reference = training.fitted[: training.fits_reference]
-        clicks = np.bincount(training.recording, minlength=len(training.known_light.mu))
-        enough = max(MIN_FIT_CLICKS, clicks[list(training.bright)].max() / 10)
-        large = [one for one in training.bright if clicks[one] >= enough]
-        # Those whose times vary most hold both single photons and several.
-        large.sort(key=lambda one: -median_and_width(edges.early_ps[training.rows(one)])[1])
-        for one in large[:MOST_TRIED]:
-            if (labels := find_labels(edges, training.only([*reference, one]), classes)).is_valid:
-                return labels
-    return find_labels(edges, training, classes)
+def _without_history(values: Floats, targets: Floats, features: Features, rows: NDArray[np.bool_]) -> Floats:
+    """What came before a pulse may move its peak and narrow its gaps, but must not stand in for its number."""
+    moving = np.c_[np.ones(len(values)), features.history]
+    # Only where height counts does a lower pulse have narrower gaps. Other shapes were divided by their height.
+    narrowing = np.delete(moving, 1, axis=1) if features.counts_by_height else moving[:, :1]
+    amounts = least_squares(np.c_[moving, narrowing * (targets - targets.min())[:, None]], values, rows)
+    shifts, gaps = moving @ amounts[: moving.shape[1]], narrowing @ amounts[moving.shape[1] :]
+    return np.asarray((values - shifts) / np.clip(gaps / np.median(gaps), 0.5, 2))

@@ -1,98 +1,136 @@
-"""Labels each click with its likely photon number. The core's filter learns from these labels."""
+"""Each click's likely photon number, from the peaks of a projection. The core's filter learns from these."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..peaks.model import PeakFit
+from ..peaks.selection import KnownLight, explain
 from ..peaks.shapes import Floats
-from . import pursuit
-from .directions import WHOLE_STEP, TrialProjection
-from .edge_features import EdgeFeatures
-from .training import TrainingClicks
+from ..peaks.spacing import NUMBERS, PEAKS
+from .clicks import MIN_FIT_CLICKS, Clicks
+from .features import Features
 
-NOTICEABLE = 0.1  # of the width of the one-photon peak
+REFERENCE_WEIGHT = 0.4  # at most, against all bright clicks: a filter must suit every photon number
 HIGH_WEIGHT = 0.2  # of clicks with more photons than the classes tell apart
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Labels:
-    """A projection of all clicks at their own edges, its peaks, and what they say of each click.
+class Peaks:
+    """A projection of all clicks, and its peaks in the `fitted` recordings, which are the rows of `fit`."""
 
-    training: with the recordings that these peaks explain.
+    clicks: Clicks
+    values: Floats
+    fitted: tuple[int, ...]
+    fit: PeakFit
+
+    @cached_property
+    def is_bright(self) -> NDArray[np.bool_]:
+        """The clicks of the fitted recordings, other than a reference's."""
+        return self.clicks.among(np.compress(self.fit.histograms.is_bright, self.fitted).tolist())
+
+    @cached_property
+    def is_reference(self) -> NDArray[np.bool_]:
+        """The clicks of a reference that is fitted."""
+        return self.clicks.among(self.fitted) & ~self.is_bright
+
+    @cached_property
+    def posteriors(self) -> Floats:
+        """Clicks × peaks: the chance of each photon number. A reference that is not fitted counts as one."""
+        chances, grid = np.zeros((len(self.values), PEAKS)), self.fit.grid_ps(1001)
+        if (reference := self.clicks.reference) is not None:
+            chances[self.clicks.rows(reference)] = np.eye(PEAKS)[0]
+        for recording, weights in zip(self.fitted, self.fit.weights, strict=True):
+            rows = self.clicks.rows(recording)
+            places = np.clip((self.values[rows] - grid[0]) / (grid[1] - grid[0]), 0, len(grid) - 1.001)
+            cell, table = places.astype(np.intp), self.fit.peak_chances(grid, weights).T
+            chances[rows] = table[cell] + (places - cell)[:, None] * np.diff(table, axis=0)[cell]
+        return chances
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Labels(Peaks):
+    """The peaks of the best projection of the features, which the core could not run.
+
     weights: of the features, which give `values` roughly.
-    chances: clicks × peaks.
     usual: which clicks look like the rest.
-    early_ps: each click's time as the projection saw it, which may have had a drift taken out.
-    without_time: `values` without the part that comes from that time.
-    counts_by_height: whether a second photon makes a pulse far higher.
-    uses_baseline: whether the baseline's level is a noticeable part of `values`.
     """
 
-    training: TrainingClicks
-    values: Floats
+    features: Features
     weights: Floats
-    fit: PeakFit
-    chances: Floats
     usual: NDArray[np.bool_]
-    early_ps: Floats
-    without_time: Floats
-    counts_by_height: bool
-    uses_baseline: bool
-
-    @classmethod
-    def of(
-        cls,
-        projection: TrialProjection,
-        edges: EdgeFeatures,
-        training: TrainingClicks,
-        usual: NDArray[np.bool_],
-        chances: Floats | None = None,
-    ) -> "Labels":
-        """Fits the peaks of `projection`, starting from any `chances` that are known already."""
-        values, weights = projection
-        fit = training.explain(values, chances, roughly=True)
-        chances = training.chances(values, fit)
-        one, two = edges.heights @ chances[:, :2] / (chances[:, :2].sum(axis=0) + 1e-9)
-        return cls(
-            uses_baseline=bool(
-                abs(weights[1]) * edges.features[usual, 1].std() > NOTICEABLE * fit.peaks[0].std_ps
-            ),
-            counts_by_height=bool(two > WHOLE_STEP * one),
-            training=training,
-            values=values,
-            weights=weights,
-            fit=fit,
-            chances=chances,
-            usual=usual,
-            early_ps=edges.early_ps,
-            without_time=values - weights[0] * edges.features[:, 0],
-        )
-
-    @property
-    def is_valid(self) -> bool:
-        return self.fit.informative and self.fit.explains
-
-    @property
-    def is_resolved(self) -> bool:
-        return self.is_valid and not self.fit.merged
-
-    @property
-    def peak_contrast(self) -> float:
-        return pursuit.peak_contrast(self.values[self.training.is_bright & self.usual])
-
-    def reference_offset(self) -> float:
-        """How far the reference's clicks lie above the others' one-photon clicks, their times aside."""
-        singles = self.chances[:, 0] * self.training.is_bright * self.usual
-        return float(
-            np.median(self.without_time[self.training.rows(0)])
-            - np.average(self.without_time, weights=singles)
-        )
 
     def importance(self, classes: int, *, with_reference: bool) -> Floats:
         """Each click's weight in a filter that is to tell `classes` apart."""
-        by_number = np.where(np.arange(len(self.fit.peaks)) <= classes, 1, HIGH_WEIGHT)
-        by_number[-1] = 0  # it stands for many numbers
-        by_recording = self.training.importance(with_reference=with_reference and self.fit.anchored)
-        return np.asarray(by_recording * self.usual * (self.chances @ by_number))
+        by_number = np.where(classes + 1 >= NUMBERS, 1, HIGH_WEIGHT) * (NUMBERS < PEAKS)
+        is_dim = self.is_reference
+        if self.features.shows_recovery:  # then a reference's peak is narrower, and the only recovered one
+            is_dim = is_dim | (self.clicks.recording == self.clicks.reference) & (
+                self.values < self.fit.thresholds(2)[0]
+            )
+        by_recording = self.is_bright + with_reference * is_dim * min(
+            REFERENCE_WEIGHT * self.is_bright.sum() / max(is_dim.sum(), 1), 1
+        )
+        return np.asarray(by_recording * self.usual * (self.posteriors @ by_number))
+
+    def class_means(self, values: Floats) -> Floats:
+        """The mean of `values` for each photon number, in the bright recordings."""
+        chances = self.posteriors[self.is_bright & self.usual]
+        return np.asarray(values[self.is_bright & self.usual] @ chances / (chances.sum(axis=0) + 1e-9))
+
+    def separation(self, values: Floats) -> float:
+        """How much higher `values` are for two photons than for one, in their widths for those."""
+        rows, means = self.is_bright & self.usual, self.class_means(values)[:2]
+        variance = np.average((values[rows, None] - means) ** 2, weights=self.posteriors[rows, :2] + 1e-12)
+        return float((means[1] - means[0]) / np.sqrt(variance + 1e-300))
+
+
+def find_peaks(
+    clicks: Clicks, values: Floats, recordings: Sequence[int], known: KnownLight, posteriors: Floats | None
+) -> Peaks:
+    """The peaks of `values`, with a reference to place the first of them, or without if that does better.
+
+    known: its `light` and `most` hold. The rest is taken from the recordings.
+    """
+    tried = []
+    for fitted, reference in _roles(clicks, values, tuple(recordings)):
+        counts = [clicks.counts[index] for index in fitted]
+        shares = tuple((recording.clicks, recording.triggered) for recording in counts)
+        light = replace(known, reference=reference, mu=tuple(c.mu for c in counts), click_shares=shares)
+        fit = explain(
+            clicks.parts(values, fitted),
+            light,
+            None if posteriors is None else clicks.parts(posteriors, fitted),
+        )
+        # Only the user can say that dim light is single photons and not pairs, unless a law bears that out.
+        if reference is None or fitted[reference] == clicks.reference or fit.law != "free":
+            tried.append(Peaks(clicks=clicks, values=values, fitted=fitted, fit=fit))
+        if fit.is_sound and (fit.law != "free" or not fit.anchored or fit.working[0] > 0.2):
+            break
+    return max(
+        tried,
+        key=lambda peaks: (
+            peaks.fit.is_sound,
+            peaks.fit.is_law_tested and peaks.fit.is_sound,
+            not peaks.fit.unexplained,
+        ),
+    )
+
+
+def _roles(
+    clicks: Clicks, values: Floats, recordings: tuple[int, ...]
+) -> Iterator[tuple[tuple[int, ...], int | None]]:
+    """The recordings to fit, and which of them is the reference."""
+    if clicks.reference in recordings:
+        yield recordings, 0
+        yield recordings[1:], None
+        return
+    yield recordings, None
+    means = [
+        part.mean() if len(part) >= MIN_FIT_CLICKS else np.inf for part in clicks.parts(values, recordings)
+    ]
+    if np.isfinite(means).sum() > 1:
+        yield recordings, int(np.argmin(means))

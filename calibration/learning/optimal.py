@@ -2,98 +2,79 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
+from ..calibration import Calibration
 from ..peaks.shapes import Floats
+from ..pulses.trigger import TriggeringEdge
 from .clusters import SCORES, Clusters
-from .drifts import drift_scatter
-from .fitted_filter import FittedFilter, labelled_error
-from .labelling import LabelledClicks
+from .labels import Labels
 from .regression import BankedRegression, BankFilters, typical
+from .scoring import labelled_error
+from .tolerance import drift_scatter
 from .window_features import WindowFeatures
 
-ONE_PHOTON_SHARES = (0.5, 0.33, 0.18)  # of all clicks' weight; the best depends on where the errors lie
-AS_GOOD = 1.007  # times the least error
+ONE_PHOTON_SHARE = 0.33  # of all clicks' weight
 BASELINE_GAIN = 0.005  # the error that a filter must save before it may rely on a steady baseline
 SPENT = 0.8  # of the tolerance, since a filter's true cost may exceed the labels' estimate
 UNSURE = 0.0013  # and less this, the noise of that estimate and of the thresholds
 FULL_STRENGTH = 0.002  # the tolerance that allows the drifts of `drift_scatter`; more allows larger ones
-WEAKEST, HALVINGS = 1 / 32, 3  # the search for a strength spans from this share of the most allowed
 
 
-class _Trial(NamedTuple):
-    """target: the blend of the labels' scores that the filter is fitted to. weights: of the clicks."""
+def optimal_filter(
+    labels: Labels, edge: TriggeringEdge | None, classes: int, given_classes: int, tolerance: float
+) -> tuple[Calibration, Floats, float]:
+    """The learned filter on an arbitrary scale, each click's projection, and the error spent on tolerance.
 
-    error: float
-    one_photon_share: float
-    regression: BankedRegression
-    target: Floats
-    weights: Floats
-
-
-def optimal_filter(labelled: LabelledClicks) -> tuple[FittedFilter, float]:
-    """The learned filter, on an arbitrary scale, and the error that its tolerance of drifts has added."""
-    labels, layout, job = labelled.labels, labelled.collection.layout, labelled.collection.job
-    training, chances, judged = labels.training, labels.chances, labels.training.is_bright
-    classes = job.request.trained_classes
+    classes: those that it learns to tell apart. given_classes: those that count towards the tolerance.
+    """
+    clicks, chances, judged = labels.clicks, labels.posteriors, labels.is_bright
     importance = labels.importance(classes, with_reference=True)
-    features = WindowFeatures(layout, training.clicks, importance > 0)
-    importance *= typical(features.values, features.usable)
+    features = WindowFeatures(clicks.layout, clicks.windows, importance > 0)
+    importance *= typical(features.values, clicks.some(features.usable, 20_000)) & features.usable
+    # Light with few single photons must not leave their peak to chance, nor dim light the other peaks.
+    singles = (importance @ chances[:, 0] + 1) / importance.sum()
+    odds = min(ONE_PHOTON_SHARE / (1 - ONE_PHOTON_SHARE) * max(1 / singles - 1, 0.01), 20)
+    importance *= 1 + (odds - 1) * chances[:, 0]
     # Where peaks merge, a filter could match its labels by bending the axis, which sharpens nothing.
     targets = labels.values[:, None] if labels.fit.merged else chances @ SCORES
-    singles = importance @ chances[:, 0]
 
-    def trial(one_photon_share: float, *, with_baseline: bool) -> _Trial:
-        odds = one_photon_share / (1 - one_photon_share)
-        weights = importance * (1 + (odds * (importance.sum() / singles - 1) - 1) * chances[:, 0])
-        seen = features.values if with_baseline else features.values[:, :-1]
-        regression = BankedRegression(seen, features.bank, len(features.trained), weights)
+    def trial(seen: Floats) -> tuple[float, BankedRegression, Floats]:
+        regression = BankedRegression(seen, features.bank, len(features.trained), importance)
         held_out = regression.fit(targets).held_out
-        direction, _ = Clusters.of(held_out, chances, weights).best_direction(labels.fit.working, classes)
-        error = labelled_error(held_out[judged] @ direction, chances[judged], classes)
-        return _Trial(error, one_photon_share, regression, targets @ direction[:, None], weights)
+        direction, _ = Clusters.of(held_out, chances, importance).best_direction(labels.fit.working, classes)
+        return (
+            labelled_error(held_out[judged] @ direction, chances[judged], classes),
+            regression,
+            targets @ direction[:, None],
+        )
 
-    # The labels of one photon are the surest, so of equally good filters, the one that leans on them wins.
-    trials = [trial(share, with_baseline=False) for share in ONE_PHOTON_SHARES]
-    best = next(one for one in trials if one.error <= AS_GOOD * min(other.error for other in trials))
-    del trials  # they are large
-    if best.error > BASELINE_GAIN and labels.uses_baseline:
-        relying = trial(best.one_photon_share, with_baseline=True)
-        best = relying if relying.error < best.error - BASELINE_GAIN else best
+    error, regression, target = trial(features.values[:, :-1])
+    if error > BASELINE_GAIN and (relying := trial(features.values))[0] < error - BASELINE_GAIN:
+        error, regression, target = relying
 
-    filters, spent = best.regression.fit(best.target), 0.0
-    if job.request.tolerance:
-        filters = _tolerant(labelled, features, best, filters)
-        spent = labelled_error(filters.held_out[judged, 0], chances[judged], classes) - best.error
-    calibration = features.to_calibration(filters.weights[..., 0], filters.biases[:, 0])
-    return FittedFilter.of(calibration, filters.held_out[:, 0], labels), spent
+    filters = sharpest = regression.fit(target)
+    if tolerance:
+        pooled = np.add.reduceat(chances, np.arange(given_classes), axis=1)
+        scatter = drift_scatter(clicks, edge, features, pooled * importance[:, None])
 
+        def tolerant(strength: float) -> BankFilters:
+            return regression.fit(target, strength**2 * scatter)
 
-def _tolerant(
-    labelled: LabelledClicks, features: WindowFeatures, best: _Trial, sharpest: BankFilters
-) -> BankFilters:
-    """The filters of this trial, made as indifferent to drifts as the job's tolerance pays for."""
-    labels, layout, job = labelled.labels, labelled.collection.layout, labelled.collection.job
-    # Well-resolved higher numbers will get classes too, and count towards the cost.
-    classes = int(job.request.classes or labels.fit.cheap_classes(labels.fit.working))
-    pooled = np.add.reduceat(labels.chances, np.arange(classes), axis=1)
-    weights = pooled * best.weights[:, None]
-    scatter = drift_scatter(layout, job.triggering_edge, features, labels.training.clicks, weights)
-    judged = labels.training.is_bright
-    pooled = pooled[judged]
-    least = labelled_error(sharpest.held_out[judged, 0], pooled, classes)
+        def error_of(filters: BankFilters) -> float:
+            return labelled_error(filters.held_out[judged, 0], pooled[judged], given_classes)
 
-    def filters(strength: float) -> BankFilters:
-        return best.regression.fit(best.target, strength**2 * scatter)
-
-    def cost(strength: float) -> float:
-        return labelled_error(filters(strength).held_out[judged, 0], pooled, classes) - least
-
-    # Against far larger drifts a filter gains nothing more, and the labels understate what it loses.
-    most = math.sqrt(job.request.tolerance / FULL_STRENGTH)
-    return filters(_strongest(cost, max(SPENT * job.request.tolerance - UNSURE, 0), most))
+        # Against far larger drifts a filter gains nothing more, and the labels understate what it loses.
+        least, most = error_of(sharpest), math.sqrt(tolerance / FULL_STRENGTH)
+        budget = max(SPENT * tolerance - UNSURE, 0)
+        filters = tolerant(_strongest(lambda strength: error_of(tolerant(strength)) - least, budget, most))
+    spent = labelled_error(filters.held_out[judged, 0], chances[judged], classes) - error
+    return (
+        features.to_calibration(filters.weights[..., 0], filters.biases[:, 0]),
+        filters.held_out[:, 0],
+        spent,
+    )
 
 
 def _strongest(cost: Callable[[float], float], budget: float, most: float) -> float:
@@ -101,8 +82,8 @@ def _strongest(cost: Callable[[float], float], budget: float, most: float) -> fl
     low, high = (0.0, 0.0), (most, cost(most))  # each with its cost
     if high[1] <= budget:
         return most
-    for _ in range(HALVINGS):
-        strength = math.sqrt(max(low[0], WEAKEST * most) * high[0])
+    for _ in range(3):
+        strength = math.sqrt(max(low[0], most / 32) * high[0])
         tried = strength, cost(strength)
         low, high = (tried, high) if tried[1] <= budget else (low, tried)
     return low[0] + (high[0] - low[0]) * (budget - low[1]) / (high[1] - low[1])

@@ -1,72 +1,103 @@
-"""Learns what a click does to the next ones, from recordings that keep the time since the last click."""
+"""What a click does to the next ones, in recordings that say how long ago the last one was."""
 
-from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ..peaks.model import MIN_CLASSES, PeakFit, intervals_between
+from ..calibration import MAX_CORRECTIONS, Calibration
 from ..peaks.shapes import Floats
-from ..peaks.shift import fit_recovering_peaks
-from ..projection import correction_ps, weighted_sum_ps
-from ..pulses.gather import LONG_AGO, RecordingClicks
-from ..pulses.recovery_stages import MIN_STAGE_CLICKS, RecoveryStages
-from .fitted_filter import FittedFilter
+from ..projection import correction_ps
+from ..pulses.gather import LONG_AGO
+from ..windows import LONGEST_RECOVERY_S
+from .regression import least_squares
+from .scoring import labelled_error
 
-MAX_ADDED_ERROR = 0.1  # events that a correction leaves worse than this stay flagged
+LEAST_CLICKS = 200  # to learn a correction from
+LEAST_GAIN = 0.005  # the error that a table must save
+MAX_ADDED_ERROR = 0.1  # clicks that a correction leaves worse than this stay flagged
+
+
+def recovery_terms(since: NDArray[np.integer], shortest: float) -> Floats:
+    """Clicks × terms, whose sums follow any smooth recovery, and vanish long after a click."""
+    closeness = np.minimum(max(shortest, 1) / np.maximum(since, 1), 1)
+    return np.asarray(closeness[:, None] ** np.arange(1, 5))
+
+
+def follow_singles(
+    values: Floats, terms: Floats, is_bright: NDArray[np.bool_], is_reference: NDArray[np.bool_]
+) -> Floats:
+    """The amounts of `terms` that follow the one-photon clicks, with no labels: those are the lowest at any time.
+
+    A mean would also rise with the efficiency, since a detector that has recovered further absorbs more.
+    """
+    rows = np.flatnonzero(is_bright | is_reference)
+    weights = np.where(is_reference, 10 * is_bright.sum() / max(is_reference.sum(), 1), 1)[rows]
+    values, terms = values[rows], terms[rows]
+    amounts = least_squares(terms, values, weights)
+    for _ in range(30):  # quantile regression, by reweighting
+        misses = values - terms @ amounts
+        pulls = np.where(misses > 0, 0.05, 0.95) / np.maximum(np.abs(misses), 0.02 * values.std())
+        amounts = least_squares(terms, values, weights * pulls)
+    return amounts
 
 
 def with_corrections(
-    chosen: FittedFilter, parts: Sequence[RecordingClicks], stages: RecoveryStages
-) -> FittedFilter:
-    """`chosen` with a table of corrections, if enough clicks came before the detector had recovered."""
-    if len(stages.starts) < 2 or stages.starts[0] >= stages.recovered:
-        return chosen
-    calibration, fit = chosen.calibration, chosen.fit
-    parts = [parts[index] for index in chosen.training.fitted]
-    projections = [weighted_sum_ps(calibration, one.windows) for one in parts]
-    since = [one.windows.since_click for one in parts]
-    every = np.concatenate(since)
-    shifts_ps, errors, entries = [], [], []
-    for start, stop in pairwise([*stages.starts, LONG_AGO + 1]):
-        inside = [part[(start <= t) & (t < stop)] for part, t in zip(projections, since, strict=True)]
-        shift_ps, error = _best_shift(fit, inside)
-        shifts_ps.append(shift_ps)
-        errors.append(error)
-        entries.append(int(np.median(every[(start <= every) & (every < stop)])) // stages.step)
+    calibration: Calibration,
+    since: NDArray[np.int64],
+    values_ps: Floats,
+    weights: Floats,
+    *,
+    shows_recovery: bool,
+) -> tuple[Calibration, Floats]:
+    """The calibration with a table that keeps its peaks in place, and the projections that it gives.
 
-    # Nothing is added beyond the table's end, so the last stage's shift goes into the bias.
-    entries[-1] = stages.starts[-1] // stages.step
-    table = np.interp(np.arange(entries[-1]), entries, shifts_ps) - shifts_ps[-1]
-    usual_error = fit.least_error(MIN_CLASSES, fit.working)
-    hopeless = np.flatnonzero(np.array(errors[:-1]) > usual_error + MAX_ADDED_ERROR)
-    first_good = stages.starts[hopeless.max(initial=-1) + 1]
-    # Within that stage, only the times that were seen are known to be good.
-    seen_from = int(np.sort(every[every >= first_good])[MIN_STAGE_CLICKS // 4]) - stages.step // 8
+    since: each click's samples since the last one. weights: clicks × classes, of each click in each class.
+    shows_recovery: whether the pulses' height depends on that time, and not just the tail that they sit on.
+    """
+    recovery, longest = calibration.recovery, min(LONGEST_RECOVERY_S * calibration.sample_rate, LONG_AGO - 1)
+    seen = np.sort(since[weights.any(axis=1)])
+    if (seen < (longest if shows_recovery else recovery.flag_below)).sum() < LEAST_CLICKS:
+        return calibration, values_ps
+    # Each laser period needs an entry of its own, and the table must span the recovery.
+    shortest = int(seen[LEAST_CLICKS // 4])
+    step = 1 << int(np.log2(max(min(seen[len(seen) // 50], longest / MAX_CORRECTIONS), 1)))
+    entries = int(min(seen[-LEAST_CLICKS] // step, MAX_CORRECTIONS))
+    # Each class counts alike, since it is the thresholds between them that must stay.
+    balanced = weights @ (weights.sum(axis=0) + LEAST_CLICKS) ** -1
+    shares = weights / (weights.sum(axis=1, keepdims=True) + 1e-12)
+    terms = recovery_terms(since, shortest)
+    amounts = least_squares(np.c_[terms, shares], values_ps, balanced)[: terms.shape[1]]
+    entry = np.minimum(since // step, entries)
+    totals = np.bincount(entry, balanced, entries + 1)
+    filled = np.flatnonzero(totals)
+    shifts_ps = np.bincount(entry, balanced * (terms @ amounts))[filled] / totals[filled]
+    # Nothing is added beyond the table's end.
+    table = shifts_ps[-1] - np.interp(np.arange(entries), filled, shifts_ps)
+    # A filter that does well without a table also suits records that do not say when the last click was.
+    rows = weights.any(axis=1)
+    before, after = (
+        labelled_error((values_ps + added)[rows], shares[rows], len(shares.T))
+        for added in (0, np.r_[table, 0][entry])
+    )
     recovery = replace(
-        calibration.recovery,
-        step=stages.step,
-        corrections_ps=tuple(table.tolist()),
-        flag_below=min(stages.recovered, max(first_good, seen_from)),
+        recovery, step=step, corrections_ps=tuple((table * (after < before - LEAST_GAIN)).tolist())
     )
-    corrected = chosen.values_ps + shifts_ps[-1] + correction_ps(recovery, chosen.training.clicks.since_click)
-    bias_ps = tuple(bias + shifts_ps[-1] for bias in calibration.bias_ps)
-    return chosen.changed(replace(calibration, recovery=recovery, bias_ps=bias_ps), corrected).centred()
+    values_ps = values_ps + correction_ps(recovery, since)
 
-
-def _best_shift(fit: PeakFit, projections_ps: Sequence[Floats]) -> tuple[float, float]:
-    """What to add to one stage's projections for the least error, and that error."""
-    edges_ps, shares, one_photon_ps = fit_recovering_peaks(fit, projections_ps)
-    by_class = np.add.reduceat(shares, np.arange(MIN_CLASSES))
-    cumulative = np.cumsum(np.pad(by_class, ((0, 0), (1, 0))), axis=1)
-    departures = np.linspace(-0.5, 0.5, 401)
-    shifts = departures * fit.gap_ps - one_photon_ps
-    intervals_ps = intervals_between(fit.thresholds(MIN_CLASSES, fit.working))
-    right = sum(
-        np.interp(high - shifts, edges_ps, row) - np.interp(low - shifts, edges_ps, row)
-        for row, (low, high) in zip(cumulative, intervals_ps, strict=True)
+    # Only the times that were seen are known to be good.
+    centres = values_ps @ weights / (weights.sum(axis=0) + 1e-12)
+    wrong = (
+        weights.sum(axis=1)
+        - weights[np.arange(len(since)), np.searchsorted((centres[1:] + centres[:-1]) / 2, values_ps)]
     )
-    # Where peaks lie so far apart that many shifts will do, put one photon back at 0.
-    choice = np.argmax(right - 0.004 * departures**2)
-    return float(shifts[choice]), float(1 - np.take(right, choice) / by_class.sum())
+    errors = np.bincount(entry, wrong, entries + 1) / (
+        np.bincount(entry, weights.sum(axis=1), entries + 1) + LEAST_CLICKS / 10
+    )
+    hopeless = np.flatnonzero(errors[:entries] > wrong.sum() / weights.sum() + MAX_ADDED_ERROR).max(
+        initial=-1
+    )
+    flag_below = max(shortest - step // 8, int(hopeless + 1) * step)
+    if not shows_recovery:
+        flag_below = min(flag_below, recovery.flag_below)
+    return replace(calibration, recovery=replace(recovery, flag_below=flag_below)), values_ps

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy
@@ -11,6 +12,9 @@ from ..peaks.shapes import Floats
 
 STIFFNESS = 1500.0  # a bank needs about this many clicks before its weights depart from its neighbours'
 RIDGE = 30.0  # and all banks together this many before their weights depart from 0
+TIME_STEPS = (
+    200  # to a sample: the unit of a time among features, which sets how little the ridge holds it back
+)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -88,13 +92,19 @@ def noise_of(features: Floats) -> float:
     return math.sqrt(max(float(np.median(np.linalg.eigvalsh(some.T @ some / len(some)))), 0.1))
 
 
-def typical(features: Floats, among: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """Which of these clicks look like the rest. A dark count beside the laser's pulse would sway a fit."""
-    rows, size = np.flatnonzero(among), features.shape[1]
-    some = features[rows[:: max(len(rows) // 20_000, 1)]]
+def least_squares(terms: Floats, targets: Floats, weights: NDArray[Any] | None = None) -> Floats:
+    """The amounts of the `terms` (clicks × terms) that come nearest to `targets`, for clicks of these weights."""
+    weighted = terms.T if weights is None else terms.T * weights
+    normal = weighted @ terms
+    return np.asarray(np.linalg.solve(normal + np.diag(1e-9 * normal.diagonal() + 1e-30), weighted @ targets))
+
+
+def typical(features: Floats, rows: NDArray[np.intp]) -> NDArray[np.bool_]:
+    """Which clicks look like those of `rows`. A dark count beside the laser's pulse would sway a fit."""
+    some, size = features[rows], features.shape[1]
     mean = some.mean(axis=0)
     covariance = (some - mean).T @ (some - mean) / len(some) + 0.1 * np.eye(size)
     whitening = np.linalg.inv(np.linalg.cholesky(covariance)).T  # the other order fails on smooth records
     whitened = features @ whitening
     whitened -= mean @ whitening
-    return np.asarray(among & (np.einsum("ij,ij->i", whitened, whitened) < 3 * size + 50))
+    return np.asarray(np.einsum("ij,ij->i", whitened, whitened) < 3 * size + 50)

@@ -8,65 +8,71 @@ from numpy.typing import NDArray
 from scipy import optimize
 
 from ..calibration import MAX_CLASSES, Calibration
-from ..peaks.joint import with_open_top
+from ..peaks.joint import refit, with_open_top
 from ..peaks.model import Intervals, PeakFit, intervals_between
 from ..peaks.shapes import Floats
+from ..peaks.spacing import INDEX
 from ..statistics import RecordingSummary, Statistics
 from .arrival import arrival_test
-from .filter_choice import CheckedFilter
+from .training import TrainedFilter
 
 GRID_POINTS = 256
 FAR_TAIL = 1e-5  # of the one-photon peak lies below the point that counts as its end
-TOP_WIDTHS = 4  # the same for the highest peak
 DRIFT_WIDTHS = 3  # of the one-photon peak; the peaks may move this far and lose nothing
 
 
-def with_thresholds(checked: CheckedFilter, default: tuple[int, CheckedFilter | None] | None) -> Calibration:
-    """The chosen filter with its intervals, its arrival test and its statistics.
-
-    default: the default window and any filter that it gave, if the chosen one has another.
-    """
-    fit, request = checked.fitted.fit, checked.labelled.collection.job.request
-    mu, light = fit.mu[fit.working_recording], fit.working
+def with_thresholds(trained: TrainedFilter, usual: TrainedFilter | None) -> Calibration:
+    """The filter with its intervals, its arrival test and its statistics. `usual` has the default window."""
+    peaks, request = trained.peaks, trained.job.request
+    fit, mu, light = peaks.fit, peaks.fit.working_mu, peaks.fit.working
     if request.thresholds not in (None, "independent"):
         mu = float(request.thresholds)
         light = fit.priors(len(fit.peaks), mu)
     classes = int(request.classes or fit.cheap_classes(light, most=fit.resolved_classes(light)))
 
-    def thresholds_of(peaks: PeakFit) -> NDArray[np.float64]:
-        return peaks.thresholds(classes, light, equal_priors=request.thresholds == "independent")
+    def thresholds_of(other: PeakFit) -> NDArray[np.float64]:
+        return other.thresholds(classes, light, equal_priors=request.thresholds == "independent")
 
-    def error_of(peaks: PeakFit | None) -> float | None:
-        return None if peaks is None else peaks.error(intervals_between(thresholds_of(peaks)), light)
+    def error_of(other: PeakFit) -> float:
+        return other.error(intervals_between(thresholds_of(other)), light)
 
-    usual, with_usual = default or (None, None)
     thresholds_ps = thresholds_of(fit)
     intervals_ps = _with_reject_zones(fit, thresholds_ps, light, request.reject)
-    statistics = replace(
-        _describe(checked, thresholds_ps, intervals_ps, mu, light),
-        paper_error=error_of(checked.paper),
-        default_window=usual,
-        default_window_error=error_of(None if with_usual is None else with_usual.fitted.fit),
-    )
+    statistics = _describe(trained, thresholds_ps, intervals_ps, mu, light)
+    if request.method == "paper":
+        statistics = replace(statistics, paper_error=error_of(fit))
+    elif trained.paper_ps is not None:
+        parts = (
+            peaks.clicks.parts(values, peaks.fitted)
+            for values in (trained.paper_ps, trained.labels.posteriors)
+        )
+        statistics = replace(statistics, paper_error=error_of(refit(fit, *parts)))
+    if usual is not None:
+        error = error_of(usual.peaks.fit) + usual.errors(classes)[1] if usual.peaks.fit.is_sound else None
+        statistics = replace(
+            statistics, default_window=usual.calibration.snspd.length, default_window_error=error
+        )
     # The statistics are those of the laser's clicks, which these two limits leave alone.
-    ends = np.clip(intervals_ps, *_outer_ends(checked))
+    ends = np.clip(intervals_ps, *_outer_ends(trained))
     return replace(
-        checked.fitted.calibration,
+        trained.calibration,
         intervals_ps=tuple((low, high) for low, high in ends.tolist()),
-        arrival=arrival_test(checked.labelled),
+        arrival=arrival_test(trained.job, trained.labels),
         statistics=statistics,
     )
 
 
-def _outer_ends(checked: CheckedFilter) -> tuple[float, float]:
+def _outer_ends(trained: TrainedFilter) -> tuple[float, float]:
     """The projections beyond which no peak lies, in any light. Heights have no upper end."""
-    fit = checked.fitted.fit
+    fit = trained.peaks.fit
     first, last = fit.peaks[0], fit.peaks[-1]
     x = np.linspace(first.span_ps(12)[0], first.mean_ps, 1001)
-    below = first.mean_ps - float(np.interp(FAR_TAIL, first.cdf(x), x))
     room = max(DRIFT_WIDTHS * first.std_ps, fit.gap_ps / 2)  # sharp peaks bear as much as their thresholds do
-    limit = math.inf if checked.projection == "height" else fit.limit_ps
-    return first.mean_ps - below - room, max(limit, last.mean_ps) + TOP_WIDTHS * last.std_ps + room
+    # The crowding rests on the first few peaks, so ever more photons are allowed a quarter less of it.
+    crowding = 0.75 * float(fit.solution[INDEX["crowding"]])
+    has_limit = trained.projection != "height" and crowding > 0.1
+    limit = first.mean_ps + fit.gap_ps / (1 - 2**-crowding) if has_limit else math.inf
+    return float(np.interp(FAR_TAIL, first.cdf(x), x)) - room, max(limit, last.span_ps(4)[1]) + room
 
 
 def _with_reject_zones(
@@ -101,9 +107,10 @@ def _with_reject_zones(
 
 
 def _describe(
-    checked: CheckedFilter, thresholds_ps: Floats, intervals_ps: Intervals, mu: float, light: Floats
+    trained: TrainedFilter, thresholds_ps: Floats, intervals_ps: Intervals, mu: float, light: Floats
 ) -> Statistics:
-    fit, classes = checked.fitted.fit, len(intervals_ps)
+    fit, classes = trained.peaks.fit, len(intervals_ps)
+    _, extra_error = trained.errors(classes)
     whole, priors = intervals_between(thresholds_ps), fit.priors(classes, light)
     confusion = fit.confusion(intervals_ps, light)
     efficiency = 1.0 if intervals_ps == whole else float(1 - priors @ confusion[:, -1])
@@ -118,15 +125,15 @@ def _describe(
     def error(nearby: PeakFit) -> float:
         return nearby.error(intervals_ps, nearby.working if np.array_equal(light, fit.working) else light)
 
-    recordings, for_other_light = range(len(checked.labelled.collection.parts)), with_open_top(fit)
+    recordings, for_other_light = range(len(trained.peaks.clicks.counts)), with_open_top(fit)
     return Statistics(
         light=fit.law,
-        projection=checked.projection,
+        projection=trained.projection,
         mu=mu,
-        error=(fit.error(intervals_ps, light) + checked.extra_error) / efficiency,
+        error=(fit.error(intervals_ps, light) + extra_error) / efficiency,
         error_uncertainty=float(fit.uncertainty(error)) / efficiency,
         efficiency=efficiency,
-        error_without_rejection=fit.error(whole, light) + checked.extra_error,
+        error_without_rejection=fit.error(whole, light) + extra_error,
         confusion=confusion,
         shares=tuple(priors.tolist()),
         centres_ps=tuple(centres.tolist()),
@@ -136,19 +143,18 @@ def _describe(
         peak_shares=tuple(fit.priors(MAX_CLASSES, light).tolist()),
         peaks=for_other_light.peaks,
         peak_deviations=for_other_light.deviations.round(6),
-        recordings=tuple(_summary(checked, index, thresholds_ps) for index in recordings),
+        recordings=tuple(_summary(trained, index, thresholds_ps) for index in recordings),
     )
 
 
-def _summary(checked: CheckedFilter, recording: int, thresholds_ps: Floats) -> RecordingSummary:
-    collection = checked.labelled.collection
-    part, delay_ps = collection.parts[recording], collection.delays_ps[recording]
-    fit, training, classes = checked.fitted.fit, checked.fitted.training, len(thresholds_ps) + 1
+def _summary(trained: TrainedFilter, recording: int, thresholds_ps: Floats) -> RecordingSummary:
+    peaks, classes = trained.peaks, len(thresholds_ps) + 1
+    counts, delay_ps, fit = peaks.clicks.counts[recording], peaks.clicks.delays_ps[recording], peaks.fit
     summary = RecordingSummary(
-        records=part.records,
-        triggered=int(part.triggers.sum()),
-        clicks=int(part.clicks.sum()),
-        clipped=part.clipped,
+        records=counts.records,
+        triggered=counts.triggered,
+        clicks=counts.clicks,
+        clipped=counts.clipped,
         mu=0.0,
         shares=(),
         expected_shares=(),
@@ -156,16 +162,18 @@ def _summary(checked: CheckedFilter, recording: int, thresholds_ps: Floats) -> R
         drift_ps=float(delay_ps[-1] - delay_ps[0]),
         in_fit=False,
     )
-    if recording not in training.fitted:
+    if recording not in peaks.fitted:
         return summary
-    place, values_ps = training.fitted.index(recording), checked.fitted.values_ps[training.rows(recording)]
-    counts = np.bincount(np.searchsorted(thresholds_ps, values_ps, "right"), minlength=classes)
-    light = fit.weights[place]
-    expected = fit.priors(classes, light) @ fit.confusion(intervals_between(thresholds_ps), light)[:, :-1]
+    row, values_ps = peaks.fitted.index(recording), peaks.values[peaks.clicks.rows(recording)]
+    counted = np.bincount(np.searchsorted(thresholds_ps, values_ps, "right"), minlength=classes)
+    light, intervals_ps = fit.weights[row], intervals_between(thresholds_ps)
     return replace(
         summary,
-        mu=fit.mu[place],
-        shares=tuple((counts / max(counts.sum(), 1)).tolist()),
-        expected_shares=tuple(expected.tolist()),
+        mu=fit.mu[row],
+        shares=tuple((counted / max(counted.sum(), 1)).tolist()),
+        expected_shares=tuple(
+            (fit.priors(classes, light) @ fit.confusion(intervals_ps, light)[:, :-1]).tolist()
+        ),
+        error=fit.error(intervals_ps, light) + trained.errors(classes, recording)[1],
         in_fit=True,
     )

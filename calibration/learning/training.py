@@ -1,110 +1,199 @@
-"""The clicks that a calibration learns from."""
+"""Trains the core's filter on the labels, and fits the peaks that it gives."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..peaks.joint import MIN_EMPTY
-from ..peaks.model import PeakFit
-from ..peaks.selection import KnownLight, explain
+from ..calibration import Calibration
+from ..peaks.evidence import MAX_ERROR, OPENING
+from ..peaks.joint import fitted_to_labels, rescaled
+from ..peaks.model import MIN_CLASSES, intervals_between
+from ..peaks.selection import KnownLight
 from ..peaks.shapes import Floats
-from ..pulses.gather import LONG_AGO, RecordingClicks
-from ..pulses.recovery_stages import RecoveryStages
-from ..windows import Windows
+from ..projection import weighted_sum_ps
+from .job import Job
+from .labels import Labels, Peaks, find_peaks
+from .optimal import optimal_filter
+from .paper import paper_filter
+from .recovery import with_corrections
+from .scoring import labelled_error
+from .validate import Problem, unexplained
 
-MIN_FIT_CLICKS = 100  # in the reference, and again in the bright recordings together
-REFERENCE_WEIGHT = 0.4  # at most, against all bright clicks: a filter must suit every photon number
+MIN_GAP = 0.3  # widths, between the clicks of one and of two photons in a feature that shows them
+TWO_PHOTONS = 100.0  # where they lie in a projection that is no time
+AGREEING = 1.15  # the labels may show this many times the error that the peaks promise
+MU_TOLERANCE = 0.1
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class TrainingClicks:
-    """The clicks of a recovered detector from all recordings, in one array, any reference first.
+class TrainedFilter:
+    """A filter without thresholds, whose one-photon peak lies at 0.
 
-    recording, places: for each click, which recording it is from, and where in that from 0 to 1.
-    fitted: the recordings whose peaks are fitted together.
+    labels: with their clicks in this filter's windows.
+    peaks: of its own projections, each of which leaves that click out of the training.
+    paper_ps: the projections by the paper's filter in the same windows; None if it sees no photon number.
+    spent: the error that tolerance of drifts has added. Filters are compared without it.
+    by_labels: whether the peaks were fitted to the labels, and not to the histograms alone.
     """
 
-    clicks: Windows
-    recording: NDArray[np.intp]
-    places: Floats
-    known_light: KnownLight
-    fitted: tuple[int, ...]
+    job: Job
+    calibration: Calibration
+    labels: Labels
+    peaks: Peaks
+    projection: Literal["time", "height", "shape"]
+    paper_ps: Floats | None
+    spent: float
+    by_labels: bool
 
-    @classmethod
-    def of(
-        cls, parts: Sequence[RecordingClicks], stages: RecoveryStages, *, light: str, has_reference: bool
-    ) -> "TrainingClicks":
-        """From the records that came late enough after the last click.
+    def errors(self, classes: int, recording: int | None = None) -> tuple[float, float]:
+        """The error that the peaks promise, and what to add because the labels show clearly more.
 
-        A detector that has not recovered by then absorbs less than a stated mu, so its empty records decide.
+        The peaks were fitted to a histogram alone, so the labels are a test of them.
         """
-        earliest, recovered = min(stages.trained_from, LONG_AGO), stages.trained_from == stages.recovered
-        shares = [(int(one.clicks[earliest:].sum()), int(one.triggers[earliest:].sum())) for one in parts]
-        mu = [
-            None if not recovered and clicks < (1 - MIN_EMPTY) * triggers else one.mu
-            for one, (clicks, triggers) in zip(parts, shares, strict=True)
-        ]
-        kept = [one.windows.since_click >= earliest for one in parts]
-        return cls(
-            clicks=Windows.joined([one.windows.rows(rows) for one, rows in zip(parts, kept, strict=True)]),
-            recording=np.repeat(np.arange(len(parts)), [rows.sum() for rows in kept]),
-            places=np.concatenate([one.places[rows] for one, rows in zip(parts, kept, strict=True)]),
-            known_light=KnownLight(
-                light=light, has_reference=has_reference, mu=tuple(mu), click_shares=tuple(shares)
-            ),
-            fitted=tuple(index for index, one in enumerate(parts) if one.keeps_time),
+        fit, labels = self.peaks.fit, self.labels
+        shares = fit.working_shares if recording is None else np.equal(self.peaks.fitted, recording) * 1.0
+        thresholds_ps = fit.thresholds(classes, fit.working)
+        promised = fit.error(intervals_between(thresholds_ps), shares @ fit.weights)
+        parts = (labels.clicks.rows(index) for index in self.peaks.fitted)
+        seen = sum(
+            share * labelled_error(self.peaks.values[rows], labels.posteriors[rows], classes, thresholds_ps)
+            for share, rows in zip(shares, parts, strict=True)
+            if share and rows.stop > rows.start
+        )
+        # Labels that err as much themselves are no test.
+        own = labels.fit.least_error(classes, labels.fit.working)
+        is_test = labels.fit.merged or own < max(seen / 1.1, promised + 0.02)
+        return promised, max(seen - AGREEING * promised, 0.0) * is_test
+
+    @property
+    def error(self) -> float:
+        return sum(self.errors(self.job.request.trained_classes)) - self.spent
+
+    @property
+    def beats_paper(self) -> bool:
+        """Whether it errs less than the paper's filter in the same windows, by more than counting noise."""
+        if self.paper_ps is None:
+            return True
+        rows, classes = self.labels.is_bright, self.job.request.trained_classes
+        own, papers = (
+            labelled_error(values[rows], self.labels.posteriors[rows], classes)
+            for values in (self.peaks.values, self.paper_ps)
+        )
+        return bool(own - self.spent < papers - math.sqrt(papers / rows.sum()))
+
+
+def train(job: Job, labels: Labels) -> TrainedFilter:
+    """The filter of the job's method, in the windows of the labels' clicks."""
+    request, clicks, features = job.request, labels.clicks, labels.features
+    is_single = (
+        labels.is_reference if labels.fit.anchored else labels.is_bright & (labels.posteriors[:, 0] > 0.5)
+    )
+    bright = [clicks.windows.rows(clicks.rows(index)) for index in clicks.bright]
+    calibration = paper_filter(clicks.layout, clicks.windows.rows(is_single), bright)
+    values = paper_ps = weighted_sum_ps(calibration, clicks.windows)
+    shows_in_paper, spent = labels.separation(paper_ps) > MIN_GAP, 0.0
+    projection: Literal["time", "height", "shape"] = "time"
+    if request.method == "optimal":
+        given = int(request.classes or labels.fit.cheap_classes(labels.fit.working))
+        calibration, values, spent = optimal_filter(
+            labels, job.triggering_edge, request.trained_classes, given, request.tolerance
+        )
+        if not (shows_in_paper and labels.separation(features.early_ps) > MIN_GAP):
+            projection = "height" if labels.separation(features.heights) > MIN_GAP else "shape"
+
+    weights = np.add.reduceat(labels.posteriors, np.arange(MIN_CLASSES), axis=1) * labels.usual[:, None]
+    calibration, values = with_corrections(
+        calibration, clicks.windows.since_click, values, weights, shows_recovery=features.shows_recovery
+    )
+    known = KnownLight(light=request.light, numbered=labels.fit)
+    peaks = find_peaks(clicks, values, labels.fitted, known, labels.posteriors)
+    if by_labels := _is_lumpy(peaks, labels):
+        parts = (clicks.parts(rows, peaks.fitted) for rows in (values, labels.posteriors))
+        peaks = replace(peaks, fit=replace(fitted_to_labels(peaks.fit, *parts), problem=None))
+    zero, scale = peaks.fit.peaks[0].mean_ps, 1.0
+    if request.method == "optimal":
+        gap_ps = np.diff(labels.class_means(paper_ps))[0] if projection == "time" else TWO_PHOTONS
+        scale = gap_ps / peaks.fit.gap_ps
+    fit = replace(rescaled(peaks.fit, scale, zero), problem=peaks.fit.problem)
+    return TrainedFilter(
+        job=job,
+        calibration=_rescaled(calibration, scale, zero),
+        labels=labels,
+        peaks=replace(peaks, values=scale * (values - zero), fit=fit),
+        projection=projection,
+        paper_ps=paper_ps if shows_in_paper else None,
+        spent=spent,
+        by_labels=by_labels,
+    )
+
+
+def validate_filter(trained: TrainedFilter) -> Iterator[Problem]:
+    """Why the filter's own peaks cannot give its thresholds and its error, and then what deserves a remark."""
+    fit, clicks = trained.peaks.fit, trained.labels.clicks
+    hint = (
+        " The method 'optimal' also looks at slope and height."
+        if trained.job.request.method == "paper"
+        else ""
+    )
+    if trained.paper_ps is None and hint:
+        yield Problem("no peaks", f"{OPENING}: more photons do not make the pulse earlier.{hint}")
+    if fit.problem is not None:
+        yield Problem("no peaks", fit.problem + hint)
+    if not trained.by_labels:
+        yield from unexplained(trained.peaks)
+    promised, extra = trained.errors(MIN_CLASSES)
+    if extra > promised + 0.05 or promised + extra > MAX_ERROR:
+        yield Problem(
+            "error",
+            f"The peaks of this filter promise {promised:.1%} of wrong photon numbers, but a closer look at "
+            f"each pulse finds {AGREEING * promised + extra:.1%}, so they cannot be trusted. Lower the jitter and the noise, "
+            "or use a faster sample rate, a longer window or the method 'optimal'.",
+        )
+    for index, mu, counted in zip(trained.peaks.fitted, fit.mu, fit.counted, strict=True):
+        stated = clicks.counts[index].mu
+        if stated is not None and fit.law != "free" and abs(mu - stated) > MU_TOLERANCE * max(stated, 0.2):
+            yield Problem(
+                "remark",
+                f"{clicks.counts[index].name}: mu is given as {stated:g}, but "
+                f"{'its share of empty records means' if counted else 'its peaks mean'} {mu:.3g}. It was "
+                "estimated instead. mu counts the photons that the detector absorbs.",
+            )
+    if trained.calibration.relies_on_baseline:
+        yield Problem(
+            "remark",
+            "The calibration relies on the SNSPD channel's baseline, which saves errors on this detector. "
+            "Calibrate again whenever the baseline moves.",
+        )
+    if fit.merged:
+        yield Problem(
+            "remark",
+            "The calibration's peaks merge, so many clicks get a wrong number. "
+            "Use the method 'optimal' if you did not, and lower the jitter or the noise.",
         )
 
-    @property
-    def fits_reference(self) -> bool:
-        return self.known_light.has_reference and 0 in self.fitted
 
-    @property
-    def bright(self) -> tuple[int, ...]:
-        """The fitted recordings other than the reference."""
-        return self.fitted[self.fits_reference :]
+def _is_lumpy(peaks: Peaks, labels: Labels) -> bool:
+    """Whether far sharper labels show that the histogram misled its fit, as the steps of a recovery do."""
+    fit, rows = peaks.fit, labels.is_bright
+    values, chances = peaks.values[rows], labels.posteriors[rows]
+    least, seen = (
+        labelled_error(values, chances, MIN_CLASSES, cuts)
+        for cuts in (None, fit.thresholds(MIN_CLASSES, fit.working))
+    )
+    are_sharper = labels.fit.least_error(MIN_CLASSES, labels.fit.working) < 0.7 * least + 0.002
+    return are_sharper and (seen > AGREEING * least + 0.002 or not fit.is_sound)
 
-    @cached_property
-    def is_bright(self) -> NDArray[np.bool_]:
-        return np.isin(self.recording, self.bright)
 
-    def only(self, recordings: Sequence[int]) -> "TrainingClicks":
-        return replace(self, fitted=tuple(recordings))
-
-    def rows(self, recording: int) -> slice:
-        return slice(*np.searchsorted(self.recording, [recording, recording + 1]))
-
-    def parts(self, values: NDArray[Any]) -> list[NDArray[Any]]:
-        """From a value for each click, those of each fitted recording."""
-        return [values[self.rows(recording)] for recording in self.fitted]
-
-    def explain(self, values: Floats, chances: Floats | None = None, *, roughly: bool = False) -> PeakFit:
-        """The peaks of a projection. `chances` are clicks × peaks, where the numbers are roughly known."""
-        known = None if chances is None else self.parts(chances)
-        known_light = self.known_light.only(self.fitted)
-        if roughly and known_light.light != "free":
-            # A search that is held to a wrong law would bend the peaks to fit it.
-            known_light = replace(known_light, light="auto")
-        return explain(self.parts(values), known_light, known, roughly=roughly)
-
-    def importance(self, *, with_reference: bool) -> Floats:
-        """Each click's weight in a filter."""
-        weights = self.is_bright.astype(np.float64)
-        if with_reference:
-            reference = weights[self.rows(0)]
-            reference[:] = min(REFERENCE_WEIGHT * weights.sum() / len(reference), 1)
-        return weights
-
-    def chances(self, values: Floats, fit: PeakFit) -> Floats:
-        """Clicks × peaks: the chance of each photon number. It is 0 in recordings that are not fitted."""
-        chances, grid = np.zeros((len(values), len(fit.peaks))), fit.grid_ps(1001)
-        for recording, weights in zip(self.fitted, fit.weights, strict=True):
-            rows, offset = self.rows(recording), 0 if recording in self.bright else fit.reference_offset_ps
-            places = np.clip((values[rows] - offset - grid[0]) / (grid[1] - grid[0]), 0, len(grid) - 1.001)
-            cell, table = places.astype(np.intp), fit.peak_chances(grid, weights).T
-            chances[rows] = table[cell] + (places - cell)[:, None] * np.diff(table, axis=0)[cell]
-        return chances
+def _rescaled(old: Calibration, scale: float, zero: float) -> Calibration:
+    return replace(
+        old,
+        snspd=replace(old.snspd, weights_ps=scale * old.snspd.weights_ps),
+        sync=old.sync and replace(old.sync, weights_ps=scale * old.sync.weights_ps),
+        bias_ps=tuple(scale * (bias - zero) for bias in old.bias_ps),
+        recovery=replace(
+            old.recovery, corrections_ps=tuple(scale * ps for ps in old.recovery.corrections_ps)
+        ),
+    )

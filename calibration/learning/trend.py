@@ -7,9 +7,7 @@ from ..peaks.shapes import Floats
 from ..peaks.visible import median_and_width
 
 MOST_BLOCKS, BLOCK_CLICKS = 48, 250
-PIECES = (0, 1, 2, 4, 8, 16, 32)  # straight ones; none is a constant
 KNOT_PENALTY = 10.0  # in chi-square
-LEAST_ROUGH_DRIFT = 0.1  # of the spread of all clicks' times
 
 
 def block_starts(clicks: int) -> NDArray[np.intp]:
@@ -43,22 +41,6 @@ def smooth_trend(places: Floats, values: Floats, least_error: float, at: Floats)
         cost = (before.var() * len(before) + after.var() * len(after)) / error**2 + 2 * KNOT_PENALTY
         return float(cost), np.where(at < places[first - 1 : first + 1].mean(), before.mean(), after.mean())
 
-    lines = [line(pieces) for pieces in PIECES if pieces <= 2 * len(values) / 3]
+    lines = [line(pieces) for pieces in (0, *2 ** np.arange(6)) if pieces <= 2 * len(values) / 3]
     # A broken line rings after a jump, and the value at the end is the one that matters.
     return min(*lines, *map(jump, range(1, len(values))), key=lambda found: found[0])[1]
-
-
-def rough_drift(early_ps: Floats, places: Floats) -> Floats:
-    """How much later than at the recording's end each click's neighbours came; 0 if that is slight.
-
-    It follows the later half of the clicks, which have the fewest photons and depend least on the light.
-    """
-    if len(starts := block_starts(len(early_ps))) < 4:
-        return np.zeros(len(early_ps))
-    levels = [
-        np.sort(block)[len(block) // 20 : len(block) // 2].mean() for block in np.split(early_ps, starts[1:])
-    ]
-    spread = median_and_width(early_ps)[1]
-    least_error = spread / np.sqrt(len(early_ps) / len(starts))
-    trend = smooth_trend(block_means(places, starts), np.array(levels), least_error, places)
-    return np.asarray((trend[-1] - trend) * (trend.std() > LEAST_ROUGH_DRIFT * spread))

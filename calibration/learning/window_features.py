@@ -15,9 +15,8 @@ from ..calibration import Calibration
 from ..peaks.shapes import Floats
 from ..pulses.placement import MAX_WINDOW
 from ..windows import Windows, trigger_bank
-from .edge_features import TIME_STEPS
 from .paper import slope_per_ps, timing_filter
-from .regression import noise_of
+from .regression import TIME_STEPS, noise_of
 
 MIN_BANK_CLICKS = 40
 MIN_COVERAGE = 0.99  # of the clicks lie in trained banks, or there are fewer banks

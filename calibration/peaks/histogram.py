@@ -5,18 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from ...support.errors import CalibrationError
 from .shapes import Floats
+from .spacing import PEAKS
 from .visible import median_and_width, visible_peaks
 
 MIN_CLICKS = 10
 BINS_PER_WIDTH = 4
 EVEN = 0.75  # the third gap between peaks, against the first
-APART = 3  # widths between peaks that are plainly separate
-BULK_BINS = 30  # at least, between the outer few per cent of the clicks
-MIN_BINS, MAX_BINS = 40, 400
+MIN_BINS, MAX_BINS = 60, 400
 MIN_EXPECTED = 5  # below this, a bin's chi-square term does not follow its law
 
 
@@ -24,7 +23,7 @@ MIN_EXPECTED = 5  # below this, a bin's chi-square term does not follow its law
 class Histograms:
     """counts: recordings × bins. Clicks far from every peak are left out.
 
-    has_reference: whether the first recording is a reference, in which nearly every click is one photon.
+    reference: the recording in which nearly every click is one photon, if there is one.
     centre_ps, width_ps: roughly those of the reference's peak or, without one, of the lowest peak.
     """
 
@@ -32,7 +31,12 @@ class Histograms:
     counts: Floats
     centre_ps: float
     width_ps: float
-    has_reference: bool = True
+    reference: int | None
+
+    @property
+    def is_bright(self) -> NDArray[np.bool_]:
+        """For each recording, whether it is not the reference."""
+        return np.asarray(np.arange(len(self.counts)) != self.reference)
 
     @property
     def centres_ps(self) -> Floats:
@@ -72,23 +76,21 @@ class Goodness:
         return float(scipy.special.chdtrc(self.dof, self.chi2))
 
 
-def bin_projections(
-    projections_ps: Sequence[ArrayLike], *, has_reference: bool = True, most_peaks: int | None = None
-) -> Histograms:
-    """Histograms with a few bins to the width of the one-photon peak.
-
-    most_peaks: where the peaks are evenly spaced, the histograms end after so many.
-    """
+def bin_projections(projections_ps: Sequence[ArrayLike], reference: int | None) -> Histograms:
+    """Histograms with a few bins to the width of the one-photon peak."""
     samples = [np.asarray(values).ravel() for values in projections_ps]
-    if not samples or (count := len(samples[0]) if has_reference else sum(map(len, samples))) < MIN_CLICKS:
+    pooled = np.concatenate([[], *samples])
+    lowest = pooled if reference is None or not samples else samples[reference]
+    if len(lowest) < MIN_CLICKS:
         raise CalibrationError(
-            f"Too few clicks: the {'reference' if has_reference else 'recording'} has "
-            f"{count if samples else 0}, and a peak fit needs {MIN_CLICKS}. Record for longer."
+            f"Too few clicks: the {'recording' if reference is None else 'reference'} has "
+            f"{len(lowest)}, and a peak fit needs {MIN_CLICKS}. Record for longer."
         )
-    if not all(np.isfinite(values).all() for values in samples):
+    if not np.isfinite(pooled).all():
         raise CalibrationError("The projections hold NaN or infinite values. Pass only those of clicks.")
-    centre, width = median_and_width(samples[0]) if has_reference else visible_peaks(np.hstack(samples))[0]
-    if not width > 0:
+    visible = visible_peaks(pooled)
+    centre, width = visible[0] if reference is None else median_and_width(lowest)
+    if not width > 1e-9 * abs(centre):
         raise CalibrationError(
             "Most clicks have the very same projection, so their peak has no width. "
             "Check that the records are not copies of each other, and not clipped."
@@ -97,29 +99,28 @@ def bin_projections(
     bulk = np.array([np.quantile(values, [0.03, 0.97]) for values in filled])
     first, last = bulk.min(), bulk.max()
     reach = max(last - first, 8 * width)
-    first = max(first - reach, min(values.min() for values in filled) - width)
-    last = min(last + reach, max(values.max() for values in filled) + width)
-    if most_peaks is not None:
-        last = min(last, _end_of_even_peaks(np.hstack(filled), width, most_peaks))
-    step = min(width / BINS_PER_WIDTH, (np.ptp(bulk) or width) / BULK_BINS)
-    bins = int(np.clip((last - first) / step, MIN_BINS, MAX_BINS))
+    first = max(first - reach, pooled.min() - width)
+    end = _end_of_even_peaks([centre for centre, _ in visible])
+    last = min(last + reach, pooled.max() + width, end)
+    bins = int(np.clip((last - first) / width * BINS_PER_WIDTH, MIN_BINS, MAX_BINS))
     span = (float(first), float(last))
     return Histograms(
         edges_ps=np.linspace(*span, bins + 1),
-        counts=np.array([np.histogram(values, bins, span)[0] for values in samples], np.float64),
+        counts=np.array(
+            [np.histogram(np.minimum(values, end), bins, span)[0] for values in samples], np.float64
+        ),
         centre_ps=float(centre),
         width_ps=width,
-        has_reference=has_reference,
+        reference=reference,
     )
 
 
-def _end_of_even_peaks(values: Floats, width: float, count: int) -> float:
-    """Infinite for peaks that crowd together, since the last one can then stand for all the rest."""
-    centres = np.array([centre for centre, _ in visible_peaks(values)])
+def _end_of_even_peaks(centres: list[float]) -> float:
+    """Where the last bin takes all higher clicks. Infinite for peaks that crowd: the last stands for the rest."""
     gaps = np.diff(centres)
-    if len(gaps) < 3 or gaps[2] < EVEN * gaps[0] or gaps[:3].min() < APART * width:
+    if len(gaps) < 3 or gaps[:3].min() < EVEN * gaps[:3].max():
         return np.inf
-    return float(centres[0] + (count - 0.5) * gaps[:3].mean())
+    return float(centres[0] + (PEAKS - 1.5) * gaps[:3].mean())
 
 
 def deviance_residuals(counts: Floats, expected: Floats) -> Floats:

@@ -17,11 +17,7 @@ Law = Literal["laser", "thermal", "free"]
 LAWS: tuple[Law, ...] = get_args(Law)
 MIN_MU = 1e-9
 
-# Free weights are a laser's, bent by four kinds of parameter. These are their priors' means and widths.
-BUNCHING = (0.4, 0.7)  # 0 is a laser, 1 is thermal light, and below 0 is a number state after loss
-PARITY = (0.1, 0.4)  # its square favours even numbers, as squeezed light does
-DEPARTURE = (0.0, 0.15)  # of each log(weight) on its own
-TAIL = (0.3, 0.7)  # the same for the last peak, which stands for all higher numbers
+LEAST_LOSS = 0.01  # no light is absorbed whole, so no photon number is empty below one that is full
 
 
 def as_mu_list(mu: MeanPhotons) -> list[float | None]:
@@ -71,15 +67,37 @@ def counted_mu(clicks: ArrayLike, empty: ArrayLike, law: Law) -> Floats:
 
 def free_priors(count: int) -> Floats:
     """The means (row 0) and widths (row 1) of the priors of `free_weights`' `bends`."""
-    return np.transpose([BUNCHING, PARITY, *[DEPARTURE] * (count - 1), TAIL])
+    bunching = (0.4, 0.7)  # 0 is a laser, and 1 is thermal light
+    parity = (0.1, 0.4)  # its square favours even numbers, as squeezed light does
+    departure = (0.0, 0.15)  # of each log(weight) on its own
+    tail = (0.3, 0.7)  # the same for the last peak, which stands for all higher numbers
+    return np.transpose([bunching, parity, *[departure] * (count - 1), tail])
 
 
-def free_weights(log_mu: Floats, bends: Floats) -> Floats:
-    """Shares of the clicks that follow no law. Where all `bends` are 0, they are nearly a laser's."""
-    n = np.arange(1, bends.shape[-1] - 1)
-    bunching, parity, departures = bends[..., :1], bends[..., 1:2], bends[..., 2:]
-    smooth = n * log_mu[..., None] - (1 - bunching) * scipy.special.gammaln(n + 1)
-    return np.asarray(scipy.special.softmax(smooth + parity**2 * (-1.0) ** n + departures, axis=-1))
+def free_terms(count: int, most: int | None) -> tuple[Floats, Floats]:
+    """The logarithms of a laser's weights at mu = 1, and peaks × terms of what may be added to them.
+
+    most: the light is a number state of so many photons, and so its weights are binomial.
+    """
+    n = np.arange(1, count + 1)
+    logs = -scipy.special.gammaln(n + 1)
+    terms = np.c_[n, -logs, (-1.0) ** n, np.eye(count)]
+    if most is not None:
+        logs -= np.where(n > most, 10 * (n - most), scipy.special.gammaln(np.abs(most - n) + 1))
+    return logs, terms
+
+
+def free_weights(row: Floats, most: int | None) -> Floats:
+    """Shares of the clicks that follow no law, from log(mu) and the `free_priors`' bends on the last axis."""
+    count = row.shape[-1] - 3
+    logs, terms = free_terms(count, most)
+    amounts = row.copy()
+    amounts[..., 2] **= 2
+    weights = scipy.special.softmax(logs + amounts @ terms.T, axis=-1)
+    lost = LEAST_LOSS * np.arange(2, count + 1) * weights[..., 1:]
+    weights[..., 1:] -= lost
+    weights[..., :-1] += lost
+    return np.asarray(weights)
 
 
 def mean_photons(weights: Floats, clicks: float, empty: float) -> float:

@@ -15,7 +15,6 @@ from .histogram import Goodness, Histograms
 from .light import Law, click_weights
 from .likelihood import Likelihood
 from .shapes import Floats, Peak
-from .spacing import CROWDING, furthest_place
 
 Intervals = Sequence[tuple[float, float]]
 # A mean photon number, the share of the clicks in each peak, or None for the last recording's light.
@@ -27,9 +26,9 @@ MOST_ADDED_ERROR = 0.005  # by default, classes beyond 3+ are given while they a
 USUAL_MU = 1.77  # the paper's
 MERGED_ERROR = 0.12  # for 1, 2 and 3+ at that mu; beyond it, fits have understated the error by a third
 MAX_MISFIT = 0.05
-LEAST_REFERENCE_SINGLES = 0.25  # a moved reference with fewer has been matched to the wrong peaks
 CLEAR_MISFIT = 1e-4  # the chance of so poor a fit from counting noise
-DIM_MULTIPLES = 0.14  # the share of clicks with several photons, under a laser at mu = 0.3
+DIM_MU = 0.3  # below this, nearly every click is one photon
+FEW_SINGLES = 0.1  # of the clicks; a smaller peak does not say that it is the first
 NUDGE = 0.01  # standard deviations between a fit and each of its `neighbours`
 
 
@@ -47,9 +46,8 @@ class PeakFit:
     light if `law` is "thermal", and else a laser. An array gives each peak's share of the clicks.
 
     law: of the recordings' light: "laser", "thermal", or "free" for none.
-    mu, mu_error, goodness: for each recording, any reference first. A given mu has no error.
+    mu, mu_error, goodness: for each recording. A given mu has no error.
     weights: recordings × peaks, the shares of the clicks.
-    reference_offset_ps: how much higher the reference's peaks lie than the others'; 0 unless it was fitted.
     cost: -log(likelihood × prior). Of two fits of the same projections, the lower explains them better.
     counted: for each recording, whether its share of empty records went into its mu.
     expected: the model's counts in the bins of `histograms`.
@@ -66,7 +64,6 @@ class PeakFit:
     goodness: tuple[Goodness, ...]
     counted: tuple[bool, ...]
     stray_share: float
-    reference_offset_ps: float
     cost: float
     problem: str | None
     weights: Floats
@@ -90,17 +87,12 @@ class PeakFit:
     @property
     def anchored(self) -> bool:
         """Whether a reference says where the one-photon peak lies."""
-        return self.histograms.has_reference and not self.reference_offset_ps
+        return self.histograms.reference is not None
 
     @property
     def gap_ps(self) -> float:
         """From the peak of one photon to that of two."""
         return self.peaks[1].mean_ps - self.peaks[0].mean_ps
-
-    @property
-    def limit_ps(self) -> float:
-        """Where the peaks of ever more photons end at the latest; infinite if they may never end."""
-        return self.peaks[0].mean_ps + self.gap_ps * furthest_place(float(self.solution[CROWDING]))
 
     @property
     def misfit(self) -> float:
@@ -110,31 +102,43 @@ class PeakFit:
     @property
     def unexplained(self) -> list[int]:
         """The recordings whose histograms these peaks clearly miss."""
-        return [
-            index
-            for index, one in enumerate(self.goodness)
-            if (one.misfit > MAX_MISFIT and one.p_value < CLEAR_MISFIT)
-            or (index == 0 and self.reference_offset_ps and self.weights[0, 0] < LEAST_REFERENCE_SINGLES)
-        ]
+        rows = enumerate(self.goodness)
+        return [row for row, fit in rows if fit.misfit > MAX_MISFIT and fit.p_value < CLEAR_MISFIT]
 
     @property
-    def explains(self) -> bool:
-        return not self.unexplained
+    def is_sound(self) -> bool:
+        """Whether these peaks give photon numbers, and explain every recording."""
+        return self.informative and not self.unexplained
+
+    @property
+    def is_law_tested(self) -> bool:
+        """Whether a law of light gives both the peaks' sizes and a bright recording's empty records."""
+        return self.law != "free" and any(self.histograms.is_bright & self.counted)
 
     @property
     def working_recording(self) -> int:
-        """The one whose light thresholds and errors are for: the last or, if that is dim, the brightest.
+        """The one with the most clicks of several photons."""
+        return int(((1 - self.weights[:, 0]) * self.likelihood.sizes * self.histograms.is_bright).argmax())
 
-        Thresholds for dim light would count most larger numbers as one photon.
+    @property
+    def working_shares(self) -> Floats:
+        """Each recording's share of the clicks that thresholds and errors are for.
+
+        Dim recordings have none: thresholds for their light would count most larger numbers as one photon.
         """
-        multiples = (1 - self.weights[:, 0]) * (self.histograms.clicks > 0)
-        multiples[: self.histograms.has_reference] = -1
-        return len(multiples) - 1 if multiples[-1] >= DIM_MULTIPLES else int(multiples.argmax())
+        counts = self.histograms.is_bright & (self.weights[:, 0] <= click_weights(DIM_MU, 2)[0])
+        counts[self.working_recording] = True
+        sizes = np.maximum(self.likelihood.sizes, 1e-9) * counts
+        return np.asarray(sizes / sizes.sum())
 
     @property
     def working(self) -> Floats:
-        """Each peak's share of the clicks in that recording."""
-        return np.asarray(self.weights[self.working_recording])
+        """Each peak's share of those clicks."""
+        return self.working_shares @ self.weights
+
+    @property
+    def working_mu(self) -> float:
+        return float(self.working_shares @ self.mu)
 
     @cached_property
     def usual_error(self) -> float:

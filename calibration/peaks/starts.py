@@ -1,129 +1,141 @@
-"""Starting values for the joint fit, which has a local optimum for every wrong way to number sharp peaks."""
+"""Starting values for the joint fit, which has a local optimum for every wrong way to number sharp peaks.
+
+Each start comes from labelled histograms: recordings × peaks × bins, the clicks of each photon number.
+"""
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from . import light, spacing
-from .likelihood import OFFSET, Likelihood
+from .histogram import Histograms
+from .likelihood import Likelihood
 from .shapes import Floats
-from .spacing import PEAKS
+from .spacing import INDEX, NUMBERS, PEAKS
+from .visible import visible_peaks
 
-TRIAL_MU = np.geomspace(0.05, 6, 36).reshape(3, -1)  # each row gives one start
-TRIAL_CROWDING = np.linspace(-1, 1.1, 15)
-MU_GRID = np.geomspace(1e-3, 10, 200)
-PURE_MU = 0.003
-START_PARITY = 0.3  # at 0, the fit would see no slope towards even numbers
-BLUR = 0.04  # of a peak's distance from the first; lets a trial that is nearly right meet the sharpest peaks
-_PLACES = spacing.places(TRIAL_CROWDING)
+TRIAL_MU = (0.4, 1.2, 3.0)
+MU_GRID = np.geomspace(0.003, 10, 200)
+CROWDING_GRID = np.linspace(-1, 1.1, 22)
 
 
-def first_guesses(likelihood: Likelihood, visible_ps: Sequence[tuple[float, float]]) -> Iterator[Floats]:
-    """Starting values that match each recording's mean, and the histogram of the most informative one.
-
-    visible_ps: the centres and widths of the peaks that show in the recordings other than the reference.
-    """
-    histograms = likelihood.histograms
-    law: light.Law = "thermal" if likelihood.law == "thermal" else "laser"
-    x = (histograms.centres_ps - histograms.centre_ps) / histograms.width_ps
-    means = (histograms.means_ps - histograms.centre_ps) / histograms.width_ps
-    visible = [(centre - histograms.centre_ps) / histograms.width_ps for centre, _ in visible_ps]
-    anchored = histograms.has_reference and not likelihood.reference_moved
-    first = means[0] if anchored or not visible else visible[0]
-    shifts = (means - first) * (histograms.clicks > 0)
-    if histograms.has_reference:
-        shifts[0] = 0
-    clicks, empty = likelihood.outcomes.T
-    counted = np.where(empty > 0, light.counted_mu(clicks + 0.5, np.maximum(empty, 1), law), np.nan)
-    known = np.where(np.isnan(likelihood.given_mu), counted, likelihood.given_mu)
-    telling = int((shifts * np.sqrt(histograms.clicks)).argmax())
-    counts = histograms.counts[telling]
-
-    def guess(gaps: Floats, weights: Floats | None) -> Floats:
-        """The best start on a grid of gaps between one and two photons. Missing `weights` are fitted."""
-        places = (gaps[..., None] * _PLACES)[..., None]
-        widths = np.hypot(1, BLUR * np.maximum(places, gaps[..., None, None]))
-        shapes = np.exp(-np.minimum(((x - first - places) / widths) ** 2 / 2, 30)) / widths
-        if weights is None:
-            weights = (shapes / shapes.sum(axis=-2, keepdims=True)) @ counts / counts.sum()
-        scores = np.log((weights[..., None] * shapes).sum(axis=-2) + 1e-4) @ counts
-        best = np.unravel_index(scores.argmax(), scores.shape)
-
-        start: Floats = likelihood.prior[0].copy()
-        start[[spacing.MEAN, spacing.CROWDING]] = first, TRIAL_CROWDING[best[1]]
-        start[[spacing.GAP, spacing.WIDTH]] = np.log([gaps[best], widths[best][0, 0]])
-        start[spacing.NARROWING] = min(start[spacing.NARROWING], start[spacing.CROWDING] / 3)
-        start[OFFSET] = (means[0] - first) * likelihood.reference_moved
-        shift_at_mu = float(gaps[best]) * light.click_weights(MU_GRID, PEAKS, law) @ _PLACES[best[1]]
-        mu = np.interp(shifts, shift_at_mu, MU_GRID)
-        likelihood.light_rows(start)[:, 0] = np.log(np.maximum(mu, PURE_MU))
-        likelihood.light_rows(start)[:, 1:3] = 0, START_PARITY
-        return start
-
-    unknown = np.isnan(known[telling]) or likelihood.law == "free"
-    for trial_mu in TRIAL_MU if unknown else [known[[telling]]]:
-        weights = light.click_weights(trial_mu, PEAKS, law)
-        yield guess(np.clip(shifts[telling] / (weights @ _PLACES.T), 0.1, 500), weights[:, None])
-    for second in [place for place in visible if place > first + 1.5][:1]:
-        yield guess(np.full((1, len(_PLACES)), second - first), None)
-
-
-def guess_from_labels(
-    likelihood: Likelihood, projections_ps: Sequence[Floats], chances: Sequence[Floats]
+def by_posteriors(
+    histograms: Histograms, values_ps: Sequence[Floats], posteriors: Sequence[Floats]
 ) -> Floats:
-    """Parameters for clicks whose photon numbers are roughly known. `chances` are clicks × peaks."""
-    histograms = likelihood.histograms
+    """From each recording's projections, and its clicks × peaks of the chance of each number."""
+    labelled = np.zeros((len(values_ps), PEAKS, len(histograms.edges_ps) + 1))
+    for rows, values, chances in zip(labelled, values_ps, posteriors, strict=True):
+        bins = np.searchsorted(histograms.edges_ps, values)
+        rows[:] = [np.bincount(bins, column, rows.shape[1]) for column in chances.T]
+    return labelled[..., 1:-1]
+
+
+def by_valleys(histograms: Histograms) -> Floats:
+    """The peaks that show, numbered from the lowest, or from the reference's."""
+    counts = histograms.counts[histograms.is_bright].sum(axis=0).astype(np.intp)
+    visible = visible_peaks(np.repeat(histograms.centres_ps, counts)) if counts.any() else []
+    centres = [centre for centre, _ in visible]
+    if histograms.reference is not None:
+        centres = [
+            histograms.centre_ps,
+            *(c for c in centres if c > histograms.centre_ps + 2 * histograms.width_ps),
+        ]
+    # Above the last, they are taken to go on at a shrinking distance.
+    gap = np.diff(centres)[-1] if len(centres) > 1 else 3 * histograms.width_ps
+    centres = np.r_[centres, centres[-1] + gap * np.cumsum(0.7**NUMBERS)][:PEAKS]
+    return _cut(histograms, np.searchsorted((centres[1:] + centres[:-1]) / 2, histograms.centres_ps))
+
+
+def by_law(likelihood: Likelihood) -> Iterator[Floats]:
+    """The brightest recording, cut where the light would divide its clicks."""
+    histograms, law = likelihood.histograms, likelihood.law
+    brightest = int(
+        np.where(histograms.is_bright & (histograms.clicks > 0), histograms.means_ps, -np.inf).argmax()
+    )
+    given, (clicks, empty) = likelihood.given_mu[brightest], likelihood.outcomes[brightest]
+    counts = histograms.counts[brightest]
+    below = (np.cumsum(counts) - counts / 2) / max(counts.sum(), 1)
+    known = [light.counted_mu(clicks, empty, law)] if empty else TRIAL_MU
+    for mu in known if np.isnan(given) else [given]:
+        yield _cut(histograms, np.searchsorted(np.cumsum(light.click_weights(mu, PEAKS, law))[:-1], below))
+
+
+def renumbered(histograms: Histograms, labelled: Floats, numbers: Floats) -> Floats:
+    """With these photon numbers for the peaks of the bright recordings."""
+    moved = np.eye(PEAKS)[np.clip(numbers, 1, PEAKS) - 1].T @ labelled
+    return np.where(histograms.is_bright[:, None, None], moved, labelled)
+
+
+def start_from(likelihood: Likelihood, labelled: Floats) -> Floats:
+    """The parameters whose peaks and light come nearest to these labelled histograms."""
+    histograms, pooled = likelihood.histograms, labelled.sum(axis=0)
+    x = (histograms.centres_ps - histograms.centre_ps) / histograms.width_ps
+    totals = pooled.sum(axis=1) + 1e-9
+    means = pooled @ x / totals
+    # The mean distance from the centre gives a width that strays hardly change.
+    widths = np.maximum(np.sqrt(np.pi / 2) * (pooled * np.abs(x - means[:, None])).sum(axis=1) / totals, 0.1)
+
+    def ladder(crowding: Floats) -> tuple[float, float, float, float]:
+        terms = np.c_[np.ones(PEAKS), spacing.places(crowding)]
+        first, gap = np.linalg.solve(
+            (terms.T * totals) @ terms + np.diag([0, 1e-3]), terms.T @ (totals * means)
+        )
+        misses = totals @ (terms @ (first, gap) - means) ** 2
+        return misses + (crowding - spacing.PRIOR[0, INDEX["crowding"]]) ** 2, first, gap, crowding
+
+    _, first, gap, crowding = min(map(ladder, CROWDING_GRID))
+    trust, by_number = np.sqrt(totals / totals.sum()), np.c_[np.ones(PEAKS), -np.log(NUMBERS)]
+    width, narrowing = np.linalg.lstsq(
+        np.r_[by_number * trust[:, None], [[0, 0.1]]], np.r_[np.log(widths) * trust, 0]
+    )[0]
     start: Floats = likelihood.prior[0].copy()
-    x = [(values - histograms.centre_ps) / histograms.width_ps for values in projections_ps]
-    first = int(histograms.has_reference)
-    values, labels = np.concatenate(x[first:]), np.concatenate(chances[first:])
-    inside = (np.quantile(values, 0.001) <= values) & (values <= np.quantile(values, 0.999))
-    values, labels = values[inside], labels[inside]
-    totals = labels.sum(axis=0) + 1e-9
-    means = values @ labels / totals
-    widths = np.sqrt(np.maximum(values**2 @ labels / totals - means**2, 1e-4))
-    gaps = np.maximum((_PLACES * totals) @ (means - means[0]) / (_PLACES**2 @ totals), 0.1)
-    best = int(((gaps[:, None] * _PLACES + means[0] - means) ** 2 @ totals).argmin())
-    start[[spacing.MEAN, spacing.CROWDING]] = means[0], TRIAL_CROWDING[best]
-    start[[spacing.GAP, spacing.WIDTH]] = np.log([gaps[best], widths[0]])
-    start[spacing.NARROWING] = np.clip(np.log(widths[0] / widths[2]) / np.log(3), -1, 0.5)
-    start[OFFSET] = -means[0] * likelihood.reference_moved
-    for row, part in zip(likelihood.light_rows(start), chances, strict=True):
-        row[:] = light_row(likelihood.law, part.sum(axis=0))
+    names = "mean", "gap", "crowding", "width", "narrowing"
+    start[[INDEX[name] for name in names]] = first, np.log(max(gap, 0.1)), crowding, width, narrowing
+    return with_light(likelihood, start, labelled.sum(axis=2))
+
+
+def with_light(likelihood: Likelihood, parameters: Floats, totals: Floats) -> Floats:
+    """The same peaks, with the light that comes nearest to `totals`: recordings × the clicks in each peak."""
+    start = parameters.copy()
+    rows = zip(likelihood.light_rows(start), totals + 1e-9, likelihood.histograms.is_bright, strict=True)
+    for row, clicks, is_bright in rows:
+        if likelihood.law == "free" and is_bright:
+            row[:] = _free_light(clicks, likelihood.most)
+        else:
+            in_a_click = light.click_weights(MU_GRID, PEAKS, likelihood.law) @ NUMBERS
+            row[0] = np.log(np.interp(clicks @ NUMBERS / clicks.sum(), in_a_click, MU_GRID))
+            row[1:] = light.free_priors(PEAKS)[0]
     return start
 
 
-def light_row(law: light.Law, totals: Floats) -> Floats:
-    """The parameters of the light whose clicks come nearest to dividing as `totals` do."""
-    row: Floats = np.r_[0, light.free_priors(PEAKS)[0]]
-    shares = (totals + 1e-9) / (totals.sum() + 1e-8)
-    if law != "free":
-        in_a_click = light.click_weights(MU_GRID, PEAKS, law) @ np.arange(PEAKS)
-        row[0] = np.log(max(np.interp(shares @ np.arange(PEAKS), in_a_click, MU_GRID), PURE_MU))
-        return row
-    # Weighted least squares on log(share), with an unknown constant, held back by the priors.
-    n, (centre, width) = np.arange(1, PEAKS + 1), light.free_priors(PEAKS)
-    log_factorial = np.cumsum(np.log(n))
-    terms = np.c_[np.ones(PEAKS), n, log_factorial, (-1.0) ** n, np.eye(PEAKS)]
-    trust, stiffness = np.minimum(totals, 400) + 1e-6, np.r_[1e-6, 0.05, width**-2]
-    targets = np.log(shares + 1e-9) + log_factorial
-    solved = np.linalg.solve(
-        (terms.T * trust) @ terms + np.diag(stiffness),
-        (terms.T * trust) @ targets + stiffness * np.r_[0, -2, centre],
+def with_fresh_shoulder(likelihood: Likelihood, parameters: Floats, side: int) -> Floats:
+    """A shoulder can trade places with the tail, and with the reference's own two-photon clicks."""
+    start = parameters.copy()
+    start[[INDEX["shoulder"], INDEX["shoulder_mean"], INDEX["shoulder_width"]]] = -2.5, side, -1
+    likelihood.light_rows(start)[~likelihood.histograms.is_bright, 0] = np.log(MU_GRID[0])
+    return start
+
+
+def _cut(histograms: Histograms, peak_of_bin: Floats) -> Floats:
+    """All of a reference's clicks are one photon."""
+    peaks = np.where(histograms.is_bright[:, None], peak_of_bin, 0)
+    return np.asarray(histograms.counts[:, None] * (peaks[:, None] == np.arange(PEAKS)[:, None]))
+
+
+def _free_light(clicks: Floats, most: int | None) -> Floats:
+    """Weighted least squares on log(clicks), with an unknown constant, held back by the priors."""
+    (logs, terms), (centre, width) = light.free_terms(PEAKS, most), light.free_priors(PEAKS)
+    terms, trust, stiffness = (
+        np.c_[np.ones(PEAKS), terms],
+        clicks.clip(0.5, 400),
+        np.r_[1e-6, 0.05, width**-2],
     )
-    solved[3] = np.sqrt(max(solved[3], centre[1] ** 2))
-    return np.asarray(solved[1:])
-
-
-def shoulder_guesses(likelihood: Likelihood, parameters: Floats) -> Iterator[Floats]:
-    """The same parameters with a pure reference and a fresh shoulder, on each side in turn.
-
-    A shoulder can trade places with the tail, and with the reference's own two-photon events.
-    """
-    for side in (1, -1):
-        start = parameters.copy()
-        start[[spacing.SHOULDER, spacing.SHOULDER_MEAN, spacing.SHOULDER_WIDTH]] = -3, 2.5 * side, 0.5
-        if likelihood.histograms.has_reference:
-            rows = likelihood.light_rows(start)
-            rows[0, 0] = min(rows[0, 0], np.log(PURE_MU))
-        yield start
+    targets = np.log(clicks + 0.5) - logs
+    if most is not None:
+        trust[most:] = 0
+    _, *row = np.linalg.solve(
+        (terms.T * trust) @ terms + np.diag(stiffness),
+        (terms.T * trust) @ targets + stiffness * np.r_[0, 0, centre],
+    )
+    row[2] = np.sqrt(max(row[2], centre[1] ** 2))
+    return np.array(row)

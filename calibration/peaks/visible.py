@@ -11,20 +11,18 @@ BLURS = (1.5, 3, 6, 12, 24, 48)  # in bins; narrow peaks show at the first, and 
 SIGNIFICANT = 4.5  # standard errors by which a peak must stand above the valleys beside it
 MOST_SPIKES = 12  # more than so many are a comb, and fewer may be very sharp peaks
 LEAST_SHARE = 0.004
-QUARTILES_IN_WIDTHS = 1.349
-FWHM_IN_WIDTHS = 2.355
 
 
 def median_and_width(values: NDArray[Any]) -> tuple[float, float]:
     """The width is that of a Gaussian with the same quartiles, so outliers leave it alone."""
     low, median, high = np.quantile(values, [0.25, 0.5, 0.75])
-    return float(median), float(high - low) / QUARTILES_IN_WIDTHS
+    return float(median), float(high - low) / (2 * float(scipy.special.ndtri(0.75)))
 
 
 def visible_peaks(values: NDArray[Any]) -> list[tuple[float, float]]:
     """The centre and rough width of each peak, the lowest first. There is always at least one."""
     low, high = np.quantile(values, [0.002, 0.998])
-    if not high > low:
+    if not high - low > 1e-9 * abs(high):
         return [(float(low), 0.0)]
     counts, edges = np.histogram(values, BINS, (low - (high - low) / 4, high + (high - low) / 4))
     step = edges[1] - edges[0]
@@ -40,7 +38,7 @@ def visible_peaks(values: NDArray[Any]) -> list[tuple[float, float]]:
         halves = [top - np.flatnonzero(smooth[:top] < smooth[top] / 2).max(initial=0) for top in tops]
         gaps = np.diff(tops, prepend=-BINS)
         for top, half_width, gap in zip(tops, halves, gaps, strict=True):
-            width = 2 * min(half_width, gap / 2) / FWHM_IN_WIDTHS
+            width = min(half_width, gap / 2) / np.sqrt(2 * np.log(2))
             holds = smooth[top] * width * np.sqrt(2 * np.pi) >= LEAST_SHARE * len(values)
             is_new = all(abs(top - other) > 1.5 * max(width, other_width) for other, other_width in found)
             if holds and is_new:

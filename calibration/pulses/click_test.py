@@ -1,7 +1,7 @@
-"""Tells clicks from empty records: the top of the pulse, less as many samples of the baseline before it."""
+"""Tells clicks from empty records: the top of the pulse, as a rule less the baseline before it."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import scipy
@@ -9,14 +9,14 @@ from numpy.typing import NDArray
 
 from ...recordings.edges import Edge
 from ..calibration import Calibration, ClickTest
-from ..peaks.visible import visible_peaks
+from ..peaks.visible import median_and_width, visible_peaks
 
 GUARD_S = 0.4e-9  # how much earlier than one photon's the edge of many may begin
 CLICK_LEVEL = 0.35  # of the smallest pulse's response: below half, for the sake of partly recovered pulses
 CLEAR = 3.5  # standard deviations of the noise
 LEAST_PULSE = 0.03  # of the large ones; a peak below this is pick-up from the sync channel
 TOP_SHARES = (0.6, 0.4, 0.2, 0.04)  # of the mean pulse's height; the samples above it are added up
-FEW = 0.01  # doubtful or misjudged records for each click
+FEW = 0.01  # ambiguous records for each click
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -30,15 +30,15 @@ class Responses:
 
     signs: NDArray[np.int8]
     values: NDArray[np.int32]
-    pedestal: int = 0
+    pedestal: int
     noise: float
     smallest: float
 
     @property
-    def doubtful(self) -> float:
-        """The ratio of ambiguous records, between no click and the smallest pulse, to clear clicks."""
+    def ambiguous(self) -> float:
+        """The ratio of records that are neither plainly empty nor plainly clicks, to the latter."""
         clear = self.values >= 2 * self.smallest / 3
-        return float((~clear & (self.values > self.smallest / 3)).sum() / max(clear.sum(), 1))
+        return float((~clear & (np.abs(self.values) > self.smallest / 3)).sum() / max(clear.sum(), 1))
 
     @property
     def is_noisy(self) -> bool:
@@ -84,32 +84,44 @@ def respond(
     end = edge.middle + int(np.r_[shape[edge.middle :] < 0.3, True].argmax())
     highest = quiet + 1 + np.argsort(-shape[quiet + 1 : max(end, edge.middle + 1)], kind="stable")
 
-    def with_top(share: float) -> Responses:
-        count = int(np.clip((shape[highest] >= share * shape[highest[0]]).sum(), 1, quiet - cut.start + 1))
+    windows, baseline = records[:, cut], np.median(records[:, cut.start : quiet + 1], axis=1)
+
+    def responses(share: float, *, less_baseline: bool) -> Responses:
+        count = max(int((shape[highest] >= share * shape[highest[0]]).sum()), 1)
+        count = min(count, quiet - cut.start + 1) if less_baseline else count
         signs = np.zeros(len(mean), np.int8)
         signs[highest[:count]] = edge.polarity
-        signs[quiet + 1 - count : quiet + 1] = -edge.polarity
-        noise = baseline_noise(records, edge, count) * math.sqrt(count)
-        values = np.asarray(records[:, cut] @ signs[cut].astype(np.int32), np.int32)
-        smallest = _smallest_pulse(values, noise)
-        return Responses(signs=signs[cut], values=values, noise=noise, smallest=smallest)
+        noise, pedestal = baseline_noise(records, edge, count) * math.sqrt(count), 0
+        if less_baseline:
+            signs[quiet + 1 - count : quiet + 1] = -edge.polarity
+        else:
+            level, wander = median_and_width(baseline)
+            noise, pedestal = max(noise / math.sqrt(2), count * wander), round(edge.polarity * count * level)
+        values = np.asarray(windows @ signs[cut].astype(np.int32) - pedestal, np.int32)
+        return Responses(
+            signs=signs[cut],
+            values=values,
+            pedestal=pedestal,
+            noise=noise,
+            smallest=_smallest_pulse(values, noise),
+        )
 
-    best = with_top(TOP_SHARES[0])
-    if best.doubtful < FEW:
+    best = responses(TOP_SHARES[0], less_baseline=True)
+    if best.ambiguous < FEW:
         return best
-    # A pulse of a sample or two moves its charge between them, and only their sum is steady.
-    for wider in map(with_top, TOP_SHARES[1:]):
-        if wider.doubtful < best.doubtful:
-            best = wider
-    return _without_baseline_if_better(best, records[:, cut], quiet - cut.start, edge.polarity)
+    # A pulse of a sample or two moves its charge between them, and only their sum is steady. Where the
+    # baseline holds still, subtracting it only adds its noise and its dark counts.
+    others = (responses(share, less_baseline=less) for less in (True, False) for share in TOP_SHARES)
+    return min(others, key=lambda found: found.ambiguous + FEW * bool(found.signs.sum()))
 
 
-def pulse_heights(layout: Calibration, windows: NDArray[np.int16], earlier: int = 0) -> NDArray[np.float64]:
-    """How far each pulse's top, with so many `earlier` samples, stands out of its baseline."""
+def pulse_heights(layout: Calibration, windows: NDArray[np.int16]) -> NDArray[np.float64]:
+    """How far each pulse's top stands out of its baseline."""
     polarity = layout.recovery.polarity
     top = np.flatnonzero(layout.click.signs == polarity)
-    top = np.r_[max(top[0] - earlier, 0) : top[0], top]
-    return polarity * _above_baseline(windows, top, layout.recovery.lookback - layout.snspd.offset)
+    # A dark count hardly moves the median.
+    baseline = np.median(windows[:, : layout.recovery.lookback - layout.snspd.offset + 1], axis=1)
+    return np.asarray(polarity * (windows[:, top].mean(axis=1) - baseline))
 
 
 def baseline_noise(records: NDArray[np.int16], edge: Edge, lag: int) -> float:
@@ -117,26 +129,6 @@ def baseline_noise(records: NDArray[np.int16], edge: Edge, lag: int) -> float:
     baseline = records[:, : max(edge.foot - 1, 2)].astype(np.float32)
     lag = min(lag, baseline.shape[1] - 1)
     return float(np.quantile(np.abs(baseline[:, lag:] - baseline[:, :-lag]), 0.68))
-
-
-def _above_baseline(windows: NDArray[np.int16], top: NDArray[np.intp], quiet: int) -> NDArray[np.float64]:
-    """The mean of the `top` samples above the median baseline, which a dark count hardly moves."""
-    return np.asarray(windows[:, top].mean(axis=1) - np.median(windows[:, : quiet + 1], axis=1))
-
-
-def _without_baseline_if_better(
-    balanced: Responses, windows: NDArray[np.int16], quiet: int, polarity: int
-) -> Responses:
-    """The test with no baseline subtracted, if dark counts in those samples would hide many clicks."""
-    top = np.flatnonzero(balanced.signs == polarity)
-    charges = polarity * len(top) * _above_baseline(windows, top, quiet)
-    signs = balanced.signs * (balanced.signs == polarity)
-    sums = windows @ signs.astype(np.int32)
-    pedestal = round(float(np.median(sums - charges)))
-    plain = replace(balanced, signs=signs, values=sums - pedestal, pedestal=pedestal)
-    clicks = charges >= balanced.level
-    wrong, wrong_if_plain = (((one.values >= one.level) != clicks).sum() for one in (balanced, plain))
-    return plain if wrong > max(FEW * clicks.sum(), 2 * wrong_if_plain + 10) else balanced
 
 
 def _smallest_pulse(values: NDArray[np.int32], noise: float) -> float:

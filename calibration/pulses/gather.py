@@ -1,86 +1,177 @@
 """A second pass over a recording: counts its clicks, and keeps the windows of a bounded sample of them."""
 
-import warnings
-from dataclasses import dataclass
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...recordings.traces import Traces
-from ...support.errors import CalibrationError, PnrWarning
 from ...support.progress import progress
 from ..calibration import Calibration
 from ..projection import is_click, is_clipped
-from ..windows import Windows, cut_windows
+from ..windows import Windows, cut_windows, take_windows, to_codes
+from .mean_pulse import MeanPulse
 
 MAX_CLICKS = 150_000  # of all recordings together
 MAX_SAMPLES = 12_000_000  # likewise, for long windows
-REFERENCE_SHARE = 1 / 3
 LONG_AGO = 1 << 16  # samples; stands for any longer or unknown time since a click
+TAIL_GROUPS = 24  # the pulse after the window is kept as the means of so many groups of samples
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class RecordingClicks:
-    """What calibration keeps of one recording.
+class RecordingCounts:
+    """A whole recording in numbers. `triggered` counts its records with a usable trigger.
 
-    windows: of clicks, evenly spread over it. Their `since_click` is at most `LONG_AGO`, and never unknown.
-    places: where in the recording each of them lies, from 0 to 1.
-    triggers, clicks: how many the whole recording has for each value of `since_click`.
     keeps_time: whether the clicks follow the laser. If not, each window is cut at its own pulse.
     """
 
     name: str
     mu: float | None
     records: int
+    triggered: int
+    clicks: int
     clipped: int
-    triggers: NDArray[np.int32]
-    clicks: NDArray[np.int32]
-    windows: Windows
-    places: NDArray[np.float64]
     keeps_time: bool = True
 
 
-def click_limits(layout: Calibration, recordings: int, *, has_reference: bool) -> list[int]:
-    """How many clicks to keep of each recording."""
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ClickSample:
+    """Clicks that are evenly spread over their recordings.
+
+    windows: their `since_click` is at most `LONG_AGO`, and never unknown.
+    tails: clicks × groups, the rest of each pulse.
+    record: each one's number in its recording.
+    records_since_click: 1 if the record before it had a click too, and so on.
+    """
+
+    windows: Windows
+    tails: NDArray[np.float32]
+    record: NDArray[np.intp]
+    records_since_click: NDArray[np.intp]
+
+    def __len__(self) -> int:
+        return len(self.record)
+
+    def rows(self, which: slice | NDArray[np.intp] | NDArray[np.bool_]) -> "ClickSample":
+        arrays = {name: values[which] for name, values in vars(self).items() if name != "windows"}
+        return ClickSample(windows=self.windows.rows(which), **arrays)
+
+    @staticmethod
+    def joined(parts: Sequence["ClickSample"]) -> "ClickSample":
+        names = vars(parts[0]).keys() - {"windows"}
+        arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+        return ClickSample(windows=Windows.joined([part.windows for part in parts]), **arrays)
+
+
+def click_limit(layout: Calibration, recordings: int) -> int:
+    """How many clicks to keep of each recording. A lone one needs no more than one of a pair."""
     budget = min(MAX_CLICKS, MAX_SAMPLES // sum(channel.length for channel in layout.channels))
-    reference = [int(REFERENCE_SHARE * budget)] * has_reference
-    bright = recordings - has_reference
-    return reference + [max(int((1 - REFERENCE_SHARE) * budget) // max(bright, 1), 1)] * bright
+    return max(int(budget / max(recordings, 1.5)), 1)
 
 
-def gather(layout: Calibration, traces: Traces, limit: int) -> RecordingClicks:
-    triggers, clicks = np.zeros((2, LONG_AGO + 1), np.int32)
-    kept: list[Windows] = []
-    numbers, repeats = np.empty(0, np.intp), _Repeats()
-    done, seen, clipped, stride = 0, 0, 0, 1
+def tail_group(samples: int) -> int:
+    """The samples that are averaged into each column of a tail of this length."""
+    return max(math.ceil(samples / TAIL_GROUPS), 1)
+
+
+def gather(
+    layout: Calibration, traces: Traces, limit: int, tail: int = 0
+) -> tuple[RecordingCounts, ClickSample]:
+    """At most `limit` clicks, each with the `tail` samples after its window."""
+    kept: list[ClickSample] = []
+    repeats, last_click = _Repeats(), -LONG_AGO
+    done = triggered = clicks = clipped = seen = 0
+    stride = 1
     with progress(f"Finding clicks in {traces.name}", len(traces)) as advance:
         for chunk in traces.chunks():
             windows = cut_windows(layout, chunk)
             since = np.where(windows.since_click < 0, LONG_AGO, np.minimum(windows.since_click, LONG_AGO))
+            windows = replace(windows, since_click=since)
             click = is_click(layout, windows)
-            np.add.at(triggers, since[windows.found], 1)
-            np.add.at(clicks, since[click], 1)
-            clipped += int((click & is_clipped(layout, windows)).sum())
-            new = repeats.without(windows, np.flatnonzero(click))
-            rows = new[-seen % stride :: stride]
-            kept.append(windows.rows(rows))
-            kept[-1].since_click[:] = since[rows]
-            numbers = np.r_[numbers, done + rows]
-            done, seen = done + len(chunk), seen + len(new)
+            rows = np.flatnonzero(click)
+            gaps = np.diff(done + rows, prepend=last_click)
+            new = repeats.first_seen(windows.snspd[rows])
+            chosen = new[-seen % stride :: stride]
+            tails, has_tail = _tails(layout, chunk[rows[chosen]], tail)
+            sample = ClickSample(
+                windows=windows.rows(rows[chosen]),
+                tails=tails,
+                record=done + rows[chosen],
+                records_since_click=gaps[chosen],
+            )
+            kept.append(sample.rows(has_tail))
+            triggered, clicks = triggered + int(windows.found.sum()), clicks + len(rows)
+            clipped += int(is_clipped(layout, windows)[rows].sum())
+            last_click, done, seen = last_click + int(gaps.sum()), done + len(chunk), seen + len(new)
             while seen > limit * stride:
-                kept, stride = [Windows.joined(kept).rows(slice(None, None, 2))], 2 * stride
-                numbers = numbers[::2]
+                kept, stride = [ClickSample.joined(kept).rows(slice(None, None, 2))], 2 * stride
             advance(len(chunk))
-    return RecordingClicks(
-        name=traces.name,
-        mu=traces.mu,
-        records=len(traces),
-        clipped=clipped,
-        triggers=triggers,
-        clicks=clicks,
-        windows=Windows.joined(kept),
-        places=(numbers + 0.5) / len(traces),
+    counts = {"records": len(traces), "triggered": triggered, "clicks": clicks, "clipped": clipped}
+    return RecordingCounts(name=traces.name, mu=traces.mu, **counts), ClickSample.joined(kept)
+
+
+def gather_untimed(
+    layout: Calibration, pulse: MeanPulse, traces: Traces, limit: int, tail: int
+) -> tuple[RecordingCounts, ClickSample]:
+    """The same for dark counts or continuous light: each record's steepest edge, cut as if it were on time.
+
+    Records may end soon after it, so the tails are unknown: NaN.
+    """
+    channel, lag = layout.snspd, max(pulse.edge.rise // 2, 1)
+
+    def steepest(records: NDArray[np.floating]) -> NDArray[np.intp]:
+        return np.asarray((pulse.edge.polarity * (records[..., lag:] - records[..., :-lag])).argmax(axis=-1))
+
+    usual = pulse.mean[channel.offset - pulse.offset :][: channel.length]
+    kept, clicks = [np.zeros((0, channel.length), np.int16)], 0
+    with progress(f"Finding clicks in {traces.name}", len(traces)) as advance:
+        for chunk in traces.chunks() if traces.snspd.shape[1] >= channel.length else ():
+            codes = to_codes(chunk.snspd[:], channel.gain, channel.zero, traces.name)
+            starts = steepest(codes.astype(np.float32)) - steepest(usual)
+            inside = (starts >= 0) & (starts <= codes.shape[1] - channel.length)
+            windows = take_windows(codes, starts, channel.length)
+            windows = windows[
+                inside & (windows @ layout.click.signs.astype(np.int32) >= layout.click.threshold)
+            ]
+            kept.append(windows[: max(limit - clicks, 0)])
+            clicks += len(windows)
+            advance(len(chunk))
+    snspd = np.concatenate(kept)
+    long_ago, nothing = np.full(len(snspd), LONG_AGO), np.zeros(len(snspd), np.int16)
+    sync = np.zeros((len(snspd), layout.sync.length if layout.sync else 0), np.int16)
+    sample = ClickSample(
+        windows=Windows(
+            found=nothing == 0, snspd=snspd, sync=sync, before=nothing, after=nothing, since_click=long_ago
+        ),
+        tails=np.full((len(snspd), tail // tail_group(tail)), np.nan, np.float32),
+        record=np.arange(len(snspd)),
+        records_since_click=long_ago,
     )
+    counts = {"records": len(traces), "triggered": len(traces), "clicks": clicks, "clipped": 0}
+    return RecordingCounts(name=traces.name, mu=None, keeps_time=False, **counts), sample
+
+
+def group_means(records: NDArray[np.number], group: int) -> NDArray[np.float32]:
+    """Each `group` neighbouring samples as one. Any that are left over at the end are dropped."""
+    if group == 1:
+        return records.astype(np.float32, copy=False)
+    columns = records.shape[1] // group
+    grouped = records[:, : columns * group].reshape(len(records), columns, group)
+    return np.asarray(np.einsum("ijk->ij", grouped.astype(np.float32)) / np.float32(group))
+
+
+def _tails(layout: Calibration, clicks: Traces, tail: int) -> tuple[NDArray[np.float32], NDArray[np.bool_]]:
+    """Also whether each record has room for its tail."""
+    length = layout.snspd.length
+    whole = replace(
+        layout,
+        snspd=replace(layout.snspd, weights_ps=np.zeros((1, length + tail))),
+        click=replace(layout.click, signs=np.pad(layout.click.signs, (0, tail))),
+    )
+    windows = cut_windows(whole, clicks)
+    return group_means(windows.snspd[:, length:], tail_group(tail)), windows.found
 
 
 class _Repeats:
@@ -89,35 +180,16 @@ class _Repeats:
     def __init__(self) -> None:
         self._seen = np.empty(0, np.int64)
 
-    def without(self, windows: Windows, rows: NDArray[np.intp]) -> NDArray[np.intp]:
-        """Those of `rows` that were not met before."""
-        samples = windows.snspd[rows]
-        if 2 * np.count_nonzero(samples[:, 0] != samples[:, 1]) <= len(rows):
-            return rows  # with so little noise, different clicks may well give the same samples
+    def first_seen(self, samples: NDArray[np.int16]) -> NDArray[np.intp]:
+        """The rows that were not met before."""
+        if 2 * np.count_nonzero(samples[:, 0] != samples[:, 1]) <= len(samples):
+            return np.arange(
+                len(samples)
+            )  # with so little noise, different clicks may well give the same samples
         factors = np.random.default_rng(0).integers(1 << 40, size=samples.shape[1])
         prints, first = np.unique(samples @ factors, return_index=True)
         at = np.searchsorted(self._seen, prints)
         is_new = self._seen.take(at, mode="clip") != prints if len(self._seen) else np.ones(len(at), np.bool_)
         if len(self._seen) < MAX_CLICKS:
             self._seen = np.insert(self._seen, at[is_new], prints[is_new])
-        return rows[np.sort(first[is_new])]
-
-
-def report_losses(part: RecordingClicks) -> None:
-    """Warn of records without a trigger and of clipped clicks, and refuse if most clicks are clipped."""
-    if missing := part.records - int(part.triggers.sum()):
-        warnings.warn(
-            f"{part.name}: {missing} of {part.records} records have no trigger with room for the "
-            "windows, and were left out. Check the sync pulse if they are many.",
-            PnrWarning,
-            stacklevel=2,
-        )
-    clicks = int(part.clicks.sum())
-    message = (
-        f"{part.name}: {part.clipped} of {clicks} clicks are clipped: the SNSPD or the sync pulse "
-        "reaches the end of the recorder's range. Attenuate it, or widen the range."
-    )
-    if part.clipped > clicks / 2:
-        raise CalibrationError(message)
-    if part.clipped > clicks / 1000:
-        warnings.warn(message, PnrWarning, stacklevel=2)
+        return np.sort(first[is_new])

@@ -1,6 +1,6 @@
 """Finds the detector's pulse where it keeps time with the laser, among empty records and dark counts."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -63,13 +63,14 @@ def find_detector_pulse(
     offset: int,
     sample_rate: float,
     like: MeanPulse | None = None,
-    beside: int | None = None,
+    own: Callable[[NDArray[np.float64], int], int] | None = None,
 ) -> MeanPulse | None:
     """None if no pulse stands out at a fixed time.
 
     spread: which records are a fair sample. The others were picked for their large swing.
     like: another recording's pulse. Of several edges, the one of its polarity that is nearest to it is taken.
-    beside: the `middle` of another detector's pulse. Without `like`, the laser pulse nearest to it is taken.
+    own: without `like`, chooses among the clicks of several laser pulses. It takes the mean record and
+        the pulses' polarity, and gives about the index of the right edge.
     """
     if len(records) < MIN_CLICKS:
         return None
@@ -79,9 +80,9 @@ def find_detector_pulse(
     for chosen in _likely_pulses(swing, spread):
         mean = records[chosen].mean(axis=0)
         edge = find_edge(mean, near, polarity)
-        repeats = edge is not None and beside is not None and _repeats(mean, edge, sample_rate)
-        if edge is not None and beside is not None and repeats and like is None:
-            edge = find_edge(mean, beside - offset, edge.polarity)
+        repeats = edge is not None and _repeats(mean, edge, sample_rate)
+        if edge is not None and repeats and own is not None and like is None:
+            edge = find_edge(mean, own(mean, edge.polarity), edge.polarity)
         if edge is None or not _stands_out(records[chosen], edge):
             continue
         if _large(edge.polarity * _steps(records, edge)) < LEAST_STEP * _large(swing):

@@ -73,6 +73,26 @@ def lay_out(survey: Survey, window: int, *, for_banks: bool) -> Calibration:
     )
 
 
+def tail_length(survey: Survey, layout: Calibration) -> int:
+    """The samples of the pulse that follow its window."""
+    stop = layout.snspd.offset + layout.snspd.length - survey.snspd.offset
+    return max(end_of_pulse(survey.snspd, stop) - stop, 0)
+
+
+def end_of_pulse(pulse: MeanPulse, after: int) -> int:
+    """Where the mean pulse is over, or the clicks of the laser's next pulse begin."""
+    shape, lag = pulse.edge.relative(pulse.mean), max(pulse.edge.rise, 1)
+    noise = float(np.median(np.abs(np.diff(shape[after - 1 :])))) if after < len(shape) else 0
+    end = min(
+        int(np.flatnonzero(np.abs(shape) > np.clip(5 * noise, SETTLED, 0.3)).max()) + 1 + lag, len(shape)
+    )
+    # Dim light leaves hardly a trace of the next pulse in the mean, so the single records are asked too.
+    climbs = pulse.edge.polarity * (pulse.records[:, lag:].astype(np.int32) - pulse.records[:, :-lag])
+    often = (climbs > abs(pulse.edge.height) / 2).mean(axis=0)
+    again = np.flatnonzero(often[after:] > 0.2 * often.max() + 3 * np.median(often))
+    return min(end, after + int(again[0]) - lag) if len(again) else end
+
+
 def _fit_inside(pulse: MeanPulse, start: int, length: int) -> slice:
     """The window nearest to the one asked for that all records hold."""
     length = min(length, len(pulse.mean))

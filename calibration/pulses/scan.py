@@ -12,7 +12,7 @@ from ...recordings.traces import Traces
 from ...support.errors import CalibrationError, InputError
 from ...support.progress import progress
 
-PREVIEW_SAMPLES = 1 << 21  # of each channel: for the first recording, and again for all others together
+PREVIEW_SAMPLES = 1 << 21  # of each channel, for each of two recordings; more recordings share twice as many
 STRONGEST = 128  # records with the largest swing, which a preview always keeps
 
 
@@ -20,6 +20,7 @@ STRONGEST = 128  # records with the largest swing, which a preview always keeps
 class Preview:
     """Some records of `traces`, as recorded.
 
+    numbers: of these records in the recording.
     spread: which rows are evenly spread over the recording. The others are there for their large swing
         on the SNSPD channel, since nearly all records of a reference may be empty.
     extremes: the lowest and highest value in the whole recording, by channel name.
@@ -27,15 +28,13 @@ class Preview:
 
     traces: Traces
     records: dict[str, NDArray[Any]]
+    numbers: NDArray[np.intp]
     spread: NDArray[np.bool_]
     extremes: dict[str, tuple[float, float]]
 
 
 def scan_all(recordings: Sequence[Traces]) -> tuple[Preview, ...]:
-    others = len(recordings) - 1
-    return tuple(
-        scan(one, PREVIEW_SAMPLES // (others if index else 1)) for index, one in enumerate(recordings)
-    )
+    return tuple(scan(traces, 2 * PREVIEW_SAMPLES // max(len(recordings), 2)) for traces in recordings)
 
 
 def scan(traces: Traces, budget_samples: int) -> Preview:
@@ -46,7 +45,7 @@ def scan(traces: Traces, budget_samples: int) -> Preview:
     stride = math.ceil(len(traces) / wanted)
     extremes: dict[str, tuple[float, float]] = {}
     kept: dict[str, NDArray[Any]] = {}
-    swing, spread, start = np.empty(0), np.empty(0, np.bool_), 0
+    swing, numbers, start = np.empty(0), np.empty(0, np.intp), 0
     with progress(f"Reading {traces.name}", len(traces)) as advance:
         for chunk in traces.chunks():
             channels = {"snspd": chunk.snspd[:]} | ({} if chunk.sync is None else {"sync": chunk.sync[:]})
@@ -56,15 +55,17 @@ def scan(traces: Traces, budget_samples: int) -> Preview:
                 extremes[name] = min(lowest, float(low.min())), max(highest, float(high.max()))
             earlier = len(swing)
             swing = np.r_[swing, ranges["snspd"][1] - ranges["snspd"][0]]
-            spread = np.r_[spread, np.arange(start, start + len(chunk)) % stride == 0]
-            keep = spread.copy()
+            numbers = np.r_[numbers, start : start + len(chunk)]
+            keep = numbers % stride == 0
             keep[np.argsort(-swing, kind="stable")[: min(STRONGEST, wanted)]] = True
             for name, values in channels.items():
                 old = kept.get(name, values[:0])
                 kept[name] = np.concatenate([old[keep[:earlier]], values[keep[earlier:]]])
-            swing, spread, start = swing[keep], spread[keep], start + len(chunk)
+            swing, numbers, start = swing[keep], numbers[keep], start + len(chunk)
             advance(len(chunk))
-    return Preview(traces=traces, records=kept, spread=spread, extremes=extremes)
+    return Preview(
+        traces=traces, records=kept, numbers=numbers, spread=numbers % stride == 0, extremes=extremes
+    )
 
 
 def _record_ranges(

@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from ...recordings.edges import find_edge
 from ...recordings.traces import Traces
 from ...support.errors import CalibrationError
-from ..calibration import Trigger
+from ..calibration import EDGE_LAG, Trigger
 from ..windows import find_triggers, snspd_lead, take_windows
 from .mean_pulse import MIN_CLICKS, MeanPulse, find_detector_pulse, find_sync_pulse
 from .scale import Scale, choose_scale
@@ -63,18 +64,52 @@ class _Placed:
         margin = TRIGGER_MARGIN * (self.preview.traces.sync is not None)
         return int(first) - margin, int(last) + margin
 
-    def cut(self, scale: Scale, span: range) -> tuple[NDArray[np.int16], NDArray[np.bool_]]:
-        """Cut `span` around each trigger, and mark the records that were picked evenly through the file."""
-        usable = (self.usual[0] <= self.triggers) & (self.triggers <= self.usual[1])
-        codes = scale.codes(self.preview.records[self.channel][usable])
-        starts = self.triggers[usable].astype(np.intp) + span.start
-        return take_windows(codes, starts, len(span)), self.preview.spread[usable]
+    @property
+    def usable(self) -> NDArray[np.bool_]:
+        return (self.usual[0] <= self.triggers) & (self.triggers <= self.usual[1])
+
+    def cut(self, scale: Scale, span: range) -> NDArray[np.int16]:
+        """The samples of `span` around each usual trigger."""
+        codes = scale.codes(self.preview.records[self.channel][self.usable])
+        return take_windows(codes, self.triggers[self.usable].astype(np.intp) + span.start, len(span))
 
     def detector_pulse(
         self, scale: Scale, span: range, beside: int | None, like: MeanPulse | None = None
     ) -> MeanPulse | None:
-        rate = self.preview.traces.sample_rate
-        return find_detector_pulse(*self.cut(scale, span), scale, span.start, rate, like, beside)
+        records, traces = self.cut(scale, span), self.preview.traces
+
+        def own(mean: NDArray[np.float64], polarity: int) -> int:
+            """Where the pulse of the trigger's own laser pulse lies, among those of its neighbours."""
+            if traces.since_click is not None:
+                since = traces.since_click[self.preview.numbers[self.usable]]
+                if (at := _after_last_clicks(polarity * records.astype(np.float32), since)) is not None:
+                    return at
+            if beside is not None:
+                return beside - span.start
+            # The detector answers after the sync pulse. Records that start later were moved by that delay.
+            start = int(np.clip(-span.start - snspd_lead(traces) - TRIGGER_MARGIN, 0, len(mean) - MIN_SHARED))
+            edge = find_edge(mean[start:], 0, polarity)
+            return start + (edge.middle if edge else 0)
+
+        spread = self.preview.spread[self.usable]
+        return find_detector_pulse(records, spread, scale, span.start, traces.sample_rate, like, own)
+
+
+def _after_last_clicks(upright: NDArray[np.float32], since: NDArray[np.int64]) -> int | None:
+    """The sample that each record's `since` counts to: that long before it, they all show a click's edge."""
+    lag, samples = EDGE_LAG, upright.shape[1]
+    rows = np.flatnonzero((since > lag) & (since < samples - lag))
+    climbs = upright[rows, lag:] - upright[rows, :-lag]
+    places = since[rows, None] + np.arange(samples - lag) + lag // 2
+    totals, counts = (
+        np.bincount(places.ravel(), weights, samples)[:samples] for weights in (climbs.ravel(), None)
+    )
+    if counts.max() < MIN_CLICKS:
+        return None
+    means = totals / np.maximum(counts, MIN_CLICKS)
+    # That place stands out only if it is in the records, and so is a click's edge that long before it.
+    at = int(means.argmax())
+    return at if means[at] > 1.15 * climbs.mean(axis=0).max() else None
 
 
 def survey(recordings: Sequence[Traces], *, has_reference: bool = True, for_banks: bool = False) -> Survey:
@@ -97,7 +132,14 @@ def locate_pulses(
     shared: the trigger and the sync channel's scale, if they are already settled.
     beside: another detector's edge, in samples from the trigger. It chooses among a record's laser pulses.
     """
-    recordings = [one.traces for one in previews]
+    # The order in which recordings were given must not matter, so the dimmest is always looked at first.
+    swings = [
+        np.ptp(preview.records["snspd"][preview.spread].astype(np.float64), axis=1).mean()
+        for preview in previews
+    ]
+    order = sorted(range(len(previews)), key=lambda index: (index >= has_reference, swings[index]))
+    given, previews = tuple(preview.traces for preview in previews), [previews[index] for index in order]
+    recordings = [preview.traces for preview in previews]
     may_be_untimed = has_reference and len(recordings) > 1
     snspd_scale = choose_scale(previews, "snspd")
     sync = trigger = None
@@ -116,19 +158,24 @@ def locate_pulses(
         ]
 
     may_be_untimed = may_be_untimed and len(placed) == len(previews)
-    with_pulse, delays = _find_delays(placed, snspd_scale, may_be_untimed, beside)
+    seen, delays = _find_delays(placed, snspd_scale, may_be_untimed, beside)
     placed = placed[len(placed) - len(delays) :]
     moved = [replace(one, triggers=one.triggers + delay) for one, delay in zip(placed, delays, strict=True)]
-    snspd = moved[with_pulse].detector_pulse(snspd_scale, _shared_span(moved), beside)
-    if snspd is None:
-        raise _no_pulse(moved[with_pulse].preview.traces, "snspd")
+    # All recordings together show the smallest pulse, which a bright one alone may lack.
+    span, rate = _shared_span(moved), recordings[0].sample_rate
+    records = np.vstack([part.cut(snspd_scale, span) for part in moved])
+    spread = np.concatenate([part.preview.spread[part.usable] for part in moved])
+    if (snspd := find_detector_pulse(records, spread, snspd_scale, span.start, rate, seen)) is None:
+        raise _no_pulse(recordings[-1], "snspd")
+    by_index = dict(zip(order[-len(delays) :], delays, strict=True))
+    last = by_index[len(given) - 1]
     return Survey(
-        recordings=tuple(recordings),
-        snspd=snspd,
+        recordings=given,
+        snspd=replace(snspd, offset=snspd.offset + last),
         sync=sync,
         trigger=trigger,
         record_offset=record_offset,
-        delays=(*[None] * (len(recordings) - len(delays)), *delays),
+        delays=tuple(by_index[index] - last if index in by_index else None for index in range(len(given))),
     )
 
 
@@ -150,15 +197,15 @@ def _survey_sync(
     trigger = shared.trigger if shared else trigger
     placed = [_Placed(one, "sync", _trigger_positions(one, scale, trigger)) for one in previews]
     span = _shared_span(placed)
-    if (pulse := find_sync_pulse(placed[0].cut(scale, span)[0], scale, span.start)) is None:
+    if (pulse := find_sync_pulse(placed[0].cut(scale, span), scale, span.start)) is None:
         raise _no_pulse(previews[0].traces, "sync")
     return trigger, pulse, placed
 
 
 def _find_delays(
     placed: Sequence[_Placed], scale: Scale, may_be_untimed: bool, beside: int | None
-) -> tuple[int, list[int]]:
-    """Which recording supplies the mean pulse, and each one's delay. An untimed reference is left out."""
+) -> tuple[MeanPulse, list[int]]:
+    """The brightest recording's pulse, and each one's delay against that. An untimed reference is left out."""
     spans = [_shared_span([one]) for one in placed]
     pulses: list[MeanPulse | None] = []
     for one, span in zip(placed, spans, strict=True):
@@ -173,12 +220,7 @@ def _find_delays(
     delays = [
         0 if pulse is None else round(pulse.half_height_at - seen[-1].half_height_at) for pulse in pulses
     ]
-    first, last = (
-        np.add([one.edge.foot, one.edge.middle, one.edge.top], one.offset) for one in (seen[0], seen[-1])
-    )
-    # The first recording has the purest pulse, but the calibration is for the last.
-    model = seen[0] if abs(first - last).max() < plain else seen[-1]
-    return pulses.index(model), [delay * (abs(delay) > plain) for delay in delays]
+    return seen[-1], [delay * (abs(delay) > plain) for delay in delays]
 
 
 def _trigger_positions(preview: Preview, scale: Scale, trigger: Trigger) -> NDArray[np.float64]:
@@ -187,7 +229,7 @@ def _trigger_positions(preview: Preview, scale: Scale, trigger: Trigger) -> NDAr
     at, found = find_triggers(codes, trigger, 1, codes.shape[1] - 1, stated)
     if found.mean() < 0.5:
         raise CalibrationError(
-            f"{traces.name}: the sync channel crosses the first recording's trigger level in only "
+            f"{traces.name}: the sync channel crosses the other recordings' trigger level in only "
             f"{found.mean():.0%} of the records. Record all files with the same sync pulse and gain."
         )
     return np.where(found, at, np.nan)

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 from ...recordings.traces import Traces
 from ..calibration import Calibration
-from ..peaks.known import Movement
 from .changes import UNCHANGED, Changes
 from .condition import LOUDER, MISFIT, OTHER_SHAPE, OTHER_SYNC_SHAPE, Condition
 from .first_look import unscaled_bits
+from .known_peaks import Movement
 
 NAMED_HEIGHT, NAMED_WIDTHS = 0.01, 0.1  # smaller changes are not worth a word
 SLIGHTLY_LOUDER = 1.4  # and less noise than this is none beside another change

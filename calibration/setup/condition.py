@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 
 from ..calibration import Calibration
 from ..learning.paper import slope_per_ps
-from ..peaks.known import NO_SINGLES, STILL, FoundPeaks, KnownPeaks
 from ..peaks.shapes import Floats
 from ..projection import banks_of, is_clipped
 from ..pulses.gather import LONG_AGO
 from .changes import UNCHANGED, UNMEASURED, Changes
+from .known_peaks import NO_SINGLES, STILL, FoundPeaks, KnownPeaks
 from .readings import (
     ROUNDING,
     Sight,

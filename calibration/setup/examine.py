@@ -8,10 +8,10 @@ import numpy as np
 
 from ...recordings.traces import Traces
 from ..calibration import Calibration
-from ..peaks.known import STILL, Binned, KnownPeaks, Movement
 from .changes import UNCHANGED, Changes, undone
 from .condition import FEW_EMPTIES, LEAST_CLICKS, OTHER_SYNC_SHAPE, Condition, read_condition, without_strays
 from .first_look import first_look
+from .known_peaks import STILL, Binned, KnownPeaks, Movement
 from .readings import Sight
 
 ROUNDS, SETTLED = 12, 0.4  # in standard errors

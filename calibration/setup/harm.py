@@ -9,9 +9,9 @@ import numpy as np
 from ...recordings.traces import Traces
 from ..calibration import Calibration
 from ..learning.trend import block_means
-from ..peaks.known import STILL, KnownPeaks, Movement
 from ..peaks.shapes import Floats
 from .changes import Changes, undone
+from .known_peaks import STILL, KnownPeaks, Movement
 from .memory import Margins
 from .readings import Sight
 

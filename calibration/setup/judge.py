@@ -7,13 +7,13 @@ import numpy as np
 
 from ...recordings.traces import Traces
 from ..calibration import Calibration
-from ..peaks.known import STILL, Binned, Movement
 from ..peaks.shapes import Floats
 from .causes import name_causes
 from .changes import UNCHANGED, Changes, undone
 from .condition import LEAST_PEAK_CLICKS, LOUDER, MISFIT, OTHER_SHAPE, Condition
 from .examine import examine, examine_peaks
 from .harm import Effect
+from .known_peaks import STILL, Binned, Movement
 from .readings import Sight, known_peaks
 
 SIGNIFICANT, DOUBT = 4.5, 3  # standard errors: of a change, and in favour of a set-up that is judged often

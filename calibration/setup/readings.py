@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from ...recordings.traces import Traces
 from ..calibration import Calibration
 from ..learning.regression import noise_of
-from ..peaks.known import KnownPeaks
 from ..peaks.shapes import Floats
 from ..projection import corrected_sum_ps, is_click, is_on_time
 from ..windows import Windows, cut_windows
+from .known_peaks import KnownPeaks
 from .memory import DEGREE, TERMS, Setup, SnspdMemory, SyncMemory
 
 HIGH_RATE_DOUBT = 2.0

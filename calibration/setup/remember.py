@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 from ...recordings.traces import Traces
 from ..calibration import Calibration, Channel
 from ..learning.paper import slope_per_ps
-from ..peaks.known import KnownPeaks
 from ..peaks.shapes import Floats
 from ..projection import corrected_sum_ps, is_on_time
 from ..windows import Windows
 from .changes import Changes, as_records, for_codes, undone
 from .harm import find_margins
+from .known_peaks import KnownPeaks
 from .memory import TERMS, Setup, SnspdMemory, SyncMemory
 from .readings import (
     ODD,

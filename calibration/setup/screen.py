@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..calibration import Calibration
-from ..peaks.known import MOST_STRAYS, NO_SINGLES
 from ..peaks.shapes import Floats
 from ..windows import Windows
 from .condition import LEAST_PEAK_CLICKS, LOUDER, OTHER_SHAPE
 from .harm import MOST_SHARE
 from .judge import TOLERATED_HEIGHT
+from .known_peaks import MOST_STRAYS, NO_SINGLES
 from .memory import Margins
 from .readings import ROUNDING, gain_and_delay_evidence, is_telling, known_peaks, read_pulses, white_noise
 

@@ -10,11 +10,11 @@ import numpy as np
 
 from ...calibration.calibrate import calibrate
 from ...calibration.calibration import Calibration
-from ...calibration.peaks.known import KnownPeaks
 from ...calibration.setup.changes import UNCHANGED, for_codes, in_codes, undone
 from ...calibration.setup.condition import OTHER_SHAPE
 from ...calibration.setup.findings import Finding
 from ...calibration.setup.judge import Judge
+from ...calibration.setup.known_peaks import KnownPeaks
 from ...calibration.setup.stretches import Stretch, judge_recording
 from ...calibration.windows import prepared
 from ...recordings.lazy import stacked

@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...calibration.calibration import CODE_MAX, CODE_MIN, Calibration
-from ...calibration.peaks.known import FoundPeaks
 from ...calibration.peaks.shapes import Floats
 from ...calibration.projection import banks_of
 from ...calibration.setup.changes import Changes, undone
 from ...calibration.setup.condition import Condition
+from ...calibration.setup.known_peaks import FoundPeaks
 from ...calibration.setup.readings import Sight
 from ...recordings.traces import Traces
 from ..driver.quantise import CODE_BITS, Quantised

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, replace
 
-from ...calibration.peaks.known import Bins
 from ...calibration.setup.changes import as_records
 from ...calibration.setup.course import Course
 from ...calibration.setup.judge import Judge, Verdict
+from ...calibration.setup.known_peaks import Bins
 from ...calibration.windows import Windows
 from ...recordings.traces import Traces
 from ..driver.counters import Counters, Histogram

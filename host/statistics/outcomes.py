@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from ...calibration.calibration import Calibration
 from ...calibration.peaks.shapes import Floats
-from ...calibration.peaks.uncertain import PeakShares, UncertainPeaks, first_merged, uncertain_peaks
 from ...support.errors import InputError
+from .uncertain_peaks import PeakShares, UncertainPeaks, first_merged, uncertain_peaks
 
 BINS_PER_WIDTH, MOST_BINS = 2.5, 240
 REACH_WIDTHS = 8  # below the first peak and above the last

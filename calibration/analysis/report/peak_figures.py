@@ -9,8 +9,8 @@ from matplotlib.ticker import NullFormatter
 
 from ....support.figures import COLOURS, legend, panels
 from ...peaks.light import Law, click_weights
-from ...peaks.peak_by_peak import fit_one_peak
 from ...peaks.shapes import Floats
+from ..peak_by_peak import fit_one_peak
 from ..result import METHOD_NAMES, Analysis
 from ..sweep import SweepPoint
 from .canvas import by_light, light_label, name_filter, projection_label

@@ -10,8 +10,8 @@ from live_bench import PAIR
 from scipy.special import ndtri
 
 from snspd_pnr import DETECTORS, project, synthesize
-from snspd_pnr.calibration.peaks.known import KnownPeaks, Movement
 from snspd_pnr.calibration.setup.examine import examine_peaks
+from snspd_pnr.calibration.setup.known_peaks import KnownPeaks, Movement
 from snspd_pnr.host.driver.counters import Histogram
 
 EDGES_PS = np.linspace(-150, 250, 257)

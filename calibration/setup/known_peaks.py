@@ -11,11 +11,11 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike, NDArray
 
+from ..peaks.fitter import likeliest_weights
+from ..peaks.histogram import judge
+from ..peaks.light import click_weights
+from ..peaks.shapes import Floats
 from ..statistics import Statistics
-from .fitter import likeliest_weights
-from .histogram import judge
-from .light import click_weights
-from .shapes import Floats
 
 MOST_BINS, BINS_PER_WIDTH = 48, 2.5
 SEARCH_WIDTHS, SEARCH_STEPS = 8, 48  # in widths of the one-photon peak, and in trials, to either side

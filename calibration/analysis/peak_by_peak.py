@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .fitter import Fitter
-from .model import PeakFit
-from .shapes import Floats, Peak
-from .spacing import MAX_SHOULDER, MAX_SKEW
+from ..peaks.fitter import Fitter
+from ..peaks.model import PeakFit
+from ..peaks.shapes import Floats, Peak
+from ..peaks.spacing import MAX_SHOULDER, MAX_SKEW
 
 REACH = 0.25  # a peak is fitted up to this many of its widths past its mean; the next one lies beyond
 FLOOR = 0.01  # counts a bin, so that a stray click does not drag a tail after it

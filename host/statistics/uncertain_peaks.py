@@ -9,9 +9,9 @@ from itertools import pairwise
 import numpy as np
 import scipy
 
-from ..statistics import Statistics
-from .light import Law, click_weights
-from .shapes import Floats, Peak, emg_cdf
+from ...calibration.peaks.light import Law, click_weights
+from ...calibration.peaks.shapes import Floats, Peak, emg_cdf
+from ...calibration.statistics import Statistics
 
 STEP = 0.01  # standard errors, of the finite differences
 FAR = 1e-12  # the share of a peak beyond which its tail is not followed
@@ -96,9 +96,9 @@ def first_merged(peaks: Sequence[Peak], end_ps: float = math.inf) -> int:
 
 def _fitted_again(statistics: Statistics) -> tuple[tuple[Peak, ...], Floats]:
     """An older calibration has only a table of its peaks. Fitting the clicks that it describes gives more."""
-    from .joint import FINAL, best_from, describe, likelihood_of, polished, with_open_top
-    from .spacing import PEAKS
-    from .starts import guess_from_labels
+    from ...calibration.peaks.joint import FINAL, best_from, describe, likelihood_of, polished, with_open_top
+    from ...calibration.peaks.spacing import PEAKS
+    from ...calibration.peaks.starts import by_posteriors, start_from
 
     grid_ps, densities = statistics.grid_ps, statistics.densities + 1e-300
     law: Law = "thermal" if statistics.light == "thermal" else "laser"
@@ -111,9 +111,15 @@ def _fitted_again(statistics: Statistics) -> tuple[tuple[Peak, ...], Floats]:
         own = [np.interp(clicks_ps[-1], grid_ps, row) for row in joint / joint.sum(axis=0)]
         chances.append(np.pad(np.transpose(own), ((0, 0), (0, PEAKS - len(own)))))
     has_reference = bool(len(chances) > 1 and chances[0][:, 0].mean() > 0.75)
-    likelihood = replace(likelihood_of(clicks_ps, None, None, has_reference=has_reference), law=law)
+    likelihood = replace(likelihood_of(clicks_ps, None, None, 0 if has_reference else None), law=law)
     fit = describe(
-        polished(best_from(likelihood, [guess_from_labels(likelihood, clicks_ps, chances)], FINAL))
+        polished(
+            best_from(
+                likelihood,
+                [start_from(likelihood, by_posteriors(likelihood.histograms, clicks_ps, chances))],
+                FINAL,
+            )
+        )
     )
     fit = with_open_top(fit)
     return fit.peaks, fit.deviations

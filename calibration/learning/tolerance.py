@@ -5,16 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..calibration import Calibration
 from ..peaks.shapes import Floats
 from ..pulses.trigger import TriggeringEdge
-from ..windows import Windows, take_windows
+from ..windows import take_windows
+from .clicks import Clicks
 from .window_features import WindowFeatures
 
 # Typical drifts. The trigger's walk is not linear in the sync pulse's height, so that needs several.
 GAIN_CHANGE = 0.07
 SYNC_CHANGES = (-0.15, -0.075, 0.075, 0.15)
-MOST_CLICKS = 16_000
 FEWEST = 5  # clicks of a class in a bank, for a mean pulse
 
 
@@ -27,20 +26,20 @@ class _Halfway(NamedTuple):
 
 
 def drift_scatter(
-    layout: Calibration,
-    edge: TriggeringEdge | None,
-    features: WindowFeatures,
-    clicks: Windows,
-    weights: Floats,
+    all_clicks: Clicks, edge: TriggeringEdge | None, features: WindowFeatures, weights: Floats
 ) -> Floats:
     """Banks × features × features: what training with a random gain and sync height would add to the scatter.
 
     It is that of pulses halfway between two classes, since only those near a threshold change their verdict.
     weights: clicks × classes, each click's weight in each class.
     """
-    used = np.flatnonzero(weights.any(axis=1))
-    some = used[:: -(-len(used) // MOST_CLICKS)]
-    total, clicks, weights, banks = weights.sum(), clicks.rows(some), weights[some], len(features.trained)
+    layout, some = all_clicks.layout, all_clicks.some(weights.any(axis=1), 16_000)
+    total, clicks, weights, banks = (
+        weights.sum(),
+        all_clicks.windows.rows(some),
+        weights[some],
+        len(features.trained),
+    )
 
     def halfway(bank: NDArray[np.int64], *channels: NDArray[Any]) -> _Halfway:
         both = np.hstack(channels)

@@ -1,0 +1,97 @@
+"""Checks that recordings belong together, and hold enough clicks that are whole."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ...recordings.traces import RATE_TOLERANCE, Traces
+from ...support.errors import CalibrationError
+from ..pulses.gather import RecordingCounts
+from .clicks import MIN_FIT_CLICKS, Clicks
+from .validate import Problem
+
+MIN_SAMPLE_RATE = 1e6
+SYNC_TOLERANCE = 0.05
+
+
+def check_alike(recordings: Sequence[Traces], *, first_needs_sync: bool = True) -> None:
+    reference = recordings[0]
+    if reference.sample_rate < MIN_SAMPLE_RATE:
+        raise CalibrationError(
+            f"{reference.name} has a sample rate of {reference.sample_rate:g} Hz, far too low for SNSPD "
+            "pulses. Give it in Hz, as --sample-rate 5e9, or give a time column's unit with --time-unit."
+        )
+    for one in recordings[1:]:
+        if not math.isclose(one.sample_rate, reference.sample_rate, rel_tol=RATE_TOLERANCE):
+            own, other = (f"a sample rate of {t.sample_rate / 1e9:g} GS/s" for t in (one, reference))
+        elif one.unit != reference.unit:
+            own, other = (f"samples in the unit {t.unit}" for t in (one, reference))
+        elif (one.sync is None) != (reference.sync is None) and (first_needs_sync or one.sync is None):
+            own, other = (f"{'no' if t.sync is None else 'a'} sync channel" for t in (one, reference))
+        else:
+            continue
+        raise CalibrationError(
+            f"{one.name} has {own}, but {reference.name} has {other}. "
+            "Record all files with the same settings."
+        )
+
+
+def lost_records(counts: RecordingCounts) -> Iterator[Problem]:
+    if missing := counts.records - counts.triggered:
+        yield Problem(
+            "remark",
+            f"{counts.name}: {missing} of {counts.records} records have no trigger with room for the "
+            "windows, and were left out. Check the sync pulse if they are many.",
+        )
+    if counts.clipped > counts.clicks / 1000:
+        yield Problem(
+            "recording" if counts.clipped > counts.clicks / 2 else "remark",
+            f"{counts.name}: {counts.clipped} of {counts.clicks} clicks are clipped: the SNSPD or the sync pulse "
+            "reaches the end of the recorder's range. Attenuate it, or widen the range.",
+        )
+
+
+def validate_clicks(clicks: Clicks) -> Iterator[Problem]:
+    for counts in clicks.counts:
+        yield from lost_records(counts)
+    yield from _sync_heights(clicks)
+    if clicks.reference is not None and (reference := clicks.counts[0]).clicks < MIN_FIT_CLICKS:
+        yield Problem(
+            "recording",
+            f"{reference.name}: too few clicks. The reference has {reference.clicks}, and needs {MIN_FIT_CLICKS}. "
+            "Record more, best several thousand, or calibrate without a reference.",
+        )
+    if (count := int(clicks.among(clicks.bright).sum())) < MIN_FIT_CLICKS:
+        also = (
+            ""
+            if clicks.reference is None
+            else ", and check that the pulses have the reference's polarity and gain"
+        )
+        yield Problem(
+            "recording",
+            f"{', '.join(clicks.counts[index].name for index in clicks.bright)}: too few clicks. There are "
+            f"{count}, and photon numbers need {MIN_FIT_CLICKS}. Record more, best 10,000{also}.",
+        )
+    for counts in clicks.counts:
+        if not counts.clicks:
+            yield Problem(
+                "remark",
+                f"{counts.name} has no clicks like the other recordings', and adds nothing. Check its light.",
+            )
+
+
+def _sync_heights(clicks: Clicks) -> Iterator[Problem]:
+    """The sync term is linear in the sync pulse, so it holds for one height only."""
+    parts = zip(clicks.timed, clicks.parts(clicks.windows.sync, clicks.timed), strict=True)
+    swings = {
+        index: float(np.median(np.ptp(sync.astype(np.int32), axis=1))) for index, sync in parts if sync.size
+    }
+    for index, swing in swings.items():
+        if abs(change := swing / next(iter(swings.values())) - 1) > SYNC_TOLERANCE:
+            yield Problem(
+                "remark",
+                f"{clicks.counts[index].name}: the sync pulse's height differs from the first recording's by "
+                f"{change:+.0%}, which blurs the peaks. Dim the light after the photodiode's tap, not at "
+                "the laser.",
+            )

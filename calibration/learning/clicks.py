@@ -1,0 +1,135 @@
+"""The clicks that a calibration learns from: those of all recordings, in one array."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...recordings.traces import Traces
+from ..calibration import Calibration
+from ..peaks.shapes import Floats
+from ..pulses.gather import ClickSample, RecordingCounts, click_limit, gather, gather_untimed
+from ..pulses.placement import tail_length
+from ..pulses.survey import Survey
+from ..rewiring import delay_by_whole_samples, delayed
+from ..windows import Windows, cut_windows, with_since_click
+
+MIN_FIT_CLICKS = 100  # in the reference, and again in the bright recordings together
+FAR_FROM_DIM = 0.6  # the share of records with a click, which even a pair of detectors' dim light stays below
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Clicks:
+    """layout: a calibration with no filter yet, whose windows these are.
+
+    counts: of each whole recording.
+    recording: for each click, the index of its recording.
+    reference: 0 if the first recording is a reference, and else None.
+    delays_ps: that were taken out of each recording, for equal parts of it.
+    """
+
+    layout: Calibration
+    counts: tuple[RecordingCounts, ...]
+    sample: ClickSample
+    recording: NDArray[np.intp]
+    reference: int | None
+    delays_ps: tuple[Floats, ...]
+
+    @property
+    def windows(self) -> Windows:
+        return self.sample.windows
+
+    @property
+    def timed(self) -> tuple[int, ...]:
+        """The recordings whose clicks follow the laser."""
+        return tuple(index for index, counts in enumerate(self.counts) if counts.keeps_time)
+
+    @property
+    def bright(self) -> tuple[int, ...]:
+        return tuple(index for index in self.timed if index != self.reference)
+
+    @cached_property
+    def places(self) -> Floats:
+        """Where in its recording each click lies, from 0 to 1."""
+        return np.asarray(
+            (self.sample.record + 0.5) / np.take([c.records for c in self.counts], self.recording)
+        )
+
+    def rows(self, recording: int) -> slice:
+        return slice(*np.searchsorted(self.recording, [recording, recording + 1]))
+
+    def among(self, recordings: Sequence[int]) -> NDArray[np.bool_]:
+        return np.isin(self.recording, recordings)
+
+    def parts(self, values: NDArray[Any], recordings: Sequence[int]) -> list[NDArray[Any]]:
+        """From a value for each click, those of each of these recordings."""
+        return [values[self.rows(recording)] for recording in recordings]
+
+    def some(self, among: NDArray[np.bool_], most: int) -> NDArray[np.intp]:
+        """About `most` of these clicks, evenly spread; the same in any order of the recordings."""
+        rank = np.arange(len(among)) - np.searchsorted(self.recording, self.recording)
+        return np.flatnonzero(among & (rank % max(math.ceil(among.sum() / most), 1) == 0))
+
+
+def collect(survey: Survey, layout: Calibration, *, has_reference: bool) -> Clicks:
+    """Read the recordings, and keep a sample of each one's clicks."""
+    limit, tail = click_limit(layout, len(survey.recordings)), tail_length(survey, layout)
+
+    def gathered(traces: Traces, delay: int | None) -> tuple[RecordingCounts, ClickSample]:
+        if delay is None:
+            return gather_untimed(layout, survey.snspd, traces, limit, tail)
+        own = delay_by_whole_samples(layout, delay)
+        return gather(own, with_since_click(own, traces), limit, tail)
+
+    counts, samples = zip(*map(gathered, survey.recordings, survey.delays), strict=True)
+    return Clicks(
+        layout=layout,
+        counts=counts,
+        sample=ClickSample.joined(samples),
+        recording=np.repeat(np.arange(len(samples)), [*map(len, samples)]),
+        reference=0 if has_reference and not is_bright(counts[0], FAR_FROM_DIM) else None,
+        delays_ps=tuple(np.array([(delay or 0) * 1e12 / layout.sample_rate]) for delay in survey.delays),
+    )
+
+
+def is_bright(counts: RecordingCounts, share: float) -> bool:
+    """Whether its stated mu, or the empty records if it kept them, show clicks from over `share` of the pulses."""
+    if counts.mu is not None:
+        return -math.expm1(-counts.mu) > share
+    return share * counts.triggered < counts.clicks < 0.99 * counts.triggered
+
+
+def cut_again(clicks: Clicks, survey: Survey, layout: Calibration, *, move_sync: bool) -> Clicks:
+    """The same clicks in the windows of `layout`, with their `delays_ps` taken out.
+
+    Those of a recording that keeps no time stay as they were or, in other windows, are lost.
+    move_sync: as for `delayed`.
+    """
+    parts = []
+    for index, (traces, whole) in enumerate(zip(survey.recordings, survey.delays, strict=True)):
+        rows = clicks.rows(index)
+        if whole is None or rows.start == rows.stop:
+            old = clicks.windows.rows(rows)
+            blank = [
+                np.zeros((len(old.found), channel.length if channel else 0), np.int16)
+                for channel in (layout.snspd, layout.sync)
+            ]
+            parts.append(
+                old
+                if layout is clicks.layout
+                else replace(old, found=~old.found, snspd=blank[0], sync=blank[1])
+            )
+            continue
+        late = clicks.delays_ps[index] * 1e-12 * layout.sample_rate - whole
+        moved = delayed(traces, -late, move_sync=move_sync) if np.abs(late).max() > 1e-6 else traces
+        own = delay_by_whole_samples(layout, whole)
+        parts += [cut_windows(own, chunk) for chunk in moved[clicks.sample.record[rows]].chunks()]
+    since = np.rint(clicks.windows.since_click * layout.sample_rate / clicks.layout.sample_rate).astype(
+        np.int64
+    )
+    windows = replace(Windows.joined(parts), since_click=since)
+    return replace(clicks, layout=layout, sample=replace(clicks.sample, windows=windows))

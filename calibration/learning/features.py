@@ -1,0 +1,227 @@
+"""Describes each click by when its edge came, by its height and shape, and by what came before it.
+
+The core cuts its windows by the trigger, so in them jitter, a low pulse and a change of shape look partly
+alike. Here they do not: a click's delay is one feature, and its height another.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from ..peaks.shapes import Floats
+from ..peaks.visible import median_and_width
+from ..pulses.click_test import pulse_heights
+from ..pulses.gather import LONG_AGO, group_means
+from ..windows import take_windows
+from .clicks import Clicks
+from .paper import timing_filter
+from .recovery import follow_singles, recovery_terms
+from .regression import TIME_STEPS, least_squares, noise_of
+
+TIME, HEIGHT = 0, 1  # among the columns
+EDGE_BANKS = 8
+LOCKED_SPREAD = 0.07  # samples, of the laser's place between two
+SINC_LOBES = 4
+EDGE_SAMPLES = 8  # an edge of more samples than this is averaged down
+RESOLVED_RISE = 3  # an edge of fewer samples cannot be interpolated
+IN_PULSE = 0.04  # of its height
+WHOLE_STEP = 1.6  # only a second photon makes a pulse this much higher
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Features:
+    """Numbers that describe each click. The labels need to know no more of the waveforms than this.
+
+    columns: clicks × features, in units of their noise: the time, the height, then the shape, and last the
+        `history`. The time is how early the edge came, in units of `step_ps`.
+    history_columns: how many of them are known before the pulse: its baseline, and any terms in the time
+        since the last click.
+    in_pulse: which of them show the pulse's shape. before_pulse: which are the samples before it.
+    tail_columns: how many, before the history, lie beyond the default window.
+    heights: in codes, as a recovered detector would give them where that is known.
+    bank: by the edge's place between two samples, which changes the shape of an edge of few samples.
+    counts_by_height: whether a second photon is taken to double the pulse. Otherwise each shape is divided
+        by its own height, which a recovering detector lowers.
+    free_clock: whether the laser pulses fall anywhere between two samples, as the sync channel shows.
+    is_aligned: whether the shapes were moved to their own edges.
+    steadied_ps: what was added to each time, to take a creep out.
+    """
+
+    columns: Floats
+    step_ps: float
+    history_columns: int
+    tail_columns: int
+    in_pulse: NDArray[np.bool_]
+    before_pulse: NDArray[np.bool_]
+    heights: Floats
+    steepness: Floats
+    bank: NDArray[np.int64]
+    banks: int
+    counts_by_height: bool
+    free_clock: bool
+    is_aligned: bool
+    steadied_ps: Floats | float = 0.0
+
+    @property
+    def early_ps(self) -> Floats:
+        return self.columns[:, TIME] * self.step_ps
+
+    @property
+    def history(self) -> Floats:
+        return self.columns[:, -self.history_columns :]
+
+    @property
+    def shows_recovery(self) -> bool:
+        return self.history_columns > 1
+
+
+def describe_clicks(clicks: Clicks, rise: int) -> Iterator[Features]:
+    """The descriptions that may suit these clicks, the likeliest first. Their edge takes `rise` samples."""
+    is_bright, laser = clicks.among(clicks.bright), _laser_times(clicks)
+    heights = np.maximum(pulse_heights(clicks.layout, clicks.windows.snspd), 1)
+    recovery, gains = _recovery(clicks, heights)
+    low, high = np.quantile((heights / gains)[clicks.among(clicks.timed)], [0.05, 0.95])
+    if high > WHOLE_STEP * low:
+        yield _features(clicks, rise, laser, recovery, gains, counts_by_height=True, align=False)
+    # A clock that is neither free nor locked leaves the edge's place between two samples to stand for both.
+    free_clock, is_locked = _is_free(laser[is_bright]), median_and_width(laser[is_bright])[1] < LOCKED_SPREAD
+    can_align = free_clock or (rise >= RESOLVED_RISE and is_locked) or rise > EDGE_SAMPLES
+    if can_align:
+        yield _features(clicks, rise, laser, recovery, gains, counts_by_height=False, align=True)
+    if not can_align or rise <= RESOLVED_RISE:
+        yield _features(clicks, rise, laser, recovery, gains, counts_by_height=False, align=False)
+
+
+def _features(
+    clicks: Clicks,
+    rise: int,
+    laser: Floats,
+    recovery: Floats,
+    gains: Floats,
+    *,
+    counts_by_height: bool,
+    align: bool,
+) -> Features:
+    layout, head = clicks.layout, clicks.windows.snspd
+    is_bright, timed = clicks.among(clicks.bright), clicks.among(clicks.timed)
+    group, polarity = max(rise // EDGE_SAMPLES, 1), layout.recovery.polarity
+    top, quiet = (
+        np.flatnonzero(layout.click.signs == polarity),
+        layout.recovery.lookback - layout.snspd.offset,
+    )
+    ends = np.r_[max(quiet + 1 - len(top), 0) : quiet + 1, top]
+    half_height = head[:, ends].mean(axis=1, keepdims=True, dtype=np.float32)
+    levels = polarity * (group_means(head, group) - half_height)
+    edges = _crossings(levels, quiet // group)
+    middle = round(float(np.median(edges[is_bright])))
+    shapes = _resampled(levels, edges - middle) if align else levels
+    shapes = group_means(shapes, math.ceil(shapes.shape[1] / (EDGE_SAMPLES**2)))
+    climbs = np.diff(shapes.take([middle - 1, middle + 1], axis=1, mode="clip"))[:, 0]
+
+    heights = np.maximum(pulse_heights(layout, head), 1)
+    scales = gains if counts_by_height else heights / np.median(heights[timed])
+    shapes = np.hstack([shapes, polarity * (clicks.sample.tails - half_height)])
+    shapes -= shapes[:, : shapes.shape[1] - clicks.sample.tails.shape[1]].mean(axis=1, keepdims=True)
+    shapes /= np.maximum(scales, 0.1)[:, None]
+    pulse = shapes[is_bright].mean(axis=0, dtype=np.float64)
+    shapes[~timed] = np.where(np.isnan(shapes[~timed]), pulse, shapes[~timed])
+    size = heights / gains if counts_by_height else np.log(heights / gains) * np.median(heights[timed])
+    baseline = head[:, : quiet + 1].mean(axis=1) * math.sqrt(quiet + 1)
+    columns = np.column_stack([(laser - group * edges) * TIME_STEPS, size, shapes, baseline, recovery])
+
+    # With a locked clock the edge's phase is its time, and banks would each hold one photon number.
+    free_clock, terms, phase, banks = _is_free(laser[is_bright]), np.ones((len(timed), 1)), 0 * laser, 1
+    if align and free_clock and group == 1:
+        turns = 2 * np.pi * edges[:, None] * [1, 2]
+        terms, phase, banks = np.c_[_phase_terms(laser), np.cos(turns), np.sin(turns)], edges % 1, EDGE_BANKS
+    elif not align and median_and_width(laser[is_bright])[1] > LOCKED_SPREAD:
+        terms, phase, banks = _phase_terms(laser), laser.argsort().argsort() / len(laser), EDGE_BANKS
+    columns -= terms @ least_squares(terms, columns, is_bright)
+    columns[:, TIME] *= timed
+    measured = slice(HEIGHT, columns.shape[1] - recovery.shape[1])
+    columns[:, measured] /= noise_of(columns[clicks.some(timed, 20_000), measured])
+    in_pulse = ndimage.binary_dilation(abs(pulse - pulse[0]) > IN_PULSE * np.ptp(pulse))
+    around = (2, 1 + recovery.shape[1])
+    return Features(
+        columns=columns,
+        step_ps=1e12 / layout.sample_rate / TIME_STEPS,
+        history_columns=1 + recovery.shape[1],
+        tail_columns=clicks.sample.tails.shape[1],
+        in_pulse=np.pad(in_pulse, around),
+        before_pulse=np.pad(np.arange(len(pulse)) < in_pulse.argmax() - 1, around),
+        heights=heights / gains,
+        steepness=climbs / heights,
+        bank=np.minimum(phase * banks, banks - 1).astype(np.int64),
+        banks=banks,
+        counts_by_height=counts_by_height,
+        free_clock=free_clock,
+        is_aligned=align,
+    )
+
+
+def _recovery(clicks: Clicks, heights: Floats) -> tuple[Floats, Floats]:
+    """Terms in the time since the last click, and the share of its full height that this leaves each pulse.
+
+    Where no time is known, the records since the last click stand for it: they may be consecutive pulses.
+    There are no terms unless the heights depend on them.
+    """
+    is_bright, logs = clicks.among(clicks.bright), np.log(heights)
+    is_known = all(
+        (clicks.windows.since_click[clicks.rows(index)] < LONG_AGO).any() for index in clicks.bright
+    )
+    since = clicks.windows.since_click if is_known else clicks.sample.records_since_click
+    terms = recovery_terms(since, np.quantile(since[is_bright], 0.002))
+    terms = np.c_[np.ones(len(terms)), terms]
+    predicted = terms @ least_squares(terms, logs, is_bright)
+    if predicted[is_bright].var() * is_bright.sum() < 30 * logs[is_bright].var():
+        return terms[:, :0], np.ones(len(logs))
+    full = terms @ follow_singles(logs, terms, is_bright, clicks.among(clicks.timed) & ~is_bright)
+    return 100 * terms[:, 1:], np.exp(full - np.quantile(full[clicks.among(clicks.timed)], 0.99))
+
+
+def _laser_times(clicks: Clicks) -> Floats:
+    """How many samples later than usual each laser pulse lies in its window."""
+    timed, sync, rate = clicks.among(clicks.timed), clicks.windows.sync, clicks.layout.sample_rate
+    if clicks.layout.sync is None:
+        return np.zeros(len(timed))
+    mean = sync[timed].mean(axis=0)
+    weights = timing_filter(mean, rate) * 1e-12 * rate
+    return np.asarray(timed * (mean @ weights - np.einsum("ij,j->i", sync, weights)))
+
+
+def _is_free(laser: Floats) -> bool:
+    """The mean of the phases on the unit circle is 0 for a free clock, and 1 for a locked one."""
+    return bool(abs(np.exp(2j * np.pi * laser).mean()) < 0.5)
+
+
+def _phase_terms(laser: Floats) -> Floats:
+    """Polynomial terms in the sampling phase, whose effect is taken out of the features."""
+    return np.asarray(np.vander(laser.clip(-1.5, 1.5), 4), np.float64)
+
+
+def _crossings(levels: NDArray[np.float32], after: int) -> Floats:
+    """Where each row first rises through 0 beyond column `after`."""
+    at = after + (levels[:, after + 1 :] > 0).argmax(axis=1)
+    below, above = take_windows(levels, at, 2).T
+    return np.asarray(at + np.clip(-below / np.maximum(above - below, 1), 0, 1), np.float64)
+
+
+def _resampled(windows: NDArray[np.float32], moved: Floats) -> NDArray[np.float32]:
+    """Each window as if it had been cut `moved` samples later."""
+    length, taps = windows.shape[1], np.arange(1 - SINC_LOBES, SINC_LOBES + 1)
+    shapes = np.zeros_like(windows)
+    block = 4096  # clicks, which stay in the processor's cache
+    for start in range(0, len(windows), block):
+        rows = slice(start, start + block)
+        whole, part = np.divmod(moved[rows, None], 1)
+        weights = (np.sinc(part - taps) * np.sinc((part - taps) / SINC_LOBES)).astype(np.float32)
+        weights /= weights.sum(axis=1, keepdims=True)
+        columns = whole.astype(np.intp) + np.arange(taps[0], length + taps[-1])
+        padded = np.take_along_axis(windows[rows], columns.clip(0, length - 1), axis=1)
+        for tap in range(len(taps)):
+            shapes[rows] += weights[:, tap, None] * padded[:, tap : tap + length]
+    return shapes
