@@ -1,26 +1,18 @@
 """The options with which `load`, `record` and `monitor` choose detectors, gates and the filter."""
 
 import argparse
-import re
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
 from ..support.errors import InputError
-from .shared_options import Once
+from .shared_options import Once, time_in
 
 T = TypeVar("T")
-NS_PER_UNIT = {"ps": 1e-3, "ns": 1.0, "us": 1e3, "µs": 1e3, "μs": 1e3, "ms": 1e6}
-TIME = re.compile(rf"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?) ?({'|'.join(NS_PER_UNIT)})")
-
-
-def _time_ns(text: str) -> float:
-    if not (found := TIME.fullmatch(text.strip().lower())):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a time with its unit, such as 120ns or 1.5us")
-    return float(found[1]) * NS_PER_UNIT[found[2]]
+_time_ns = time_in("ns", needs_unit=True)
 
 
 def _delay_ns(text: str) -> float | None:
-    return None if text == "earliest" else _time_ns(text)
+    return None if text.casefold() == "earliest" else _time_ns(text)
 
 
 def add_gate_options(parser: argparse.ArgumentParser, without: str) -> None:

@@ -6,6 +6,7 @@ import importlib
 import io
 import os
 import pkgutil
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -40,6 +41,7 @@ def build_parser() -> argparse.ArgumentParser:
         command = importlib.import_module(f"{commands.__name__}.{found.name}")
         about = command.__doc__ or ""
         subparser = subparsers.add_parser(found.name, help=about.partition("\n")[0], description=about)
+        subparser._negative_number_matcher = re.compile(r"-\.?\d")  # as from Python 3.14: -2ns is a value
         subparser.set_defaults(run=command.run)
         command.add_arguments(subparser)
     return parser

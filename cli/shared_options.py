@@ -1,13 +1,30 @@
 """The options and formats that several commands share."""
 
 import argparse
+from collections.abc import Callable
 from typing import Any
+
+from ..support.errors import InputError
+from ..support.times import parse_time
+
+
+def time_in(unit: str, *, needs_unit: bool = False) -> Callable[[str], float]:
+    """The `type` of an option that is a time. See `parse_time`."""
+
+    def time(text: str) -> float:
+        try:
+            return parse_time(text, unit, needs_unit=needs_unit)
+        except InputError as error:
+            raise argparse.ArgumentTypeError(error) from None
+
+    return time
+
 
 SHARED: dict[str, dict[str, Any]] = {
     "calibration": {"help": "from `pnr calibrate`"},
     "recording": {"nargs": "+", "metavar": "FILE", "help": "the files, folder or pattern to read"},
     "--device": {"required": True, "metavar": "URL", "help": "COM3, ssh://USER@BOARD, sim://, ..."},
-    "--seconds": {"type": float, "metavar": "S", "help": "end after this time"},
+    "--seconds": {"type": time_in("s"), "metavar": "S", "help": "end after this time, as 90 or 2h"},
     "--min-photons": {"type": int, "default": 0, "metavar": "N", "help": "pass on no events with fewer"},
     "--track": {"action": "store_true", "help": "correct a drift of the peaks while running"},
 }

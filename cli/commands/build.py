@@ -5,7 +5,7 @@ The build fails unless the routed design meets its clock.
 
 import argparse
 
-from ..shared_options import picked
+from ..shared_options import picked, time_in
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -14,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", required=True, metavar="DIR", help="the folder to write into")
     add("--seed", type=int, help="the first seed of place and route (default: the board's)")
     add("--tries", type=int, default=4, help="seeds to try (default: %(default)s)")
-    add("--minutes", type=float, help="time limit of each tool (default: 30, and 360 for Vivado)")
+    add("--minutes", type=time_in("min"), help="time limit of each tool (default: 30, and 360 for Vivado)")
     add("--system-tools", action="store_true", help="use Yosys and nextpnr from the PATH")
     add = parser.add_argument_group("rfsoc4x2, which needs Vivado").add_argument
     add("--project", metavar="DIR", help="from `pnr export --platform` (default: ./project, if there is one)")

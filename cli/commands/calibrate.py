@@ -5,7 +5,6 @@ click test, but no photon numbers. With a --snspd for each, up to four detectors
 """
 
 import argparse
-import re
 from collections.abc import Sequence
 from typing import TypeVar
 
@@ -13,24 +12,15 @@ from ..detector_options import by_detector, for_each_detector
 from ..digitizer_options import add_digitizer_options, read_digitizer
 from ..light_options import add_light_options, numbers
 from ..recording_options import add_recording_options, detector_channels, recording_files, recording_options
-from ..shared_options import picked
+from ..shared_options import picked, time_in
 
 T = TypeVar("T")
-PS_PER_UNIT = {"ps": 1.0, "ns": 1e3, "us": 1e6, "s": 1e12}
 
 
 def _pair(text: str) -> tuple[float, float]:
     if len(values := numbers(text)) > 2:
         raise argparse.ArgumentTypeError(f"{text!r} is not one number for both channels, or SNSPD,SYNC")
     return values[0], values[-1]
-
-
-def _delay_ps(text: str) -> float:
-    found = re.fullmatch(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?) ?(ps|ns|us|s)?", text.strip().lower())
-    # No cable is 10 µs long, so a larger number without a unit was not meant as seconds.
-    if not found or (not found[2] and abs(float(found[1])) > 1e-5):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a time with its unit, such as 2.5ns or 300ps")
-    return float(found[1]) * PS_PER_UNIT[found[2] or "s"]
 
 
 def _thresholds(text: str) -> float | str:
@@ -70,9 +60,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("calibrating for another set-up than the recordings' own").add_argument
     add(
         "--delay",
-        **for_each_detector(_delay_ps),
+        **for_each_detector(time_in("ps", needs_unit=True)),
         metavar="[NAME=]TIME",
-        help="how much later the SNSPD pulse comes there, as 2.5ns or --delay=-300ps",
+        help="how much later the SNSPD pulse comes there, as 2.5ns or -300ps",
     )
     add(
         "--gain",

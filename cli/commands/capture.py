@@ -7,7 +7,7 @@ On a core for several detectors, it records all at the same triggers, into one f
 import argparse
 
 from ..detector_options import by_detector, for_each_detector
-from ..shared_options import add_shared, picked
+from ..shared_options import add_shared, picked, time_in
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,13 +26,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--samples", type=int, metavar="N", help="length of a record (default: usually 96)")
     add(
         "--delay-ns",
-        **for_each_detector(float),
+        **for_each_detector(time_in("ns")),
         metavar="[NAME=]NS",
         help="the rough cable delay, to choose among laser periods; without a name, the first detector's",
     )
     add("--sample-rate", type=float, metavar="HZ", help="if the device does not report it")
     add("--external-trigger", action="store_true", help="use the trigger input, and no sync channel")
-    add("--timeout", type=float, default=5, metavar="S", help="to wait for a sync or a click (default: 5)")
+    add(
+        "--timeout",
+        type=time_in("s"),
+        default=5,
+        metavar="S",
+        help="to wait for a sync or a click (default: 5)",
+    )
 
 
 def run(args: argparse.Namespace) -> None:

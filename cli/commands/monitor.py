@@ -12,14 +12,16 @@ import warnings
 from contextlib import suppress
 
 from ..gate_options import add_gate_options, gate_options
-from ..shared_options import add_shared, picked
+from ..shared_options import add_shared, picked, time_in
 
 HOME, CLEAR_LINE, CLEAR_BELOW, CLEAR_SCREEN = "\x1b[H", "\x1b[K", "\x1b[J", "\x1b[2J"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_shared(parser, "calibration", "--device", "--seconds", "--track")
-    parser.add_argument("--interval", type=float, default=1, metavar="S", help="of readings (default: 1)")
+    parser.add_argument(
+        "--interval", type=time_in("s"), default=1, metavar="S", help="of readings (default: 1)"
+    )
     add_gate_options(parser, without="those of a running device")
 
 

@@ -7,7 +7,7 @@ import argparse
 
 from ...support.signals import asked_to_stop
 from ..gate_options import add_gate_options, gate_options
-from ..shared_options import add_shared, picked
+from ..shared_options import add_shared, picked, time_in
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -15,7 +15,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_shared(parser, "calibration", "--device", "--seconds", "--min-photons", "--track")
     add("-o", "--output", required=True, metavar="EVENTS", help="a .h5, .npy or .csv file")
     add("--events", type=int, metavar="N", help="write exactly this many rows")
-    add("--timeout", type=float, default=10, metavar="S", help="to wait for a trigger (default: 10; or inf)")
+    add(
+        "--timeout",
+        type=time_in("s"),
+        default=10,
+        metavar="S",
+        help="to wait for a trigger (default: 10; or inf)",
+    )
     add_gate_options(parser, without="those of a run with this calibration")
 
 

@@ -13,6 +13,7 @@ from urllib.parse import parse_qsl
 from ...support.arguments import require_type
 from ...support.atomic import PathLike
 from ...support.errors import InputError
+from ...support.times import parse_setting
 from . import Transport
 
 _OPENERS: dict[str, Callable[["DeviceUrl"], Transport]] = {}
@@ -42,7 +43,7 @@ class DeviceUrl:
         if kind is str:
             return text
         with suppress(ValueError):
-            if math.isfinite(value := int(text, 0) if kind is int else float(text)):
+            if math.isfinite(value := int(text, 0) if kind is int else parse_setting(name, text)):
                 return value
         raise InputError(f"{self.text}: {name} must be a {'whole ' * (kind is int)}number, not {text!r}.")
 

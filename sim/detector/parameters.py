@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from ...recordings.detector_names import LONE, MAX_DETECTORS, check_names
 from ...support.arguments import check_types, is_one_of, require_type
 from ...support.errors import InputError
+from ...support.times import parse_setting
 
 _POSITIVE = ("sample_rate", "rise_ps", "fall_ns", "sync_fwhm_ns")
 _SIGNED = ("height", "sync_height", "baseline", "delay_ns", "drift_ps", "reflection")
@@ -146,7 +147,7 @@ def find_detector(detector: Detector | str, changes: Mapping[str, str] = Mapping
         if name not in vars(detector):
             raise InputError(f"The detector has no field {name!r}. Choose from {', '.join(vars(detector))}.")
         try:
-            value: Any = int(text) if name == "adc_bits" else float(text)
+            value: Any = int(text) if name == "adc_bits" else parse_setting(name, text)
         except ValueError:
             raise InputError(f"The detector's {name} cannot be {text!r}. Give a number.") from None
         detector = replace(detector, **{name: value})

@@ -1,0 +1,35 @@
+"""Reads a time as people type it: 2.5ns, 2 µs, 2e-9s, 10min."""
+
+import re
+import unicodedata
+
+from .errors import InputError
+
+FEMTOSECONDS = {"fs": 1, "ps": 10**3, "ns": 10**6, "us": 10**9, "ms": 10**12, "s": 10**15}
+FEMTOSECONDS |= {"min": 60 * 10**15, "h": 3600 * 10**15}
+LONGEST_BARE_S = 1e-5  # no cable or gate is so long, so a larger number was meant in some other unit
+# A comma before three digits could be separating thousands.
+_TIME = re.compile(
+    r"([-+]?(?:\d+(?:\.\d*|,(?!\d{3}(?!\d))\d+)?|\.\d+)(?:e[-+]?\d+)?|inf(?:inity)?)\s*([a-z]*)"
+)
+
+
+def parse_setting(name: str, text: str) -> float:
+    """A number, or for a setting whose name ends in a unit of time, such as `recovery_ns`, any time."""
+    unit = name.rpartition("_")[2]
+    return parse_time(text, unit) if unit in FEMTOSECONDS else float(text)
+
+
+def parse_time(text: str, unit: str, *, needs_unit: bool = False) -> float:
+    """The time in `unit`, which is also that of a bare number.
+
+    needs_unit: whether a bare number is refused instead, unless it is so small that it must be seconds.
+    """
+    plain = unicodedata.normalize("NFKC", text).strip().casefold().replace("μ", "u").replace("\u2212", "-")
+    if found := _TIME.fullmatch(plain):
+        value, given = float(found[1].replace(",", ".")), re.sub(r"secs?$", "s", found[2])
+        if not given and not needs_unit:
+            return value
+        if given in FEMTOSECONDS or (not given and abs(value) <= LONGEST_BARE_S):
+            return float(f"{value * FEMTOSECONDS[given or 's'] / FEMTOSECONDS[unit]:.15g}")
+    raise InputError(f"{text!r} is not a time with its unit. Give it as 2.5ns, in {', '.join(FEMTOSECONDS)}.")
