@@ -13,6 +13,7 @@ from . import vocabulary
 from .contents import FileChannel, InputFile, rate_from_interval
 from .lazy import LazyRecords, block, scaled, stacked
 from .options import SECONDS, VOLTS
+from .overloads import is_measured
 from .traces import Records
 
 MOST_CHANNELS = 8  # more similar arrays or columns than this are taken for records, not channels
@@ -139,7 +140,7 @@ def _downward_likeness(matrix: Records) -> float:
     """How much better neighbours correlate down a column than along a row."""
     corner = block(matrix, range(min(matrix.shape[0], CORNER)), range(min(matrix.shape[1], CORNER)))
     with np.errstate(all="ignore"):
-        rest = np.nan_to_num(corner.astype(np.float64), posinf=0, neginf=0)
+        rest = np.where(is_measured(corner), corner, 0).astype(np.float64)
         # Take out baseline wander and the mean pulse, which are smooth along both axes.
         rest -= rest.mean(axis=0)
         rest -= rest.mean(axis=1, keepdims=True)

@@ -12,6 +12,7 @@ from ..support.progress import progress
 from .contents import warn
 from .lazy import LazyRecords, block, blocks
 from .options import ReadOptions
+from .overloads import is_measured
 from .pulses import some_records
 from .sync_level import level_in_pulse_train
 from .traces import CHUNK_SAMPLES, UNKNOWN_GAP_S, Records, Traces
@@ -94,7 +95,7 @@ def _edges(sync: Records, level: float, swing: float) -> NDArray[np.int64]:
     found, position, was_past = [], 0, True
     with progress("Finding sync pulses", sync.shape[0] * sync.shape[1], "samples") as advance:
         for piece in blocks(sync):
-            above = (piece.ravel() - level) / swing
+            above = (piece.ravel() - np.float64(level)) / swing
             decided = np.flatnonzero((above >= 0) | (above < -0.2))
             past = np.concatenate([[was_past], above[decided] >= 0])
             found.append(decided[past[1:] & ~past[:-1]] + position)
@@ -117,9 +118,9 @@ def _delay(traces: Traces, edges: NDArray[np.int64], period: int, beside: int | 
     usable = edges[(within >= early) & (within - early + span + lag <= traces.snspd.shape[1])]
     steepness = np.zeros(span)
     for piece in blocks(_windows(traces.snspd, usable[:SEARCHED_PULSES] - early, span + lag)):
-        samples = np.nan_to_num(piece.astype(np.float64), posinf=0, neginf=0)
+        samples = np.where(is_measured(piece), piece, np.nan).astype(np.float64)
         # A high power lets a few clicks outweigh the noise of many empty records.
-        steepness += (np.square(np.square(samples[:, lag:] - samples[:, :-lag])) ** 2).sum(axis=0)
+        steepness += np.nansum(np.square(np.square(samples[:, lag:] - samples[:, :-lag])) ** 2, axis=0)
     return int(steepness.argmax()) - early + lag // 2
 
 

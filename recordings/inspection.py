@@ -13,6 +13,7 @@ from .choice import choose, stated_detectors
 from .contents import FileChannel, code_limits, warn
 from .detector_names import LONE, named_channels
 from .lazy import blocks
+from .overloads import SMALLEST_MARK, is_measured
 from .parts import by_channel, join, join_per_record, read_parts
 from .pulses import find_pulses, some_records
 from .recording import DetectorsLike, Selectors, assemble, parse_options, read_detectors, showing
@@ -33,7 +34,8 @@ class ChannelSummary:
     first, min, max: over all records, in `unit`; None where not finite.
     polarity: +1 or -1, or 0 without pulses.
     click_share: the share of records with a pulse, among `click_records` from all over the recording.
-    clipped_share: the share of records that reach the recorder's limits, or None if those are unknown.
+    clipped_share: the share of records that reach the recorder's limits or hold an overload mark. None if
+        the limits are unknown and there is no mark.
     flat_top: whether pulses look clipped although the limits are unknown.
     examples: some of the records, for a picture.
     """
@@ -130,6 +132,7 @@ def _channels_of(detectors: Mapping[str, Traces]) -> list[FileChannel]:
 def _summarise(channel: FileChannel) -> ChannelSummary:
     count, samples = channel.records.shape
     limits = channel.limits or code_limits(channel.records.dtype)
+    floor, ceiling = limits or np.array([-SMALLEST_MARK, SMALLEST_MARK])
     first, lowest, highest = math.nan, math.inf, -math.inf
     position = not_finite = clipped = 0
     last_clipped = -1
@@ -137,13 +140,13 @@ def _summarise(channel: FileChannel) -> ChannelSummary:
         for piece in blocks(channel.records):
             first = first if position else _number(piece[0, 0])
             low, high = piece.min(), piece.max()
-            if limits and not limits[0] < low <= high < limits[1]:
-                rows = np.flatnonzero(((piece <= limits[0]) | (piece >= limits[1])).any(axis=1))
+            if not floor < low <= high < ceiling:
+                rows = np.flatnonzero(((piece <= floor) | (piece >= ceiling)).any(axis=1))
                 rows += position // samples
                 clipped += int((rows > last_clipped).sum())
                 last_clipped = rows.max(initial=last_clipped)
-            if not (np.isfinite(low) and np.isfinite(high)):
-                finite = piece[np.isfinite(piece)]
+            if not is_measured(np.array([low, high])).all():
+                finite = piece[is_measured(piece)]
                 not_finite += piece.size - finite.size
                 low, high = finite.min(initial=np.inf), finite.max(initial=-np.inf)
             lowest, highest = min(lowest, _number(low)), max(highest, _number(high))
@@ -158,13 +161,13 @@ def _summarise(channel: FileChannel) -> ChannelSummary:
         samples=samples,
         sample_rate=channel.sample_rate,
         unit=unit_of(channel.records),
-        first=first if math.isfinite(first) else None,
+        first=first if abs(first) < SMALLEST_MARK else None,
         min=lowest if math.isfinite(lowest) else None,
         max=highest if math.isfinite(highest) else None,
         polarity=pulses.polarity,
         click_share=pulses.share,
         click_records=pulses.records,
-        clipped_share=clipped / count if limits else None,
+        clipped_share=clipped / count if limits or clipped else None,
         flat_top=not (clipped or channel.limits) and pulses.polarity != 0 and _has_flat_top(sample, peak),
         not_finite=not_finite,
         examples=pick_examples(sample),

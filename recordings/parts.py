@@ -18,6 +18,7 @@ from .contents import FileChannel, InputFile, Parts, warn
 from .formats import read_file
 from .lazy import folded, stacked
 from .options import ReadOptions
+from .overloads import marks_at
 from .sources import describe
 from .traces import (
     RATE_TOLERANCE,
@@ -124,7 +125,8 @@ def join(name: str, parts: Parts) -> FileChannel:
         )
     known = [part.limits for part in parts if part.limits]
     limits = (max(low for low, _ in known), min(high for _, high in known)) if known else None
-    return replace(first, name=name, records=stacked([part.records for part in parts]), limits=limits)
+    records = marks_at(stacked([part.records for part in parts]), limits)
+    return replace(first, name=name, records=records, limits=limits)
 
 
 def same_rate(one: FileChannel, other: FileChannel) -> bool:

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .lazy import block
+from .overloads import is_measured
 from .traces import CHUNK_SAMPLES, Records
 
 PULSE_SIGMAS = 6.5
@@ -29,7 +30,7 @@ class PulseSummary:
 
 
 def some_records(records: Records, samples: int = CHUNK_SAMPLES) -> NDArray[np.float64]:
-    """Records from all over the recording, up to `samples` in all. NaN and infinity become 0."""
+    """Records from all over the recording, up to `samples` in all. NaN and overloads become 0."""
     count, columns = records.shape[0], range(min(records.shape[1], samples))
     run = max(samples // len(columns) // PLACES, 1)
     if count <= run * PLACES and count * len(columns) <= samples:
@@ -39,7 +40,7 @@ def some_records(records: Records, samples: int = CHUNK_SAMPLES) -> NDArray[np.f
         starts = np.unique(np.linspace(0, count - run, places).astype(int)).tolist()
     rows = np.concatenate([block(records, range(start, start + run), columns) for start in starts])
     with np.errstate(invalid="ignore"):
-        return np.where(np.abs(rows) < 1e30, rows, 0).astype(np.float64)
+        return np.where(is_measured(rows), rows, 0).astype(np.float64)
 
 
 def find_pulses(sample: NDArray[np.float64]) -> PulseSummary:

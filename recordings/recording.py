@@ -17,9 +17,10 @@ from .cutting import cut_at_sync
 from .detector_names import LONE, Channels, channels_for, named_channels
 from .one_sync import on_one_sync
 from .options import ReadOptions, Selector
+from .overloads import marks_at, with_common_limits
 from .parts import check_pairing, ended_together, join, join_per_record, joint_settings, read_parts, same_rate
 from .sources import Files, by_mu, describe, find_files, is_pattern
-from .traces import TRIGGER_OFFSETS, Traces
+from .traces import TRIGGER_OFFSETS, Traces, require_short_records
 from .tree import OUR_CHANNELS
 from .unwritten import refusing_unwritten
 
@@ -51,7 +52,8 @@ def read_traces(source: TracesLike, **options: Any) -> Traces:
     """
     if source is None:
         raise InputError("None is not a recording. Give a file, a folder, a pattern or Traces.")
-    return read_recordings(source, **options)[0]
+    given = parse_options(options)
+    return _open(source, (), {LONE: given.snspd}, given)[0][LONE]
 
 
 def read_recordings(
@@ -61,9 +63,12 @@ def read_recordings(
 
     Among the others, a folder or pattern is several recordings if its files' names or contents differ in mu.
     So is a pattern whose files each hold a whole recording, just as if a shell had expanded it.
+    The recordings are for one calibration, so overload marks are put at limits that all have in common.
     """
     given = parse_options(options)
-    return [one[LONE] for one in _open(reference, others, {LONE: given.snspd}, given)]
+    return [
+        detectors[LONE] for detectors in _on_one_scale(_open(reference, others, {LONE: given.snspd}, given))
+    ]
 
 
 def read_detectors(source: DetectorsLike, snspd: Channels | None = None, **options: Any) -> dict[str, Traces]:
@@ -75,7 +80,7 @@ def read_detectors(source: DetectorsLike, snspd: Channels | None = None, **optio
     """
     if source is None:
         raise InputError("None is not a recording. Give a file, a folder, a pattern or Traces by name.")
-    return read_detector_recordings(source, (), snspd, **options)[0]
+    return _open(source, (), None if snspd is None else named_channels(snspd), parse_options(options))[0]
 
 
 def read_detectors_named(
@@ -101,7 +106,19 @@ def read_detector_recordings(
     **options: Any,
 ) -> list[dict[str, Traces]]:
     """What `read_recordings` is to `read_traces`, this is to `read_detectors`."""
-    return _open(reference, others, None if snspd is None else named_channels(snspd), parse_options(options))
+    channels = None if snspd is None else named_channels(snspd)
+    return _on_one_scale(_open(reference, others, channels, parse_options(options)))
+
+
+def _on_one_scale(recordings: list[dict[str, Traces]]) -> list[dict[str, Traces]]:
+    for name in dict.fromkeys(chain(*recordings)):
+        having = [detectors for detectors in recordings if name in detectors]
+        own = [require_short_records(detectors[name]) for detectors in having]
+        for detectors, traces in zip(
+            having, with_common_limits(with_common_limits(own, "snspd"), "sync"), strict=True
+        ):
+            detectors[name] = traces
+    return recordings
 
 
 def _open(
@@ -169,9 +186,13 @@ def _from_memory(
             if any(source[key] is other for other in found.values()):
                 raise InputError(f"{name} has the same Traces as another detector. Give each its own.")
             found[name] = source[key]
-    for one in found.values():
-        if isinstance(one.snspd, np.ndarray):  # it is filled from its start, so its last record tells
-            refusing_unwritten(FileChannel("snspd", one.snspd, path=Path(one.name)))
+    for name, traces in found.items():
+        if isinstance(traces.snspd, np.ndarray):  # it is filled from its start, so its last record tells
+            refusing_unwritten(FileChannel("snspd", traces.snspd, path=Path(traces.name)))
+            snspd = marks_at(traces.snspd, traces.snspd_range)
+            sync = None if traces.sync is None else marks_at(traces.sync, traces.sync_range)
+            if snspd is not traces.snspd or sync is not traces.sync:
+                found[name] = replace(traces, snspd=snspd, sync=sync)
     return on_one_sync(found if mu is None else {name: replace(one, mu=mu) for name, one in found.items()})
 
 

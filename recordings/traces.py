@@ -29,6 +29,7 @@ PER_RECORD = ("since_click", *TRIGGER_FIELDS)  # the optional fields with one va
 UNKNOWN_GAP_S = 1.0  # in `trigger_time_s`, between files or captures. Any detector recovers in it.
 ARRAYS = ("snspd", "sync", *PER_RECORD)
 SHARED_FIELDS = ("sync", "sample_rate", "trigger_level", "sync_offset", "sync_range")  # by several detectors
+LONGEST_RECORD = 1 << 22  # samples of one laser pulse. A continuous capture may be longer until it is cut.
 RATE_TOLERANCE = 1e-4  # instruments store their sample period in single precision
 
 
@@ -150,7 +151,7 @@ class Traces:
 
 def chunks_together(detectors: Sequence[Traces]) -> Iterator[list[Traces]]:
     """The same records of each of these detectors, a few megabytes at a time. Their one sync is read once."""
-    first, *others = detectors
+    first, *others = map(require_short_records, detectors)
     step = max(CHUNK_SAMPLES // max(1, *(one.snspd.shape[1] for one in detectors)), 1)
     for start in range(0, len(first), step):
         select = itemgetter(slice(start, start + step))
@@ -165,6 +166,17 @@ def chunks_together(detectors: Sequence[Traces]) -> Iterator[list[Traces]]:
 def require_samples(traces: Traces) -> None:
     if 0 in traces.snspd.shape:
         raise InputError(f"{traces.name} holds no samples. Select at least one record.")
+
+
+def require_short_records(traces: Traces) -> Traces:
+    """For work that holds whole records in memory."""
+    samples = max(records.shape[1] for records in (traces.snspd, traces.sync) if records is not None)
+    if samples > LONGEST_RECORD:
+        raise InputError(
+            f"{traces.name} has records of {samples:,} samples, and the limit is {LONGEST_RECORD:,}. If they "
+            "hold many laser pulses, give --record-length, or --cut with a sync channel."
+        )
+    return traces
 
 
 def unit_of(records: Records) -> Unit:

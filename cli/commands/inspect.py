@@ -54,7 +54,7 @@ def _as_table(inspection: "Inspection") -> str:
     for name, *cells in rows:
         lines.append("  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]))
     lines += [
-        f"{_printable(channel.name)} has {channel.not_finite:,} samples that are NaN or infinite."
+        f"{_printable(channel.name)} has {channel.not_finite:,} samples that are NaN or mark an overload."
         for channel in inspection.channels
         if channel.not_finite
     ]

@@ -232,6 +232,28 @@ def test_a_quiet_adc_may_give_an_empty_record_by_chance(tmp_path):
     assert_array_equal(read_traces(preallocated(tmp_path, "npz", codes)[0], sample_rate=RATE).snspd[:], codes)
 
 
+def fitful_noise(records):
+    """A quiet ADC whose noise comes and goes, so that far more records are empty than its mean tells."""
+    rng = np.random.default_rng(0)
+    return np.rint(rng.normal(0, 1, (records, 150)) * rng.uniform(0.17, 2, (records, 1))).astype(np.int8)
+
+
+def test_empty_records_among_nearly_empty_ones_are_real(tmp_path):
+    codes = fitful_noise(5000)
+    codes[-2:] = 0
+    assert 2 < (~codes.any(axis=1)).sum() < 50
+    assert_array_equal(read_traces(preallocated(tmp_path, "npz", codes)[0], sample_rate=RATE).snspd[:], codes)
+
+
+@pytest.mark.parametrize("kind", ["whole", "npz"])
+@pytest.mark.parametrize("quieter", [1, 3])
+def test_a_quiet_adcs_unwritten_end_is_refused(kind, quieter, tmp_path):
+    codes = (fitful_noise(20_000) / quieter).astype(np.int8)
+    codes[999, 0], codes[1000:] = 1, 0
+    with pytest.raises(InputError, match="never written: record 1,000 "):
+        read_traces(preallocated(tmp_path, kind, codes)[0], sample_rate=RATE).snspd[:]
+
+
 def test_an_empty_sync_record_is_kept(tmp_path):
     sync = SYNC * (np.arange(12) != 4)[:, None]
     assert_array_equal(read_traces(files.own_npz(tmp_path, SNSPD, sync)[0]).sync[:], sync)
