@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
+import numpy as np
+
 from ..support.arguments import is_one_of
 from . import axes, vocabulary
 from .contents import Contents, FileChannel, InputFile, code_limits, in_volts
@@ -38,9 +40,13 @@ def contents_of(file: InputFile, format: str, tree: Tree, *, rows_are_records: b
     ours = is_lone or bool(detectors)
     if not arrays:
         raise file.refusal("it holds no array of samples. Save real numbers, records × samples.")
-    time_vectors = {array.extent[-1]: (path, array) for path, array in times.items()}
     rates = {vocabulary.stated_rate(notes) for notes in tree.notes.values()} - {None}
     only_rate = rates.pop() if len(rates) == 1 else None
+    time_vectors = {
+        array.extent[-1]: (path, array)
+        for path, array in times.items()
+        if _may_time_samples(array, only_rate)
+    }
     turned: dict[tuple[int, ...], bool] = {}
     channels = []
     for path, array in arrays.items():
@@ -56,8 +62,8 @@ def contents_of(file: InputFile, format: str, tree: Tree, *, rows_are_records: b
         )
         if axis is not None:
             rate = axes.rate_of(file, axis, "", rate)
-        elif rate is None and (vector := time_vectors.get(planes[0][1].shape[1])):
-            rate = _rate_from_times(file, tree, *vector)
+        elif vector := time_vectors.get(planes[0][1].shape[1]):
+            axis, rate = _axis_and_rate(file, tree, *vector, rate)
         for name, records in planes:
             channel = FileChannel(
                 name,
@@ -69,7 +75,7 @@ def contents_of(file: InputFile, format: str, tree: Tree, *, rows_are_records: b
             )
             channel = _scaled(file, channel, notes, volts=ours)
             limits = stated_limits(file, notes, f"{path}_range") or channel.limits
-            channels.append(replace(channel, sample_rate=rate, limits=limits))
+            channels.append(axes.with_starts(file, replace(channel, sample_rate=rate, limits=limits), axis))
     return format, channels if detectors else axes.gather_numbered(file, channels)
 
 
@@ -78,6 +84,14 @@ def _is_time(path: str, array: StoredArray) -> bool:
     if name.casefold() == "x" and len(array.extent) == 1 and 0 not in array.shape:
         return axes.time_axis(array.first_row(4096)) is not None
     return vocabulary.is_time(name) and bool(array.extent) and 0 not in array.shape
+
+
+def _may_time_samples(array: StoredArray, rate: float | None) -> bool:
+    """Times that do not step at the stated rate belong to the records, as their time stamps or delays do."""
+    if rate is None:
+        return True
+    axis = axes.time_axis(array.first_row(TIMES_CHECKED))
+    return axis is not None and axes.seconds_per_unit(axis, rate) is not None
 
 
 def _is_tall(array: StoredArray) -> bool:
@@ -183,18 +197,24 @@ def _times_in(lines: Records, row: int) -> axes.TimeAxis | None:
     return axis if axis and axis.uneven_at is None and axis.samples == len(times) else None
 
 
-def _rate_from_times(file: InputFile, tree: Tree, path: str, array: StoredArray) -> float | None:
+def _axis_and_rate(
+    file: InputFile, tree: Tree, path: str, array: StoredArray, stated_rate: float | None
+) -> tuple[axes.TimeAxis | None, float | None]:
     axis = axes.time_axis(array.first_row(CHUNK_SAMPLES))
     if axis is None or axis.uneven_at is not None:
-        if file.options.sample_rate:
-            return None
+        if file.options.sample_rate or stated_rate:
+            return None, stated_rate
         raise file.refusal(f"{path} does not rise in even steps. If the samples do, give --sample-rate.")
     unit = (
         vocabulary.split_unit(path.rpartition("/")[2])[1]
         or vocabulary.stated_text(tree.notes.get(path, {}), vocabulary.SAMPLE_UNIT)
         or vocabulary.stated_text(tree.notes_for(path), vocabulary.TIME_UNIT)
     )
-    return axes.rate_of(file, axis, unit, None)
+    if len(array.extent) == 2:  # each record has its own times
+        matrix = array.plane(array.long_axes[0], array.long_axes[1], 0)
+        firsts = block(matrix, range(matrix.shape[0]), range(1))[:, 0]
+        axis = replace(axis, starts=firsts.astype(np.float64))
+    return axis, stated_rate or axes.rate_of(file, axis, unit, None)
 
 
 def _scaled(file: InputFile, channel: FileChannel, notes: Notes, *, volts: bool) -> FileChannel:

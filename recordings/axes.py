@@ -10,29 +10,39 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import vocabulary
-from .contents import FileChannel, InputFile, rate_from_interval
-from .lazy import LazyRecords, block, scaled, stacked
+from .contents import (
+    FileChannel,
+    InputFile,
+    concatenated,
+    rate_from_interval,
+    with_trigger_offsets,
+    with_trigger_times,
+)
+from .lazy import LazyRecords, block, scaled
 from .options import SECONDS, VOLTS
 from .overloads import is_measured
-from .traces import Records
+from .traces import TRIGGER_OFFSETS, Records
 
 MOST_CHANNELS = 8  # more similar arrays or columns than this are taken for records, not channels
+LATEST_START_S = 1.0  # a time axis that starts further from 0 does not count from a trigger
 CORNER = 512  # rows and columns that are enough to tell which are the records
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class TimeAxis:
     """A column of times.
 
     samples: how many pass before time starts again.
     tolerance: the relative uncertainty of `step`.
     uneven_at: the first sample that is out of step, if any.
+    starts: each record's first time. It is fitted to all of the record's, which evens out their rounding.
     """
 
     samples: int
     step: float
     tolerance: float
     uneven_at: int | None
+    starts: NDArray[np.float64]
 
 
 def time_axis(times: NDArray[Any]) -> TimeAxis | None:
@@ -52,26 +62,34 @@ def time_axis(times: NDArray[Any]) -> TimeAxis | None:
     # One jump forward in the middle is a lost row; a new record starts earlier or much later.
     regular = np.array_equal(jumps, starts) and samples > 3 and len(times) % samples == 0
     if not len(jumps) or (regular and (np.abs(steps[jumps - 1]) > 2.5 * usual).all()):
-        return _fitted(times[:samples])
+        return _fitted(times.reshape(-1, samples))
     if len(jumps) <= max(len(times) // 10, 1) and len(times) > 4:
         odd = np.setdiff1d(jumps, starts)
-        return TimeAxis(len(times), usual, 1e-7, int(odd[0] if len(odd) else jumps[-1]))
-    rounded = _fitted(times)
+        return TimeAxis(len(times), usual, 1e-7, int(odd[0] if len(odd) else jumps[-1]), np.empty(0))
+    rounded = _fitted(times[None])
     coarse = len(times) >= 16 and (steps >= 0).all() and np.count_nonzero(steps) >= 8
     return rounded if coarse and rounded.tolerance * np.ptp(times) <= 3 * steps.max() else None
 
 
-def _fitted(times: NDArray[np.float64]) -> TimeAxis:
+def _fitted(records: NDArray[np.float64]) -> TimeAxis:
+    """records: the times of each, as rows."""
+    times = records[0]
     index = np.arange(len(times)) - (len(times) - 1) / 2
     centred = times - times.mean()
     step = float(index @ centred / (index @ index))
     scatter = float(np.abs(centred - step * index).max())
-    return TimeAxis(len(times), step, max(2 * scatter / float(np.ptp(times)), 1e-7), None)
+    tolerance = max(2 * scatter / float(np.ptp(times)), 1e-7)
+    return TimeAxis(len(times), step, tolerance, None, records.mean(axis=1) + step * index[0])
 
 
 def counts_up(values: NDArray[Any]) -> bool:
     """Whether the values are 0, 1, 2, ... or 1, 2, 3, ..., and so only number the rows."""
     return len(values) > 1 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+
+
+def seconds_per_unit(axis: TimeAxis, rate: float) -> float | None:
+    """The unit in which the axis steps at this rate, if there is one."""
+    return next((unit_s for unit_s in SECONDS.values() if abs(axis.step * unit_s * rate - 1) < 0.01), None)
 
 
 def rate_of(file: InputFile, axis: TimeAxis, unit: str, stated_rate: float | None) -> float | None:
@@ -80,7 +98,7 @@ def rate_of(file: InputFile, axis: TimeAxis, unit: str, stated_rate: float | Non
     known = options.time_unit or vocabulary.unit_named(unit)
     if known in SECONDS:
         return rate_from_interval(axis.step * SECONDS[known], min(axis.tolerance, 1e-4))
-    if stated_rate and any(abs(axis.step * factor * stated_rate - 1) < 0.01 for factor in SECONDS.values()):
+    if stated_rate and seconds_per_unit(axis, stated_rate):
         return stated_rate
     if options.sample_rate:
         return None
@@ -92,6 +110,21 @@ def rate_of(file: InputFile, axis: TimeAxis, unit: str, stated_rate: float | Non
         "If that is wrong, give --time-unit."
     )
     return rate
+
+
+def with_starts(file: InputFile, channel: FileChannel, axis: TimeAxis | None) -> FileChannel:
+    """The channel with its records' first times: as trigger offsets or, if time runs on, trigger times."""
+    rate, count = channel.sample_rate or file.options.sample_rate, channel.records.shape[0]
+    if not (axis and rate and len(axis.starts) in (1, count)) or TRIGGER_OFFSETS in channel.per_record:
+        return channel
+    # The rate has settled the unit. It is rounded, so it must not scale the times itself.
+    unit_s = seconds_per_unit(axis, rate)
+    if unit_s is None or axis.samples != channel.records.shape[1]:
+        return channel
+    if len(axis.starts) > 1 and (np.diff(axis.starts) >= axis.samples * axis.step).all():
+        return with_trigger_times(channel, axis.starts * unit_s)
+    is_near = np.abs(axis.starts).min() * unit_s < LATEST_START_S
+    return with_trigger_offsets(channel, np.resize(axis.starts * unit_s, count)) if is_near else channel
 
 
 def in_unit(file: InputFile, records: Records, unit: str) -> Records:
@@ -166,7 +199,7 @@ def gather_numbered(file: InputFile, channels: Sequence[FileChannel]) -> list[Fi
             file.assume(f"{members[0].name} and those like it are read as the records of one channel.")
         members.sort(key=lambda channel: natural_key(channel.name))
         name = re.sub(r"^[\W_]+|[\W_]+$", "", family.replace("\0", ""))
-        gathered.append(replace(members[0], name=name, records=stacked([one.records for one in members])))
+        gathered.append(replace(concatenated(members), name=name))
     return gathered if len(gathered) < len(channels) else list(channels)
 
 

@@ -3,7 +3,7 @@
 import errno
 import os
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -14,9 +14,9 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from ..support.errors import InputError, PnrError, PnrWarning
 from .binary import BinaryFile
-from .lazy import rows_of, scaled
+from .lazy import rows_of, scaled, stacked
 from .options import ReadOptions
-from .traces import TRIGGER_OFFSETS, TRIGGER_TIMES, Limits, Records
+from .traces import TRIGGER_FIELDS, TRIGGER_OFFSETS, TRIGGER_TIMES, Limits, Records
 
 PerRecord = Mapping[str, NDArray[Any]]
 
@@ -118,6 +118,13 @@ def in_volts(file: InputFile, codes: FileChannel, gain: float, offset: float) ->
         return volts
     low, high = sorted(scaled(np.array([codes.limits], codes.records.dtype), gain, offset)[0].tolist())
     return replace(volts, limits=(low, high))
+
+
+def concatenated(parts: Sequence[FileChannel]) -> FileChannel:
+    """The records of these parts of one file, with the values for each record that all of them have."""
+    shared = [key for key in TRIGGER_FIELDS if all(key in part.per_record for part in parts)]
+    per_record = {key: np.concatenate([part.per_record[key] for part in parts]) for key in shared}
+    return replace(parts[0], records=stacked([part.records for part in parts]), per_record=per_record)
 
 
 def with_trigger_offsets(channel: FileChannel, seconds: ArrayLike) -> FileChannel:

@@ -35,6 +35,7 @@ INTERVAL = _words(
     "sampleinterval samplinginterval sampleperiod samplingperiod dt deltat deltax timestep increment xinc "
     "xincr xincrement tinterval spacing wfincrement horizinterval abtastintervall"
 )
+START = _words("start starttime tstart t0 x0 xorg xorigin xstart xzero")
 LENGTH = _words("recordlength segmentsize numberofdatapoints numpoints points")
 COUNT = _words("segments fastframecount")
 SAMPLE_UNIT = _words("unit units verticalunit verticalunits yunit yunits unitstring yunitlabel")
@@ -127,10 +128,14 @@ def stated_number(notes: Mapping[str, object], keys: frozenset[str]) -> tuple[fl
     return float(found[1].replace(",", ".")), found[2].strip() or split_unit(note[0].rstrip(":= "))[1]
 
 
+def stated_seconds(notes: Mapping[str, object], keys: frozenset[str]) -> float | None:
+    time = stated_number(notes, keys)
+    factor = SECONDS.get(unit_named(time[1] or "s") or "") if time else None
+    return time[0] * factor if time and factor else None
+
+
 def stated_rate(notes: Mapping[str, object]) -> float | None:
     """The sample rate in Hz, where the notes give it or the interval in a unit that we know."""
     if (rate := stated_number(notes, RATE)) and (factor := _HERTZ.get(plain(rate[1]) or "hz")):
         return rate[0] * factor if 0 < rate[0] < 1e18 else None
-    if (step := stated_number(notes, INTERVAL)) and (factor := SECONDS.get(unit_named(step[1] or "s") or "")):
-        return rate_from_interval(step[0] * factor)
-    return None
+    return rate_from_interval(stated_seconds(notes, INTERVAL) or 0.0)

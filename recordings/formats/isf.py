@@ -76,7 +76,7 @@ def read_isf(file: InputFile) -> Contents:
         )
     if has_envelope:
         file.assume("it also holds an envelope of minima and maxima, which is left out.")
-    return "Tektronix ISF", [_joined(file, parts) for parts in curves.values()]
+    return "Tektronix ISF", [join_segments(file, parts) for parts in curves.values()]
 
 
 def _preambles(text: bytes) -> list[Preamble]:
@@ -194,10 +194,3 @@ def _in_volts(file: InputFile, preamble: Preamble, codes: FileChannel) -> FileCh
     if "XZEro" not in preamble or codes.records.shape[0] > 1 or abs(origin) * XZERO_PRECISION > interval / 2:
         return channel
     return with_trigger_offsets(channel, origin - _number(file, preamble, "PT_Off", 0) * interval)
-
-
-def _joined(file: InputFile, curves: list[FileChannel]) -> FileChannel:
-    """Curves of one source are its records."""
-    shared = set.intersection(*(set(curve.per_record) for curve in curves))
-    per_record = {key: np.concatenate([curve.per_record[key] for curve in curves]) for key in shared}
-    return replace(join_segments(file, curves), per_record=per_record)

@@ -2,18 +2,17 @@
 
 import re
 from collections import Counter, defaultdict
-from dataclasses import replace
 
 from ..binary import text_field
 from ..contents import (
     Contents,
     FileChannel,
     InputFile,
+    concatenated,
     rate_from_interval,
     with_trigger_offsets,
     with_trigger_times,
 )
-from ..lazy import stacked
 
 MARK = re.compile(rb"(AG|RG)\d\d")
 WAVEFORM_HEADER = "<4I16xdd2I56x16s"
@@ -72,4 +71,4 @@ def read_keysight_bin(file: InputFile) -> Contents:
 def join_segments(file: InputFile, segments: list[FileChannel]) -> FileChannel:
     if len({(one.records.shape[1], one.records.dtype, one.sample_rate) for one in segments}) > 1:
         raise file.damaged(f"the segments of {segments[0].name} differ in length, type or rate")
-    return replace(segments[0], records=stacked([one.records for one in segments]))
+    return concatenated(segments)

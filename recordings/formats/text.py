@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import axes, vocabulary
-from ..contents import Contents, FileChannel, InputFile, with_trigger_times
+from ..contents import Contents, FileChannel, InputFile, with_trigger_offsets, with_trigger_times
 from ..options import SECONDS
 from ..vocabulary import plain, split_unit, unit_named
 from .text_table import Table, read_table
@@ -40,12 +40,12 @@ def read_text(file: InputFile) -> Contents:
     unit = vocabulary.stated_text(notes, vocabulary.SAMPLE_UNIT)
 
     time = None if file.options.records_in == "rows" else _time_column(file, columns)
+    own_axes: dict[Column, axes.TimeAxis | None] = {}
     if time:
-        column, axis = time
-        columns = [one for one in columns if not (one.says_time or np.array_equal(one.values, column.values))]
-        if not columns:
+        own_axes = _own_axes(columns, *time)
+        if not (columns := list(own_axes)):
             raise file.refusal(ONLY_TIMES)
-        rate, samples = _timing(file, table, column, axis, notes)
+        rate, samples = _timing(file, table, *time, notes)
     for column in columns[:2]:
         if len(columns) > 1 and (run := _counted(column)):
             columns.remove(column)
@@ -56,16 +56,34 @@ def read_text(file: InputFile) -> Contents:
     if file.options.records_in == "rows" or (time is None and wide and not _named_as_channels(columns)):
         return "text", [_matrix(file, columns, unit, rate)]
     samples = _record_length(file, notes, len(table.values), samples)
-    channels = [
-        FileChannel(
-            column.name or (f"column {place}" if len(columns) > 1 else ""),
-            axes.in_unit(file, column.values.reshape(-1, samples), column.unit or unit),
-            rate,
-        )
-        for place, column in enumerate(columns, 1)
-    ]
-    channels = axes.gather_numbered(file, channels)
-    return "text", [with_trigger_times(channel, table.segment_times_s) for channel in channels]
+    start_s = vocabulary.stated_seconds(notes, vocabulary.START)
+    channels = []
+    for place, column in enumerate(columns, 1):
+        name = column.name or (f"column {place}" if len(columns) > 1 else "")
+        records = axes.in_unit(file, column.values.reshape(-1, samples), column.unit or unit)
+        channel = FileChannel(name, records, rate)
+        if axis := own_axes.get(column):
+            channel = axes.with_starts(file, channel, axis)
+        elif start_s is not None and abs(start_s) < axes.LATEST_START_S and records.shape[0] == 1:
+            channel = with_trigger_offsets(channel, start_s)
+        channels.append(with_trigger_times(channel, table.segment_times_s))
+    return "text", axes.gather_numbered(file, channels)
+
+
+def _own_axes(
+    columns: Sequence[Column], time: Column, axis: axes.TimeAxis | None
+) -> dict[Column, axes.TimeAxis | None]:
+    """The columns of samples. Where there are several of time, each belongs to those on its right."""
+    own, nearest = {}, None if time.says_index else axis
+    for column in columns:
+        with np.errstate(all="ignore"):
+            runs_along = axis is not None and np.ptp(column.values - time.values) < axis.step / 2
+        runs_along = runs_along and not vocabulary.is_sample_unit(column.unit)
+        if not (column.says_time or runs_along or np.array_equal(column.values, time.values)):
+            own[column] = nearest
+        elif runs_along and not column.says_index:
+            nearest = axes.time_axis(column.values)
+    return own
 
 
 def _notes(table: Table) -> dict[str, str]:
@@ -73,7 +91,9 @@ def _notes(table: Table) -> dict[str, str]:
     notes: dict[str, str] = {}
     for row, below in zip(table.header, [*table.header[1:], []], strict=False):
         for key, value in list(zip(row, below, strict=False))[table.columns[-1] + 1 :]:
-            if vocabulary.key_of(key) in vocabulary.METADATA and re.match(r"[-+.\d]", value):
+            if vocabulary.key_of(key) in vocabulary.METADATA | vocabulary.START and re.match(
+                r"[-+.\d]", value
+            ):
                 notes.setdefault(key, value)
     for row in [*table.header, *table.margin]:
         cells = [cell for cell in row[:20] if cell]
@@ -135,11 +155,14 @@ def _time_column(file: InputFile, columns: Sequence[Column]) -> tuple[Column, ax
         return None
     if named := [column for column in columns if column.says_time]:
         return named[0], axes.time_axis(named[0].values)
-    for column in columns[: 3 if len(columns) > axes.MOST_CHANNELS else None]:
+    is_wide = len(columns) > axes.MOST_CHANNELS
+    for column in columns[: 3 if is_wide else None]:
         only_counts = _counted(column) and (column.says_index or not file.options.time_unit)
         if only_counts or vocabulary.is_sample_unit(column.unit):
             continue
-        if (axis := axes.time_axis(column.values)) and (len(column.values) > 3 or column is columns[0]):
+        if (axis := axes.time_axis(column.values)) and (
+            len(column.values) > 3 or (column is columns[0] and not is_wide)
+        ):
             return column, axis
     return None
 
@@ -204,7 +227,8 @@ def _matrix(file: InputFile, columns: Sequence[Column], unit: str, rate: float |
     if axis and axis.uneven_at is None and axis.samples == len(columns) > 3:
         numbered, values = axes.counts_up(values[0]), values[1:]
         if not numbered:
-            return FileChannel("", axes.in_unit(file, values, unit), axes.rate_of(file, axis, "", rate))
+            channel = FileChannel("", axes.in_unit(file, values, unit), axes.rate_of(file, axis, "", rate))
+            return axes.with_starts(file, channel, axis)
     if len(values) > 1 and axes.records_in_columns(file, [values]):
         values = values.T
     return FileChannel("", axes.in_unit(file, values, columns[-1].unit or unit), rate)

@@ -226,10 +226,12 @@ def test_the_edges_of_a_real_sequence_line_up(shared):
     assert (edges_ps + traces.trigger_offset_ps).std() < edges_ps.std() / 2
 
 
-def test_a_real_waveform_starts_when_its_csv_export_does(shared):
+@pytest.mark.filterwarnings("ignore::snspd_pnr.support.errors.PnrWarning")
+@pytest.mark.parametrize("suffix", [".wfm", ".csv"])
+def test_a_real_waveform_starts_when_its_csv_export_does(suffix, shared):
     export = (shared / "recordings/tektronix/analog_waveform.csv").read_text()
     first_s = float(export.partition("TIME,")[2].splitlines()[1].partition(",")[0])
-    traces = read_traces(shared / "recordings/tektronix/analog_waveform.wfm")
+    traces = read_traces(shared / f"recordings/tektronix/analog_waveform{suffix}")
     assert traces.trigger_offset_ps == pytest.approx([first_s * 1e12], abs=0.01)
 
 
@@ -244,3 +246,96 @@ def test_a_real_waveform_starts_when_its_csv_export_does(shared):
 )
 def test_real_files_give_their_offsets(name, offset_ps, shared):
     assert_allclose(read_traces(shared / "recordings" / name).trigger_offset_ps, offset_ps, rtol=0, atol=0.01)
+
+
+TIMES_NS = OFFSETS_PS[:, None] / 1000 + np.arange(20) / 5
+STATED = {"time_unit": "ns", "unit": "V"}
+
+
+def save(path, columns, header=""):
+    np.savetxt(path, np.column_stack(columns), "%.9g", ",", header=header, comments="")
+
+
+def text_of_records_in_turn(folder):
+    save(folder / "a.csv", [TIMES_NS.ravel() * 1e-9, volts(CODES).ravel()], "Time (s),CH1 (V)")
+
+
+def text_with_numbered_records(folder):
+    save(folder / "a.csv", [np.arange(120) // 20, TIMES_NS.ravel(), volts(CODES).ravel()], "segment,t/ns,U/V")
+
+
+def text_for_each_record(folder):
+    for number, (times_ns, record) in enumerate(zip(TIMES_NS, volts(CODES), strict=True)):
+        save(folder / f"a{number}.csv", [times_ns * 1000, record], "Time,Channel A\n(ps),(V)")
+
+
+def text_with_its_start_in_the_header(folder):
+    for number, (offset_ps, record) in enumerate(zip(OFFSETS_PS, volts(CODES), strict=True)):
+        header = f"X,CH1,Start,Increment\nSequence,Volt,{offset_ps}e-12,2e-10"
+        save(folder / f"a{number}.csv", [np.arange(20), record], header)
+
+
+def text_of_one_column_with_settings(folder):
+    for number, (offset_ps, record) in enumerate(zip(OFFSETS_PS, volts(CODES), strict=True)):
+        save(folder / f"a{number}.csv", [record], f"XInc:,2e-10\nXOrg:,{offset_ps}e-12\nYUnits:,Volt")
+
+
+def text_with_a_time_column_for_each_record(folder, header=True):
+    names = ",".join(f"Time (ns),Segment {number} (V)" for number in range(6)) if header else ""
+    save(folder / "a.csv", list(np.stack([TIMES_NS, volts(CODES)], axis=1).reshape(12, 20)), names)
+    return {"records_in": "columns"}
+
+
+def text_with_such_columns_unnamed(folder):
+    return text_with_a_time_column_for_each_record(folder, header=False) | STATED
+
+
+def text_of_two_rows_for_each_record(folder):
+    for number, pair in enumerate(zip(TIMES_NS, volts(CODES), strict=True)):
+        np.savetxt(folder / f"a{number}.txt", pair)
+    return STATED
+
+
+def array_of_two_columns_for_each_record(folder):
+    for number, pair in enumerate(zip(TIMES_NS, volts(CODES), strict=True)):
+        np.save(folder / f"a{number}.npy", np.transpose(pair))
+    return STATED
+
+
+def matrix_of_times(folder):
+    np.savez(folder / "a.npz", snspd=volts(CODES), time_ns=TIMES_NS, sample_rate=RATE)
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        text_of_records_in_turn,
+        text_with_numbered_records,
+        text_for_each_record,
+        text_with_its_start_in_the_header,
+        text_of_one_column_with_settings,
+        text_with_a_time_column_for_each_record,
+        text_with_such_columns_unnamed,
+        text_of_two_rows_for_each_record,
+        array_of_two_columns_for_each_record,
+        matrix_of_times,
+    ],
+)
+def test_a_records_own_start_time_is_its_offset(write, tmp_path):
+    traces = read_traces(tmp_path, **write(tmp_path) or {})
+    assert_allclose(traces.snspd[:], volts(CODES), rtol=1e-8)
+    assert_allclose(traces.trigger_offset_ps, OFFSETS_PS, rtol=1e-8)
+
+
+def test_time_that_runs_on_gives_trigger_times_and_no_offsets(tmp_path):
+    starts_ns = np.array([0, 50, 100, 175, 400, 1000])
+    save(tmp_path / "a.csv", [(starts_ns[:, None] + np.arange(20) / 5).ravel(), volts(CODES).ravel()])
+    traces = read_traces(tmp_path, **STATED)
+    assert traces.trigger_offset_ps is None
+    assert_allclose(traces.trigger_time_s, starts_ns * 1e-9, atol=1e-15)
+
+
+@pytest.mark.parametrize("values", [np.arange(6.0), OFFSETS_PS])
+def test_other_times_of_the_records_do_not_turn_them(values, tmp_path):
+    write_traces(tmp_path / "a.npz", Traces(snspd=CODES, sample_rate=RATE), extra={"delay_ps": values})
+    assert_array_equal(read_traces(tmp_path).snspd[:], CODES)
