@@ -33,6 +33,7 @@ class FileChannel:
     settings: the single values of `Traces` that the file stores, such as `mu`.
     is_detector: whether the file says that this is one of its named detectors.
     is_cut_short: whether the file ends inside a further record, which is left out.
+    triggers_alone: whether it has a trigger of its own, so that other channels may hold other laser pulses.
     fill: what a sample that was never written reads as. A copy that broke off can leave such in any format.
     path, format: those of the file. `read_file` fills them in.
     """
@@ -45,6 +46,7 @@ class FileChannel:
     settings: Mapping[str, Any] = field(default_factory=dict)
     is_detector: bool = False
     is_cut_short: bool = False
+    triggers_alone: bool = False
     fill: float = 0
     path: Path = Path()
     format: str = ""

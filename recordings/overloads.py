@@ -18,7 +18,8 @@ MARGIN = 0.25  # of the other samples' span, by which an unknown limit is put be
 
 def is_measured(samples: NDArray[Any]) -> NDArray[np.bool_]:
     """Which samples are neither a mark nor NaN."""
-    return np.asarray(np.abs(samples) < np.float64(SMALLEST_MARK))
+    with np.errstate(all="ignore"):
+        return np.asarray(np.abs(samples) < SMALLEST_MARK)
 
 
 def marks_at(records: Records, limits: Limits | None) -> Records:

@@ -18,7 +18,16 @@ from .detector_names import LONE, Channels, channels_for, named_channels
 from .one_sync import on_one_sync
 from .options import ReadOptions, Selector
 from .overloads import marks_at, with_common_limits
-from .parts import check_pairing, ended_together, join, join_per_record, joint_settings, read_parts, same_rate
+from .parts import (
+    check_pairing,
+    check_same_triggers,
+    ended_together,
+    join,
+    join_per_record,
+    joint_settings,
+    read_parts,
+    same_rate,
+)
 from .sources import Files, by_mu, describe, find_files, is_pattern
 from .traces import TRIGGER_OFFSETS, Traces, require_short_records
 from .tree import OUR_CHANNELS
@@ -234,6 +243,8 @@ def assemble(name: str, snspds: list[Parts], sync_parts: Parts, options: ReadOpt
     *snspds, sync_parts = ended_together(name, [*snspds, sync_parts])
     for parts in snspds[1:]:
         check_pairing(snspds[0], parts)
+    for parts in filter(None, (*snspds[1:], sync_parts)):
+        check_same_triggers(name, snspds[0], parts, options.sample_rate)
     sync = join("sync", sync_parts) if sync_parts else None
     detectors = cut_at_sync([_as_stored(name, parts, sync, sync_parts, options) for parts in snspds], options)
     if len(detectors[0]) == 1 and detectors[0].snspd.shape[1] > LONG_RECORD and options.cut is None:

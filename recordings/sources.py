@@ -13,6 +13,7 @@ from ..support.errors import InputError
 from .axes import natural_key
 from .contents import warn
 from .formats import READERS, rohde
+from .formats.unread import UNREAD_ENDINGS
 from .vocabulary import plain
 
 Files = PathLike | Sequence[PathLike]
@@ -95,7 +96,9 @@ def _folder(folder: Path) -> list[Path]:
             if others := sorted(set(kinds) - {kind}):
                 warn(folder, f"its {kind} files are read. For its {', '.join(others)} files, give a pattern.")
             return sorted((path for path in visible if path.suffix.lower() == kind), key=natural_key)
-    return []
+    return [
+        path for path in folder.glob("*") if path.suffix.lower() in UNREAD_ENDINGS
+    ]  # to be refused by name
 
 
 def by_mu(files: Sequence[Path]) -> list[list[Path]]:

@@ -3,9 +3,10 @@
 import re
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from ..contents import Contents, FileChannel, InputFile
-from . import isf, keysight, lecroy, rohde, tektronix, wavedump
+from . import compass, isf, keysight, lecroy, rohde, scpi, tektronix, wavedump, wavedump2
 from .matlab import read_matlab
 from .numpy_files import read_npy, read_npz
 from .raw import read_raw
@@ -73,11 +74,32 @@ def _by_content(file: InputFile, head: bytes) -> Reader | None:
         return rohde.read_rohde
     if isf.MARK.match(head) and not (file.options.dtype and file.options.header_bytes):
         return isf.read_isf
+    if (block := scpi.block_in(head.decode("latin-1"))) and _is_binary_block(file, head, *block):
+        return partial(scpi.read_blocks, start=block[0], length=block[1])
+    if layout := wavedump2.layout_of(file):
+        return partial(wavedump2.read_wavedump2, header=layout[0], channels=layout[1])
     if wavedump.has_headers(file):
         return wavedump.read_wavedump
+    if layout := compass.binary_layout(file):
+        return partial(compass.read_compass, start=layout[0], header=layout[1])
     if wavedump.TEXT_MARK.search(decoded(head)):
         return wavedump.read_wavedump_text
+    if compass.TEXT_MARK.search(decoded(head)):
+        return compass.read_compass_text
     return None
+
+
+def _is_binary_block(file: InputFile, head: bytes, start: int, length: int | None) -> bool:
+    """Not if the user describes another layout, nor if it is a comment, a block of text, or bare samples."""
+    options = file.options
+    if options.header_bytes not in (0, start) or options.record_header_bytes:
+        return False
+    if re.fullmatch(rb"[-+\d.,;eE\s#]*", head[start:]):
+        return False
+    if length is None:
+        return file.read(file.size - 1, 1) == b"\n" and bool(options.dtype or not encoding_of(head))
+    # 8-bit codes may all be letters, but a comment hardly states the file's size.
+    return bool(options.dtype or not encoding_of(head) or 0 <= file.size - start - length <= 2)
 
 
 def _by_name(file: InputFile, head: bytes) -> Reader:

@@ -12,6 +12,7 @@ import numpy as np
 from ..binary import ByteSource
 from ..contents import Contents, FileChannel, InputFile, in_volts, rate_from_interval, with_trigger_offsets
 from .keysight import join_segments
+from .scpi import block_in
 from .spool import Spool
 from .tektronix import adc_limits
 from .text_end import cut_number_warning
@@ -153,12 +154,10 @@ def _dtype(file: InputFile, preamble: Preamble) -> np.dtype[Any]:
 
 
 def _block(file: InputFile, position: int, stated_bytes: int) -> tuple[int, int]:
-    """The start and the length of an IEEE 488.2 block: #, a count of digits, and its length in those."""
-    digits = file.read(position + 1, 1)
-    length = file.read(position + 2, int(digits)) if digits.isdigit() else b"?"
-    if length and not length.isdigit():
+    """The start and the length of the block's data."""
+    if not (found := block_in(file.read(position, min(file.size - position, 11)).decode("latin-1"))):
         raise file.damaged("its curve does not state its length")
-    start, size = position + 2 + len(length), int(length or stated_bytes)
+    start, size = position + found[0], stated_bytes if found[1] is None else found[1]
     file.require(start, size)
     return start, size
 

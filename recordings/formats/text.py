@@ -77,8 +77,8 @@ def _own_axes(
     own, nearest = {}, None if time.says_index else axis
     for column in columns:
         with np.errstate(all="ignore"):
-            runs_along = axis is not None and np.ptp(column.values - time.values) < axis.step / 2
-        runs_along = runs_along and not vocabulary.is_sample_unit(column.unit)
+            apart = np.inf if vocabulary.is_sample_unit(column.unit) else np.ptp(column.values - time.values)
+        runs_along = axis is not None and apart < axis.step / 2
         if not (column.says_time or runs_along or np.array_equal(column.values, time.values)):
             own[column] = nearest
         elif runs_along and not column.says_index:

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import TextIO
 
 from ..contents import InputFile
+from .scpi import block_in
 
 HEAD_BYTES = 4096
 LONGEST_LINE = 1 << 26
@@ -59,10 +60,17 @@ def _lines(file: InputFile, text: TextIO) -> Iterator[Line]:
     for number, line in lines:
         if len(line) == LONGEST_LINE:
             raise _too_long(file, number)
+        if "#" in line[:44] and (found := block_in(line)) and _fills_block(line[found[0] :], found[1]):
+            line = line[found[0] :].rstrip() + "\n"
         if ("[" in line or "{" in line or "(" in line) and (start := _list_start(line)):
             yield from _rows_of_list(file, (number, start), lines)
         elif line.strip(BLANK):
             yield number, line
+
+
+def _fills_block(data: str, length: int | None) -> bool:
+    """Whether the rest of a line is the text of an SCPI block, and so the line is no comment."""
+    return length is not None and length > 16 and len(data.rstrip()) <= length <= len(data) + 1
 
 
 def _too_long(file: InputFile, number: int) -> Exception:

@@ -20,6 +20,10 @@ SIGLENT_LAYOUTS = (
     ((0x76, 0xF0, 0x194, 0x238), 0x1B68, "<d"),
     (range(0x100, 0x110, 4), 0xBC, "<f"),
 )
+ROOT_MARK = b"root\0"
+SBENCH_ENDINGS, SBENCH_HEADER = (".sb6dat", ".sb6prj", ".sb5", ".sbs"), "_binheader.txt"
+UNREAD_ENDINGS = (".root", *SBENCH_ENDINGS)
+WAVEDUMP_2_TEXT_MARK = re.compile(rb"\W*Event n\.\s*\d+\s+TimeStamp", re.IGNORECASE)
 RIGOLWFM = "or convert it with `wfmconvert csv FILE` from the Python package RigolWFM."
 
 
@@ -34,6 +38,24 @@ def refuse_unread(file: InputFile, head: bytes) -> None:
             "it is a DRS4 file, which we do not read, as its samples are unevenly spaced. Export it: read it "
             "with pydrs4 or PSI's read_binary, interpolate each record onto even times, and store snspd, "
             "sync and sample_rate with numpy.savez."
+        )
+    if head.startswith(ROOT_MARK):
+        raise file.refusal(
+            "it is a ROOT file, which we do not read. Read its waveforms with the Python package uproot, and "
+            "store snspd, sync and sample_rate with numpy.savez. CoMPASS can also save .BIN or .CSV."
+        )
+    is_sbench_export = file.path.name.lower().endswith(SBENCH_HEADER) or (
+        suffix == ".bin" and file.path.with_name(file.path.stem + SBENCH_HEADER).is_file()
+    )
+    if suffix in SBENCH_ENDINGS or is_sbench_export:
+        raise file.refusal(
+            "it is from Spectrum's SBench, whose files and headers we do not read. Export as pure binary, "
+            f"and give the .bin file with what its {SBENCH_HEADER} states: --dtype (int8 or int16), "
+            "--interleaved (NumAChannels), --record-length and --sample-rate."
+        )
+    if WAVEDUMP_2_TEXT_MARK.match(head):
+        raise file.refusal(
+            "it is CAEN WaveDump 2's text, which we do not read. Save as binary, with headers."
         )
     if suffix == ".bin" and _is_siglent(file):
         raise file.refusal(

@@ -136,6 +136,45 @@ def wavedump_text(samples, *, channel=0):
     )
 
 
+def compass_events(channels, *, times_ps=None, flags=0x4000):
+    """Board, channel, time stamp, flags and samples of each event, in the order of time."""
+    return [
+        (0, channel, (10**9 * (at + 1) if times_ps is None else times_ps[at]) + 7 * channel, flags, record)
+        for at, records in enumerate(zip(*channels, strict=True))
+        for channel, record in enumerate(records)
+    ]
+
+
+def compass_bytes(events, *, bits=0b1101, marked=True, probe=True):
+    energies = b"\x11" * sum(size for bit, size in ((1, 2), (2, 8), (4, 2)) if bits & bit)
+    return (struct.pack("<H", 0xCAE0 | bits) if marked else b"") + b"".join(
+        struct.pack("<HHQ", board, channel, time_ps)
+        + energies
+        + struct.pack("<I" + ("x" if probe else "") + "I", flags, len(record))
+        + record.astype("<u2").tobytes()
+        for board, channel, time_ps, flags, record in events
+    )
+
+
+def compass_text(events):
+    return "BOARD;CHANNEL;TIMETAG;ENERGY;ENERGYSHORT;FLAGS;PROBE_CODE;SAMPLES\n" + "".join(
+        ";".join(map(str, [board, channel, time_ps, 798, 135, hex(flags), 1, *record])) + "\n"
+        for board, channel, time_ps, flags, record in events
+    )
+
+
+def wavedump2_bytes(channels, *, period_ns=8):
+    count = struct.pack("<I", len(channels)) if len(channels) > 1 else b""
+    return b"".join(
+        struct.pack("<IQIQ", event, 977 * event, records.shape[1], period_ns) + count + records.tobytes()
+        for event, records in enumerate(np.stack(channels, axis=1).astype("<f4"))
+    )
+
+
+def scpi_block(data):
+    return f"#{len(str(len(data)))}{len(data)}".encode() + data
+
+
 def own_npz(folder, snspd, sync):
     write_traces(folder / "run.npz", Traces(snspd=snspd, sync=sync, sample_rate=RATE))
     return folder / "run.npz", {}
@@ -279,6 +318,28 @@ def wavedump_as_text(folder, snspd, sync):
     return folder, {"sample_rate": RATE, "snspd": "ch0", "sync": "wave1"}
 
 
+def compass(folder, snspd, sync):
+    (folder / "run.BIN").write_bytes(compass_bytes(compass_events([snspd // 4 + 8192, sync // 4 + 8192])))
+    return folder, {"sample_rate": RATE, "snspd": 0, "sync": 1}
+
+
+def compass_as_text(folder, snspd, sync):
+    (folder / "run.CSV").write_text(compass_text(compass_events([snspd // 4 + 8192, sync // 4 + 8192])))
+    return folder, {"sample_rate": RATE, "snspd": "CH0", "sync": "ch1"}
+
+
+def wavedump2(folder, snspd, sync):
+    (folder / "run.bin").write_bytes(wavedump2_bytes([snspd // 4 + 8192, sync // 4 + 8192]))
+    return folder, {"snspd": 1, "sync": 2, "unit": "codes"}
+
+
+def scpi_blocks(folder, snspd, sync):
+    for name, codes in (("snspd", snspd), ("sync", sync)):
+        blocks = [scpi_block(record.astype(">i2").tobytes()) + b"\n" for record in codes]
+        (folder / f"{name}.bin").write_bytes(b"".join(blocks))
+    return folder, {"sample_rate": RATE, "dtype": ">i2"}
+
+
 def text_of_lists(folder, snspd, sync):
     (folder / "snspd.txt").write_text("".join(f"{{{str(row)[1:-1]}}}\n" for row in snspd.tolist()))
     (folder / "sync.txt").write_text(str(sync.tolist()))
@@ -385,6 +446,8 @@ WRITERS = [
     csv_of_records_in_turn,
     text_of_records_in_rows,
     text_of_lists,
+    scpi_blocks,
 ]
 # These store other codes than they are given, as CAEN's are unsigned and narrower.
 WAVEDUMP_WRITERS = [wavedump, wavedump_x742, wavedump_as_text]
+CAEN_WRITERS = [*WAVEDUMP_WRITERS, compass, compass_as_text, wavedump2]

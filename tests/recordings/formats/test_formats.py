@@ -3,6 +3,7 @@ import json
 import os
 import pickle
 import struct
+import warnings
 import zipfile
 from pathlib import Path
 
@@ -282,6 +283,8 @@ def siglent_bytes(switches, scale):
         ("a.bin", b"TIMEB#", "DRS4.* numpy.savez"),
         ("a.bin", siglent_bytes(0, 0xD4), "Siglent.* CSV"),
         ("a.bin", siglent_bytes(8, 0x19C), "Siglent.* CSV"),
+        ("a.root", b"root\0\0\xf3\x6c", "ROOT.* uproot"),
+        ("a.sb6dat", b"\1", "SBench.* pure binary"),
         ("a.bin", SNSPD.tobytes(), "no format that we know"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -292,6 +295,22 @@ def test_formats_that_are_not_read_are_refused_by_name(name, data, words, tmp_pa
         read_traces(tmp_path / name)
     if not name.endswith(".wfm"):
         assert read_traces(tmp_path / name, dtype="int16", sample_rate=RATE).snspd.shape == (1, 2048)
+
+
+@pytest.mark.parametrize(
+    ("saved", "words"),
+    [
+        ({"a.bin": SNSPD.tobytes(), "a_binheader.txt": b"NumAChannels = 1\n"}, "SBench"),
+        ({"a.root": b"root\0\0\xf3\x6c"}, "ROOT"),
+        ({"a.txt": b"Event n. 0\r\nTimeStamp: 5\r\nSamples: 2\r\n0\t1.5\r\n1\t2.5\r\n"}, "WaveDump 2"),
+    ],
+)
+def test_such_files_are_named_in_their_folder_too(saved, words, tmp_path):
+    for name, data in saved.items():
+        (tmp_path / name).write_bytes(data)
+    for source in (tmp_path, *tmp_path.iterdir()):
+        with warnings.catch_warnings(action="ignore"), pytest.raises(InputError, match=words):
+            read_traces(source)
 
 
 def test_a_large_tdms_file_is_read_in_slices(tmp_path):

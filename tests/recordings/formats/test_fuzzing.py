@@ -54,7 +54,7 @@ def damage(data, chance):
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize(
     "write",
-    [w for w in files.WRITERS + files.WAVEDUMP_WRITERS if w not in HDF5],
+    [w for w in files.WRITERS + files.CAEN_WRITERS if w not in HDF5],
     ids=lambda write: write.__name__,
 )
 def test_damaged_files_are_read_or_refused(write, tmp_path):

@@ -148,3 +148,31 @@ def test_records_out_of_step_are_refused(form, tmp_path):
 def test_a_real_file(shared):
     (channel,) = inspect_recording(shared / "recordings/caen/wave0.dat", sample_rate=1e9).channels
     assert (channel.records, channel.samples, channel.min, channel.max) == (41, 6006, 83, 355)
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+@pytest.mark.parametrize("events", [1, 5])
+def test_wavedump_2(channels, events, tmp_path):
+    millivolts = np.random.default_rng(0).integers(-999, 999, (channels, events, 20)) / 8
+    (path := tmp_path / "a.bin").write_bytes(files.wavedump2_bytes(millivolts, period_ns=2))
+    traces = read_traces(path, snspd=channels if channels > 1 else None, sync="none", unit="V")
+    assert traces.sample_rate == 5e8
+    assert_array_equal(traces.snspd[:], millivolts[-1])
+
+
+def test_wavedump_2_that_is_cut_short_or_changes_its_length(tmp_path):
+    data = files.wavedump2_bytes(np.ones((1, 5, 20)))
+    (path := tmp_path / "a.bin").write_bytes(data[:-9])
+    with pytest.warns(PnrWarning, match="cut short inside event 5"):
+        assert len(read_traces(path, unit="V")) == 4
+    path.write_bytes(data + files.wavedump2_bytes(np.ones((1, 5, 30))))
+    with pytest.raises(InputError, match="event 6 has another length"):
+        read_traces(path, unit="V")
+
+
+def test_a_real_file_of_wavedump_2(shared):
+    channels = inspect_recording(shared / "recordings/caen/wavedump2.bin", unit="mV").channels
+    assert [(channel.records, channel.samples, channel.sample_rate) for channel in channels] == [
+        (10, 1000, 125e6)
+    ] * 3
+    assert (channels[0].min, channels[0].max) == pytest.approx((-5.184e-3, 6.4e-3))
