@@ -82,6 +82,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         where = f"{name}: " if (name := getattr(error, "filename", None)) else ""
         print(f"pnr: error: {where}{getattr(error, 'strerror', None) or error}", file=sys.stderr)
         return 1
+    except MemoryError:
+        print(
+            "pnr: error: there is not enough memory. Close other programs, or give less data.",
+            file=sys.stderr,
+        )
+        return 1
     except KeyboardInterrupt:
         print("pnr: interrupted", file=sys.stderr)
         return INTERRUPTED

@@ -2,10 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..support.arguments import is_one_of
+from ..support.errors import InputError
 from . import axes, vocabulary
 from .contents import Contents, FileChannel, InputFile, code_limits, in_volts
 from .lazy import block, rows_of, transposed
@@ -30,6 +33,7 @@ TALL = 4
 
 def contents_of(file: InputFile, format: str, tree: Tree, *, rows_are_records: bool = True) -> Contents:
     """rows_are_records: False where even arrays named snspd and sync may hold their records in columns."""
+    tree.drop_idle_notes()
     arrays = {path: array for path, array in tree.arrays.items() if not path.endswith(PER_RECORD)}
     if detectors := tree.detectors:
         arrays = {path: arrays[path] for path in (*detectors, "sync") if path in arrays}
@@ -48,6 +52,7 @@ def contents_of(file: InputFile, format: str, tree: Tree, *, rows_are_records: b
         if _may_time_samples(array, only_rate)
     }
     turned: dict[tuple[int, ...], bool] = {}
+    axis_and_rate = cache(partial(_axis_and_rate, file, tree))
     channels = []
     for path, array in arrays.items():
         notes = tree.notes_for(path)
@@ -63,7 +68,9 @@ def contents_of(file: InputFile, format: str, tree: Tree, *, rows_are_records: b
         if axis is not None:
             rate = axes.rate_of(file, axis, "", rate)
         elif vector := time_vectors.get(planes[0][1].shape[1]):
-            axis, rate = _axis_and_rate(file, tree, *vector, rate)
+            axis, rate = axis_and_rate(*vector, rate)
+            if axis and vector[1].extent == planes[0][1].shape:  # each record has its own times
+                axis = replace(axis, starts=_first_column(vector[1]))
         for name, records in planes:
             channel = FileChannel(
                 name,
@@ -90,7 +97,10 @@ def _may_time_samples(array: StoredArray, rate: float | None) -> bool:
     """Times that do not step at the stated rate belong to the records, as their time stamps or delays do."""
     if rate is None:
         return True
-    axis = axes.time_axis(array.first_row(TIMES_CHECKED))
+    try:
+        axis = axes.time_axis(array.first_row(TIMES_CHECKED))
+    except InputError:  # the samples are of use without them
+        return False
     return axis is not None and axes.seconds_per_unit(axis, rate) is not None
 
 
@@ -210,11 +220,12 @@ def _axis_and_rate(
         or vocabulary.stated_text(tree.notes.get(path, {}), vocabulary.SAMPLE_UNIT)
         or vocabulary.stated_text(tree.notes_for(path), vocabulary.TIME_UNIT)
     )
-    if len(array.extent) == 2:  # each record has its own times
-        matrix = array.plane(array.long_axes[0], array.long_axes[1], 0)
-        firsts = block(matrix, range(matrix.shape[0]), range(1))[:, 0]
-        axis = replace(axis, starts=firsts.astype(np.float64))
     return axis, stated_rate or axes.rate_of(file, axis, unit, None)
+
+
+def _first_column(array: StoredArray) -> NDArray[np.float64]:
+    matrix = array.plane(array.long_axes[0], array.long_axes[1], 0)
+    return block(matrix, range(matrix.shape[0]), range(1))[:, 0].astype(np.float64)
 
 
 def _scaled(file: InputFile, channel: FileChannel, notes: Notes, *, volts: bool) -> FileChannel:

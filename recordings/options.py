@@ -50,9 +50,11 @@ class ReadOptions:
         if not is_one_of(self.cut, None, True, False):
             raise InputError(f"cut is {self.cut!r}. Give True or False.")
         for name, least in LEAST.items():
-            value = getattr(self, name)
-            if value is not None and not (isinstance(value, Integral) and int(value) >= least):
+            value, most = getattr(self, name), 1024 if name == "interleaved" else 1 << 40
+            if value is not None and not (isinstance(value, Integral) and least <= int(value) <= most):
                 flag = "--" + name.replace("_", "-")
-                raise InputError(f"{flag} is {value!r}. Give a whole number, at least {least}.")
+                raise InputError(
+                    f"{flag} is {value!r}. Give a whole number, at least {least} and at most {most:,}."
+                )
         if self.sample_rate is not None and not 0 < as_numbers(self.sample_rate, "sample_rate", 0) < math.inf:
             raise InputError(f"--sample-rate is {self.sample_rate}. Give it in Hz, as 5e9.")

@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from .binary import ByteSource
 from .contents import InputFile, PerRecord
 from .lazy import block
 from .traces import PER_RECORD, SETTINGS, SHARED_FIELDS, TRIGGER_FIELDS, Limits, Records
+from .vocabulary import METADATA, key_of
 
 FORMAT_VERSION = 4  # the latest that is read
 DETECTOR_MARK = (
@@ -23,6 +25,16 @@ OUR_CHANNELS = ("snspd", "sync")
 EVERY_CHANNEL = "*"  # as the option `snspd`, it shows the matrices beside our own channels too
 NOTE_VALUES = 2  # an array with no more values than this is a note, not samples
 MOST_RECORDS = 1 << 28
+DEEPEST = 32  # groups, structs or lists within each other
+_OWN_NOTES = (
+    *SETTINGS,
+    "_offset",
+    "_range",
+    DETECTOR_MARK,
+    "format_version",
+    "YInc",
+    "YOrg",
+)  # their endings
 Sizes = tuple[int, ...]
 Notes = Mapping[str, Any]  # single values and attributes, by name
 
@@ -95,9 +107,17 @@ class Tree:
         folder, _, name = path.rpartition("/")
         self.notes[folder][name] = value
 
-    @property
+    def drop_idle_notes(self) -> None:
+        """Each array's notes are searched, which would be slow in a file with a note for each array."""
+        for notes in self.notes.values():
+            for name in [
+                name for name in notes if not (name.endswith(_OWN_NOTES) or key_of(name) in METADATA)
+            ]:
+                del notes[name]
+
+    @cached_property
     def detectors(self) -> list[str]:
-        """The names, if this is our own file of named detectors."""
+        """The names, if this is our own file of named detectors. The tree must be complete."""
         notes = self.notes.get("", {})
         marked = [path for path in self.arrays if isinstance(notes.get(path + DETECTOR_MARK), int)]
         return sorted(marked, key=lambda path: notes[path + DETECTOR_MARK]) * ("format_version" in notes)
@@ -113,6 +133,11 @@ class Tree:
             above = self.notes.get("/".join(path.split("/")[:depth]), {})
             found |= {key: value for key, value in above.items() if key not in found}
         return found
+
+
+def check_depth(source: ByteSource, depth: int) -> None:
+    if depth > DEEPEST:
+        raise InputError(f"{source.name} is nested more than {DEEPEST} levels deep. Save plain arrays.")
 
 
 def number(file: InputFile, notes: Notes, key: str) -> float:
@@ -167,18 +192,18 @@ def per_record_of(file: InputFile, tree: Tree, path: str) -> PerRecord:
     if not tree.has_our_fields:
         return {}
     names = {key: name for key, name in _stored_names(tree, path, PER_RECORD).items() if name in tree.arrays}
-    found = {"since_click": _vector(file, tree, names["since_click"])} if "since_click" in names else {}
+    found = {"since_click": _vector(file, tree, names["since_click"], path)} if "since_click" in names else {}
     for key in names.keys() & TRIGGER_FIELDS:
         try:
             with np.errstate(all="ignore"):
-                found[key] = np.asarray(_vector(file, tree, names[key]), np.float64)
+                found[key] = np.asarray(_vector(file, tree, names[key], path), np.float64)
         except InputError:  # the samples are of use without them
             found[key] = np.empty(0)
     return found
 
 
-def _vector(file: InputFile, tree: Tree, key: str) -> NDArray[Any]:
-    array = tree.arrays[key]
-    if len(array.extent) > 1 or math.prod(array.shape) > MOST_RECORDS:
+def _vector(file: InputFile, tree: Tree, key: str, channel: str) -> NDArray[Any]:
+    array, most = tree.arrays[key], min(max(tree.arrays[channel].shape, default=1), MOST_RECORDS)
+    if len(array.extent) > 1 or math.prod(array.shape) > most:
         raise file.refusal(f"{key} must hold one value for each record. Correct or remove it.")
     return array.first_row(MOST_RECORDS)

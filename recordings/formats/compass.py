@@ -78,7 +78,7 @@ def read_compass_text(file: InputFile) -> Contents:
         if names[-1] != "SAMPLES":
             raise file.refusal(NO_WAVEFORMS)
         for number, line in lines:
-            if NAMES.search(line[:200]):  # files were joined
+            if NAMES.search(line[:200]) or not re.search(r"\d", line):  # files were joined, or a remark added
                 continue
             cells = _cells(line)
             stated, samples = dict(zip(names, cells, strict=False)), cells[len(names) - 1 :]
@@ -86,10 +86,14 @@ def read_compass_text(file: InputFile) -> Contents:
             if is_cut_short := len(samples) < length and not line.endswith("\n"):
                 break
             try:
-                if not 0 < length == len(samples):
+                codes = np.array(samples, np.float64)
+                if (
+                    not 0 < length == len(codes)
+                    or not ((codes == np.rint(codes)) & (np.abs(codes) < 2**31)).all()
+                ):
                     raise ValueError
-                spool.append(np.array(samples, np.int32))
-                place = (int(stated.get(name, 0)) for name in ("BOARD", "CHANNEL"))
+                spool.append(codes)
+                place = (int(float(stated.get(name, 0))) for name in ("BOARD", "CHANNEL"))
                 # A spreadsheet rounds time stamps to 9.79E+10, which leaves nothing of them.
                 time_ps = float(stated["TIMETAG"]) if stated["TIMETAG"].isdecimal() else np.nan
                 events.append((*map(np.uint16, place), time_ps, np.uint32(int(stated["FLAGS"], 0))))

@@ -22,11 +22,10 @@ from ..contents import (
     with_trigger_times,
 )
 from ..lazy import LazyRecords, as_slice, block
-from ..tree import NOTE_VALUES, StoredArray, Tree, packed_steps, strided_array
+from ..tree import NOTE_VALUES, StoredArray, Tree, check_depth, packed_steps, strided_array
 from .keysight import join_segments
 
-BAND_BYTES = 1 << 26
-LARGEST_CHUNK_BYTES = 1 << 30
+BAND_BYTES = 1 << 28  # of compressed chunks side by side that are kept unpacked, and so the most of one chunk
 TEXT_LENGTH = 256
 
 
@@ -58,6 +57,7 @@ def _add(tree: Tree, file: InputFile, path: str, node: Any, *, matlab: bool, see
     if node.id in seen:
         return
     seen.add(node.id)
+    check_depth(file, path.count("/"))
     for name in node.attrs:
         try:
             tree.notes[path][name] = _note(node.attrs[name])
@@ -103,8 +103,6 @@ def _array(file: InputFile, dataset: Any, field: str | None = None) -> StoredArr
     if chunks:
         needed = math.prod(-(-length // chunk) for length, chunk in zip(dataset.shape, chunks, strict=True))
         whole = dataset.id.get_num_chunks() >= needed
-        if math.prod(chunks) * dataset.dtype.itemsize > LARGEST_CHUNK_BYTES:
-            raise file.damaged(f"{name} is in chunks of more than 1 GiB")
     else:
         whole = dataset.id.get_storage_size() >= dataset.nbytes and not dataset.external
     offset = dataset.id.get_offset() if whole and not chunks and not field else None
@@ -115,10 +113,15 @@ def _array(file: InputFile, dataset: Any, field: str | None = None) -> StoredArr
             strided_array(file, offset, shape, dtype, packed_steps(shape, dtype.itemsize)), fill=fill
         )
     packed = bool(chunks and dataset.id.get_create_plist().get_nfilters())
+    stored_bytes = dataset.dtype.itemsize
 
     def plane(rows: int | None, columns: int | None, index: int) -> LazyRecords:
         if not whole:
             raise file.damaged(f"part of {name} was never written, or is in another file")
+        if packed and math.prod(chunks) * stored_bytes > BAND_BYTES:
+            raise file.refusal(
+                f"{name} is compressed in chunks of more than 256 MiB. Save it with smaller ones."
+            )
         size = (1 if rows is None else shape[rows], 1 if columns is None else shape[columns])
 
         def read(wanted_rows: range, wanted_columns: range) -> NDArray[Any]:

@@ -12,7 +12,7 @@ from ..arrays import contents_of
 from ..binary import BinaryFile, ByteSource, text_field
 from ..contents import Contents, InputFile
 from ..lazy import LazyRecords, block
-from ..tree import StoredArray, Tree, strided_array
+from ..tree import StoredArray, Tree, check_depth, strided_array
 
 HEADER_BYTES = 128
 STORED_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
@@ -21,7 +21,7 @@ VERSION_4_TYPES = ("f8", "f4", "i4", "i2", "u2", "u1")
 MATRIX, COMPRESSED = 14, 15
 CELL, STRUCT, CHAR = 1, 2, 4
 COMPLEX_OR_LOGICAL = 0x0A00
-DEEPEST, TEXT_BYTES, NAMES_BYTES = 16, 256, 1 << 20
+TEXT_BYTES, NAMES_BYTES = 256, 1 << 20
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,8 @@ def _inflated(packed: Element) -> Element:
 
 def _add(tree: Tree, matrix: Element, path: str | None) -> None:
     """Add a variable to the tree: at `path` if it is inside another, or else under its own name."""
-    if matrix.kind != MATRIX or not matrix.size or (path or "").count("/") > DEEPEST:
+    check_depth(matrix.source, (path or "").count("/"))
+    if matrix.kind != MATRIX or not matrix.size:
         return
     parts = matrix.parts()
 

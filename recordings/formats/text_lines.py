@@ -4,17 +4,19 @@ import codecs
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import islice
 from typing import TextIO
 
 from ..contents import InputFile
+from ..tree import check_depth
 from .scpi import block_in
 
 HEAD_BYTES = 4096
-LONGEST_LINE = 1 << 26
+LONGEST_LINE, MOST_CELLS = 1 << 26, 1 << 21
 BLANK = ' \t\r\n,;|"\x1a\ufeff\xa0'
 _NUMBERS = r"(?:[-+−\d.,;\s\[\]{}eE]++|(?i:nan|inf))*+"
 _LIST_START = re.compile(rf"\s*[\[{{]{_NUMBERS}")
-_WRAPPED_LIST = re.compile(r"""\s*(?:b?(["'])([\[{].*[\]}])(?:\\r|\\n)*\1|\(([^()]*, [^()]*)\),?)\s*""")
+_WRAPPED_LIST = re.compile(r"""\s*(?:b?(["'])([\[{].*[\]}])(?:\\r|\\n)*\1|\((?=.*?, )([^()]*+)\),?)\s*""")
 
 Line = tuple[int, str]
 
@@ -65,7 +67,13 @@ def _lines(file: InputFile, text: TextIO) -> Iterator[Line]:
         if ("[" in line or "{" in line or "(" in line) and (start := _list_start(line)):
             yield from _rows_of_list(file, (number, start), lines)
         elif line.strip(BLANK):
-            yield number, line
+            yield (number, line) if len(line) < MOST_CELLS else _not_too_wide(file, number, line)
+
+
+def _not_too_wide(file: InputFile, number: int, line: str) -> Line:
+    if len(line) > MOST_CELLS and any(islice(re.finditer(r"[,;|\t] *| +", line), MOST_CELLS, None)):
+        raise file.refusal(f"line {number} has more than {MOST_CELLS:,} cells. Save it as a column.")
+    return number, line
 
 
 def _fills_block(data: str, length: int | None) -> bool:
@@ -89,11 +97,12 @@ def _rows_of_list(file: InputFile, first: Line, following: Iterator[Line]) -> It
     (number, line), depth, length = first, 0, 0
     row: list[str] = []
     while True:
-        for piece in re.split(r"([\[\]{}])", line):
+        for piece in (found[0] for found in re.finditer(r"[\[\]{}]|[^\[\]{}]+", line)):
             if piece in ("[", "{", "]", "}"):
                 depth += 1 if piece in "[{" else -1
+                check_depth(file, depth)
                 if (text := " ".join(row).strip()).strip(BLANK):
-                    yield number, text + "\n"
+                    yield _not_too_wide(file, number, text + "\n")
                 row, length = [], 0
             elif depth > 0:
                 row.append(piece.strip())

@@ -19,7 +19,7 @@ from .text_lines import BLANK, Line, open_lines
 from .text_start import NO_VALUE, hides_a_number, is_damaged_row, states_shape
 
 LARGEST_BYTES = 1 << 32
-HEADER_LINES = 1000  # besides comments
+HEADER_LINES, COMMENT_LINES = 1000, 1 << 20
 BATCH_CHARACTERS = 1 << 22
 SAMPLE_LINES, SAMPLE_CHARACTERS = 60, 1 << 16
 
@@ -47,7 +47,7 @@ def read_table(file: InputFile) -> Table:
     if file.size > LARGEST_BYTES:
         raise file.refusal("text files are read up to 4 GiB. Split it, or save it in a binary format.")
     with open_lines(file) as lines:
-        head = _head(lines)
+        head = _head(file, lines)
         parser = _Parser.for_head(file, head)
         start = parser.find_start(head)
         with progress(f"Reading {file.path.name}", None, "rows") as advance:
@@ -61,12 +61,14 @@ def _is_comment(line: str) -> bool:
     return line.lstrip(' "').startswith(COMMENT_MARKS) and not re.match(r'\s*"?#[A-Z/]{3}', line)
 
 
-def _head(lines: Iterator[Line]) -> list[Line]:
+def _head(file: InputFile, lines: Iterator[Line]) -> list[Line]:
     head, count, characters = [], 0, 0
     for line in lines:
         head.append(line)
         if not _is_comment(line[1]):
             count, characters = count + 1, characters + len(line[1])
+        elif len(head) - count > COMMENT_LINES:
+            raise file.refusal(f"it starts with more than {COMMENT_LINES:,} lines of comments. Remove them.")
         if count >= HEADER_LINES + SAMPLE_LINES or (characters > BATCH_CHARACTERS and count > 8):
             break
     return head

@@ -20,6 +20,8 @@ from .waveforms import MAX_ROW, samplers_for
 
 SLOW_LASER_HZ = 500e3  # the paper's
 CHUNK_SAMPLES = 1 << 18
+MOST_IN_MEMORY, MOST_IN_FILE = 1 << 32, 1 << 36  # samples of one channel
+MOST_DARK_CLICKS = 1000  # from one record to the next, as all are simulated
 EDGE_GUARD_NS = 1.0  # `since_click` ends this long before the edge is due, ahead of the pulse's own click
 
 
@@ -71,7 +73,8 @@ def synthesize(  # type: ignore[misc]
     The light "pairs" is a thermal number of photon pairs with the mean `mu`, on two detectors that each
     absorb their photon with their `efficiency`. By default they are `several_detectors()`.
     """
-    chunks = list(_chunks(detector, mu, light, efficiency, records, samples, clicks_only, laser_rate, seed))
+    options = mu, light, efficiency, records, samples, clicks_only, laser_rate, seed
+    chunks = list(_chunks(MOST_IN_MEMORY, detector, *options))
 
     def joined(name: str, key: str) -> Ints:
         return np.concatenate([getattr(chunk.traces[name], key) for chunk in chunks])
@@ -104,11 +107,12 @@ def write_synthetic(
         each = {f"{name}_photons": one for name, one in photons.items() if len(photons) > 1}
         return {"photons": np.sum(list(photons.values()), axis=0), **each}
 
-    chunks = _chunks(detector, records=records, **((synthesize.__kwdefaults__ or {}) | options))
+    chunks = _chunks(MOST_IN_FILE, detector, records=records, **((synthesize.__kwdefaults__ or {}) | options))
     write_traces(path, ((chunk.traces, truth(chunk.photons)) for chunk in chunks), records=records)
 
 
 def _chunks(
+    most_samples: int,
     detector: DetectorOrSeveral,
     mu: float,
     light: str,
@@ -121,16 +125,25 @@ def _chunks(
 ) -> Iterator[SyntheticSet]:
     detectors = find_detectors(detector, light)
     check_types(_chunks, {key: value for key, value in locals().items() if key != "efficiency"})
-    if records < 1:
-        raise InputError(f"Cannot make {records} records. Ask for 1 or more.")
     if not 8 <= samples <= MAX_ROW:
         raise InputError(f"Cannot make records of {samples} samples. Ask for 8 to {MAX_ROW}.")
+    if not 1 <= records <= most_samples // samples:
+        raise InputError(
+            f"Cannot make {records} records of {samples} samples. Ask for 1 to {most_samples // samples:,}."
+        )
     source = light_source(light, mu, efficiency, len(detectors))
     if clicks_only and (least := min(source.means)) < 1e-5:
         raise InputError(f"Light of mu = {least:g} gives too few clicks to collect. Use 1e-5 or more.")
     shared = next(iter(detectors.values()))  # its digitizer and sync are those of all
     slow_rate = shared.sample_rate / round(shared.sample_rate / SLOW_LASER_HZ)  # keeps `locked_phase`
-    samplers = samplers_for(detectors, source, slow_rate if laser_rate is None else laser_rate, seed)
+    rate = slow_rate if laser_rate is None else laser_rate
+    samplers = samplers_for(detectors, source, rate, seed)
+    record_rate = rate * (-np.expm1(-least) if clicks_only else 1)
+    if (dark := max(each.dark_rate for each in detectors.values()) / record_rate) > MOST_DARK_CLICKS:
+        raise InputError(
+            f"There would be {dark:.3g} dark counts from one record to the next, and the limit is "
+            f"{MOST_DARK_CLICKS}. Lower dark_rate, or raise the laser rate or mu."
+        )
     laser, trains = next(iter(samplers.values())), {name: one.train for name, one in samplers.items()}
     sync_offset = -(samples // 4)
     offsets = {name: sync_offset + _later_start(one, samples) for name, one in detectors.items()}
