@@ -39,14 +39,24 @@ def open_member(file: BinaryFile, info: zipfile.ZipInfo) -> ByteSource:
 
 
 class _Stored(ByteSource):
+    """Its checksum is summed along with reading from start to end, so that this takes no pass of its own."""
+
     def __init__(self, file: BinaryFile, start: int, info: zipfile.ZipInfo) -> None:
         self.name, self.size = file.name, info.file_size
-        self._file, self._start = file, start
-        if self.size <= CHECKED_BYTES and zlib.crc32(self.read(0, self.size)) != info.CRC:
-            raise file.damaged(f"{info.filename} fails its checksum")
+        self._file, self._start, self._info = file, start, info
+        self._summed = 0, 0  # bytes, and their checksum
+        if self.size <= CHECKED_BYTES:
+            self.read(0, self.size)
 
     def fill(self, buffers: NDArray[np.uint8], offsets: Sequence[int]) -> None:
         self._file.fill(buffers, [self._start + offset for offset in offsets])
+        for buffer, offset in zip(buffers, offsets, strict=True):
+            summed, checksum = self._summed
+            if offset <= summed < (stop := offset + len(buffer)):
+                checksum = zlib.crc32(buffer[summed - offset :].data, checksum)
+                if stop == self.size and checksum != self._info.CRC:
+                    raise self.damaged(f"{self._info.filename} fails its checksum")
+                self._summed = stop, checksum
 
 
 @dataclass

@@ -196,7 +196,7 @@ def _from_memory(
                 raise InputError(f"{name} has the same Traces as another detector. Give each its own.")
             found[name] = source[key]
     for name, traces in found.items():
-        if isinstance(traces.snspd, np.ndarray):  # it is filled from its start, so its last record tells
+        if isinstance(traces.snspd, np.ndarray):  # what is on disk was checked when it was opened
             refusing_unwritten(FileChannel("snspd", traces.snspd, path=Path(traces.name)))
             snspd = marks_at(traces.snspd, traces.snspd_range)
             sync = None if traces.sync is None else marks_at(traces.sync, traces.sync_range)

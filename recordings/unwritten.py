@@ -16,8 +16,8 @@ from .traces import LONGEST_RECORD, Records
 SHORTEST_RECORD = 16
 BASELINE_SAMPLES = 8
 JUDGED_SAMPLES = 1 << 18
-JUDGED_RECORDS = 256  # just before the empty ones that end a recording
-NEGLIGIBLE = 1e-9  # the chance that noise leaves those records empty
+JUDGED_RECORDS = 256
+NEGLIGIBLE = 1e-9  # the chance that noise leaves the last records empty
 
 
 def refusing_unwritten(channel: FileChannel) -> FileChannel:
@@ -35,9 +35,10 @@ def refusing_unwritten(channel: FileChannel) -> FileChannel:
         """Whether no other record comes near to being empty. Real noise comes and goes, so no model tells."""
         filled = some_records(records, max(JUDGED_SAMPLES, 2 * samples)) == fill
         others = filled[~filled.all(axis=1)]
-        return bool(
-            others.size and others[:, :BASELINE_SAMPLES].mean() < 0.5 and others.mean(axis=1).max() < 0.75
-        )
+        if not others.size:
+            return False
+        usual = 0.5 if len(others) >= JUDGED_RECORDS else 0.1  # a few records may miss the quiet ones
+        return bool(others[:, :BASELINE_SAMPLES].mean() < usual and others.mean(axis=1).max() < 0.75)
 
     def read(rows: range, columns: range) -> NDArray[Any]:
         values = block(records, rows, columns)
@@ -56,7 +57,9 @@ def refusing_unwritten(channel: FileChannel) -> FileChannel:
         return values
 
     checked = LazyRecords(records.shape, records.dtype, read)
-    if channel.format == "HDF5" or isinstance(records, np.ndarray):  # else this may mean unpacking all
+    if isinstance(records, np.ndarray):
+        read(range(count), range(samples))
+    elif channel.format == "HDF5":  # in other formats, this may mean unpacking all
         checked[count - 1 :]
     return replace(channel, records=checked)
 

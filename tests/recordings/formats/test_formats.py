@@ -17,7 +17,7 @@ from recording_files import RATE, WRITERS, volts
 
 from snspd_pnr.calibration.calibrate import calibrate
 from snspd_pnr.host.classify import classify
-from snspd_pnr.recordings import inspect_recording, read_traces
+from snspd_pnr.recordings import archive, inspect_recording, read_traces
 from snspd_pnr.recordings.traces import Traces
 from snspd_pnr.sim.detector import synthesize
 from snspd_pnr.support.errors import InputError, PnrWarning
@@ -222,9 +222,10 @@ def test_records_that_were_never_filled_are_refused(kind, unwritten, tmp_path):
         read_traces(path, sample_rate=RATE, **options).snspd[:, 3:5]
 
 
-def test_an_array_in_memory_that_was_never_filled_is_refused():
-    with pytest.raises(InputError, match="never written: record 11 "):
-        read_traces(Traces(snspd=SNSPD * (np.arange(12) < 6)[:, None], sample_rate=RATE))
+@pytest.mark.parametrize("filled", [np.arange(12) < 6, np.arange(12) != 6])
+def test_an_array_in_memory_that_was_never_filled_is_refused(filled):
+    with pytest.raises(InputError, match="never written: record 6 "):
+        read_traces(Traces(snspd=SNSPD * filled[:, None], sample_rate=RATE))
 
 
 def test_a_quiet_adc_may_give_an_empty_record_by_chance(tmp_path):
@@ -242,6 +243,7 @@ def fitful_noise(records):
 def test_empty_records_among_nearly_empty_ones_are_real(tmp_path):
     codes = fitful_noise(5000)
     codes[-2:] = 0
+    read_traces(Traces(snspd=codes[-5:], sample_rate=RATE))  # a few others do not show how quiet it can be
     assert 2 < (~codes.any(axis=1)).sum() < 50
     assert_array_equal(read_traces(preallocated(tmp_path, "npz", codes)[0], sample_rate=RATE).snspd[:], codes)
 
@@ -337,7 +339,9 @@ def test_compressed_files_can_be_sliced_in_any_order(tmp_path):
 
 
 @pytest.mark.parametrize("save", [np.savez, np.savez_compressed])
-def test_a_flipped_bit_in_an_npz_is_noticed(save, tmp_path):
+@pytest.mark.parametrize("checked_at_once", [0, 1 << 25])
+def test_a_flipped_bit_in_an_npz_is_noticed(save, checked_at_once, tmp_path, monkeypatch):
+    monkeypatch.setattr(archive, "CHECKED_BYTES", checked_at_once)
     save(tmp_path / "a.npz", snspd=np.tile(SNSPD, 50) + np.arange(1000, dtype=np.int16))
     data = bytearray((tmp_path / "a.npz").read_bytes())
     data[len(data) // 2] ^= 1
