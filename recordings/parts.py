@@ -154,19 +154,19 @@ def check_pairing(snspd: Parts, sync: Parts) -> None:
         raise InputError(f"{path} has no partner on the other channel. Add that file, or remove this one.")
 
 
-def check_same_triggers(name: str, one: Parts, other: Parts, rate: float | None) -> None:
+def check_same_triggers(name: str, own: Parts, other: Parts, rate: float | None) -> None:
     """Refuse channels that trigger alone, unless their time stamps say that they always did so together."""
-    if not (one[0].triggers_alone and other[0].triggers_alone and rate):
+    if not (own[0].triggers_alone and other[0].triggers_alone and rate):
         return
     own_s, other_s = (
         np.concatenate(
             [part.per_record.get(TRIGGER_TIMES, np.full(part.records.shape[0], np.nan)) for part in parts]
         )
-        for parts in (one, other)
+        for parts in (own, other)
     )
-    if len(own_s) != len(other_s) or (np.abs(own_s - other_s) > one[0].records.shape[1] / rate / 2).any():
+    if len(own_s) != len(other_s) or (np.abs(own_s - other_s) > own[0].records.shape[1] / rate / 2).any():
         raise InputError(
-            f"{name}: {one[0].name} and {other[0].name} did not always trigger together, so their "
+            f"{name}: {own[0].name} and {other[0].name} did not always trigger together, so their "
             f"{len(own_s):,} and {len(other_s):,} records are not of the same laser pulses. Record with one "
             "trigger for all channels, or read one with --snspd and --sync none."
         )

@@ -61,7 +61,10 @@ def find_pulses(sample: NDArray[np.float64]) -> PulseSummary:
     pulsed = height > PULSE_SIGMAS * noise
     if not pulsed.any():
         return nothing
-    pulses, height = excursion[pulsed], height[pulsed]
+    pulses = excursion[pulsed]
+    if len(sample) > PLACES:  # triggered records start on their baseline, even if the pulse fills a stretch
+        pulses -= np.median(pulses[:, :8], axis=1, keepdims=True)
+    height = np.abs(pulses).max(axis=1)
     # The first large swing gives the sign: ringing may go as far the other way.
     first = np.argmax(np.abs(pulses) > 0.6 * height[:, None], axis=1)
     polarity = 1 if pulses[np.arange(len(pulses)), first].sum() > 0 else -1

@@ -88,6 +88,12 @@ def test_a_list_without_waveforms_is_named(data, tmp_path):
         read(tmp_path, data)
 
 
+def test_an_early_and_long_pulse_has_its_polarity(tmp_path):
+    codes = np.random.default_rng(0).integers(2740, 2750, (20, 1000)) + 700 * (np.arange(1000) // 40 % 9 > 0)
+    (tmp_path / "a.BIN").write_bytes(compass_bytes(compass_events([codes])))
+    assert inspect_recording(tmp_path / "a.BIN", sample_rate=5e8).channels[0].polarity == 1
+
+
 def test_real_files(shared):
     binary, text = (shared / "recordings/caen" / name for name in ("compass.BIN", "compass.csv"))
     first, second = inspect_recording(binary, sample_rate=5e8).channels
