@@ -2,8 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cache, partial
+
+import numpy as np
+from numpy.typing import NDArray
 
 from ..support.arguments import is_one_of
+from ..support.errors import InputError
 from . import axes, vocabulary
 from .contents import Contents, FileChannel, InputFile, code_limits, in_volts
 from .lazy import block, rows_of, transposed
@@ -28,6 +33,7 @@ TALL = 4
 
 def contents_of(file: InputFile, format: str, tree: Tree, *, rows_are_records: bool = True) -> Contents:
     """rows_are_records: False where even arrays named snspd and sync may hold their records in columns."""
+    tree.drop_idle_notes()
     arrays = {path: array for path, array in tree.arrays.items() if not path.endswith(PER_RECORD)}
     if detectors := tree.detectors:
         arrays = {path: arrays[path] for path in (*detectors, "sync") if path in arrays}
@@ -38,10 +44,15 @@ def contents_of(file: InputFile, format: str, tree: Tree, *, rows_are_records: b
     ours = is_lone or bool(detectors)
     if not arrays:
         raise file.refusal("it holds no array of samples. Save real numbers, records × samples.")
-    time_vectors = {array.extent[-1]: (path, array) for path, array in times.items()}
     rates = {vocabulary.stated_rate(notes) for notes in tree.notes.values()} - {None}
     only_rate = rates.pop() if len(rates) == 1 else None
+    time_vectors = {
+        array.extent[-1]: (path, array)
+        for path, array in times.items()
+        if _may_time_samples(array, only_rate)
+    }
     turned: dict[tuple[int, ...], bool] = {}
+    axis_and_rate = cache(partial(_axis_and_rate, file, tree))
     channels = []
     for path, array in arrays.items():
         notes = tree.notes_for(path)
@@ -56,8 +67,10 @@ def contents_of(file: InputFile, format: str, tree: Tree, *, rows_are_records: b
         )
         if axis is not None:
             rate = axes.rate_of(file, axis, "", rate)
-        elif rate is None and (vector := time_vectors.get(planes[0][1].shape[1])):
-            rate = _rate_from_times(file, tree, *vector)
+        elif vector := time_vectors.get(planes[0][1].shape[1]):
+            axis, rate = axis_and_rate(*vector, rate)
+            if axis and vector[1].extent == planes[0][1].shape:  # each record has its own times
+                axis = replace(axis, starts=_first_column(vector[1]))
         for name, records in planes:
             channel = FileChannel(
                 name,
@@ -69,7 +82,7 @@ def contents_of(file: InputFile, format: str, tree: Tree, *, rows_are_records: b
             )
             channel = _scaled(file, channel, notes, volts=ours)
             limits = stated_limits(file, notes, f"{path}_range") or channel.limits
-            channels.append(replace(channel, sample_rate=rate, limits=limits))
+            channels.append(axes.with_starts(file, replace(channel, sample_rate=rate, limits=limits), axis))
     return format, channels if detectors else axes.gather_numbered(file, channels)
 
 
@@ -78,6 +91,17 @@ def _is_time(path: str, array: StoredArray) -> bool:
     if name.casefold() == "x" and len(array.extent) == 1 and 0 not in array.shape:
         return axes.time_axis(array.first_row(4096)) is not None
     return vocabulary.is_time(name) and bool(array.extent) and 0 not in array.shape
+
+
+def _may_time_samples(array: StoredArray, rate: float | None) -> bool:
+    """Times that do not step at the stated rate belong to the records, as their time stamps or delays do."""
+    if rate is None:
+        return True
+    try:
+        axis = axes.time_axis(array.first_row(TIMES_CHECKED))
+    except InputError:  # the samples are of use without them
+        return False
+    return axis is not None and axes.seconds_per_unit(axis, rate) is not None
 
 
 def _is_tall(array: StoredArray) -> bool:
@@ -183,18 +207,25 @@ def _times_in(lines: Records, row: int) -> axes.TimeAxis | None:
     return axis if axis and axis.uneven_at is None and axis.samples == len(times) else None
 
 
-def _rate_from_times(file: InputFile, tree: Tree, path: str, array: StoredArray) -> float | None:
+def _axis_and_rate(
+    file: InputFile, tree: Tree, path: str, array: StoredArray, stated_rate: float | None
+) -> tuple[axes.TimeAxis | None, float | None]:
     axis = axes.time_axis(array.first_row(CHUNK_SAMPLES))
     if axis is None or axis.uneven_at is not None:
-        if file.options.sample_rate:
-            return None
+        if file.options.sample_rate or stated_rate:
+            return None, stated_rate
         raise file.refusal(f"{path} does not rise in even steps. If the samples do, give --sample-rate.")
     unit = (
         vocabulary.split_unit(path.rpartition("/")[2])[1]
         or vocabulary.stated_text(tree.notes.get(path, {}), vocabulary.SAMPLE_UNIT)
         or vocabulary.stated_text(tree.notes_for(path), vocabulary.TIME_UNIT)
     )
-    return axes.rate_of(file, axis, unit, None)
+    return axis, stated_rate or axes.rate_of(file, axis, unit, None)
+
+
+def _first_column(array: StoredArray) -> NDArray[np.float64]:
+    matrix = array.plane(array.long_axes[0], array.long_axes[1], 0)
+    return block(matrix, range(matrix.shape[0]), range(1))[:, 0].astype(np.float64)
 
 
 def _scaled(file: InputFile, channel: FileChannel, notes: Notes, *, volts: bool) -> FileChannel:

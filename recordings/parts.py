@@ -18,6 +18,7 @@ from .contents import FileChannel, InputFile, Parts, warn
 from .formats import read_file
 from .lazy import folded, stacked
 from .options import ReadOptions
+from .overloads import marks_at
 from .sources import describe
 from .traces import (
     RATE_TOLERANCE,
@@ -124,7 +125,8 @@ def join(name: str, parts: Parts) -> FileChannel:
         )
     known = [part.limits for part in parts if part.limits]
     limits = (max(low for low, _ in known), min(high for _, high in known)) if known else None
-    return replace(first, name=name, records=stacked([part.records for part in parts]), limits=limits)
+    records = marks_at(stacked([part.records for part in parts]), limits)
+    return replace(first, name=name, records=records, limits=limits)
 
 
 def same_rate(one: FileChannel, other: FileChannel) -> bool:
@@ -150,6 +152,24 @@ def check_pairing(snspd: Parts, sync: Parts) -> None:
     if lone and numbered[0].keys() & numbered[1].keys():
         path = (numbered[0] | numbered[1])[min(lone)]
         raise InputError(f"{path} has no partner on the other channel. Add that file, or remove this one.")
+
+
+def check_same_triggers(name: str, own: Parts, other: Parts, rate: float | None) -> None:
+    """Refuse channels that trigger alone, unless their time stamps say that they always did so together."""
+    if not (own[0].triggers_alone and other[0].triggers_alone and rate):
+        return
+    own_s, other_s = (
+        np.concatenate(
+            [part.per_record.get(TRIGGER_TIMES, np.full(part.records.shape[0], np.nan)) for part in parts]
+        )
+        for parts in (own, other)
+    )
+    if len(own_s) != len(other_s) or (np.abs(own_s - other_s) > own[0].records.shape[1] / rate / 2).any():
+        raise InputError(
+            f"{name}: {own[0].name} and {other[0].name} did not always trigger together, so their "
+            f"{len(own_s):,} and {len(other_s):,} records are not of the same laser pulses. Record with one "
+            "trigger for all channels, or read one with --snspd and --sync none."
+        )
 
 
 def ended_together(name: str, channels: Sequence[Parts]) -> list[Parts]:

@@ -3,6 +3,7 @@ import json
 import os
 import pickle
 import struct
+import warnings
 import zipfile
 from pathlib import Path
 
@@ -16,7 +17,7 @@ from recording_files import RATE, WRITERS, volts
 
 from snspd_pnr.calibration.calibrate import calibrate
 from snspd_pnr.host.classify import classify
-from snspd_pnr.recordings import inspect_recording, read_traces
+from snspd_pnr.recordings import archive, inspect_recording, read_traces
 from snspd_pnr.recordings.traces import Traces
 from snspd_pnr.sim.detector import synthesize
 from snspd_pnr.support.errors import InputError, PnrWarning
@@ -221,15 +222,39 @@ def test_records_that_were_never_filled_are_refused(kind, unwritten, tmp_path):
         read_traces(path, sample_rate=RATE, **options).snspd[:, 3:5]
 
 
-def test_an_array_in_memory_that_was_never_filled_is_refused():
-    with pytest.raises(InputError, match="never written: record 11 "):
-        read_traces(Traces(snspd=SNSPD * (np.arange(12) < 6)[:, None], sample_rate=RATE))
+@pytest.mark.parametrize("filled", [np.arange(12) < 6, np.arange(12) != 6])
+def test_an_array_in_memory_that_was_never_filled_is_refused(filled):
+    with pytest.raises(InputError, match="never written: record 6 "):
+        read_traces(Traces(snspd=SNSPD * filled[:, None], sample_rate=RATE))
 
 
 def test_a_quiet_adc_may_give_an_empty_record_by_chance(tmp_path):
     codes = np.rint(np.random.default_rng(0).normal(0, 0.47, (5000, 16))).astype(np.int8)
     assert not codes.any(axis=1).all()
     assert_array_equal(read_traces(preallocated(tmp_path, "npz", codes)[0], sample_rate=RATE).snspd[:], codes)
+
+
+def fitful_noise(records):
+    """A quiet ADC whose noise comes and goes, so that far more records are empty than its mean tells."""
+    rng = np.random.default_rng(0)
+    return np.rint(rng.normal(0, 1, (records, 150)) * rng.uniform(0.17, 2, (records, 1))).astype(np.int8)
+
+
+def test_empty_records_among_nearly_empty_ones_are_real(tmp_path):
+    codes = fitful_noise(5000)
+    codes[-2:] = 0
+    read_traces(Traces(snspd=codes[-5:], sample_rate=RATE))  # a few others do not show how quiet it can be
+    assert 2 < (~codes.any(axis=1)).sum() < 50
+    assert_array_equal(read_traces(preallocated(tmp_path, "npz", codes)[0], sample_rate=RATE).snspd[:], codes)
+
+
+@pytest.mark.parametrize("kind", ["whole", "npz"])
+@pytest.mark.parametrize("quieter", [1, 3])
+def test_a_quiet_adcs_unwritten_end_is_refused(kind, quieter, tmp_path):
+    codes = (fitful_noise(20_000) / quieter).astype(np.int8)
+    codes[999, 0], codes[1000:] = 1, 0
+    with pytest.raises(InputError, match="never written: record 1,000 "):
+        read_traces(preallocated(tmp_path, kind, codes)[0], sample_rate=RATE).snspd[:]
 
 
 def test_an_empty_sync_record_is_kept(tmp_path):
@@ -260,6 +285,8 @@ def siglent_bytes(switches, scale):
         ("a.bin", b"TIMEB#", "DRS4.* numpy.savez"),
         ("a.bin", siglent_bytes(0, 0xD4), "Siglent.* CSV"),
         ("a.bin", siglent_bytes(8, 0x19C), "Siglent.* CSV"),
+        ("a.root", b"root\0\0\xf3\x6c", "ROOT.* uproot"),
+        ("a.sb6dat", b"\1", "SBench.* pure binary"),
         ("a.bin", SNSPD.tobytes(), "no format that we know"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -270,6 +297,22 @@ def test_formats_that_are_not_read_are_refused_by_name(name, data, words, tmp_pa
         read_traces(tmp_path / name)
     if not name.endswith(".wfm"):
         assert read_traces(tmp_path / name, dtype="int16", sample_rate=RATE).snspd.shape == (1, 2048)
+
+
+@pytest.mark.parametrize(
+    ("saved", "words"),
+    [
+        ({"a.bin": SNSPD.tobytes(), "a_binheader.txt": b"NumAChannels = 1\n"}, "SBench"),
+        ({"a.root": b"root\0\0\xf3\x6c"}, "ROOT"),
+        ({"a.txt": b"Event n. 0\r\nTimeStamp: 5\r\nSamples: 2\r\n0\t1.5\r\n1\t2.5\r\n"}, "WaveDump 2"),
+    ],
+)
+def test_such_files_are_named_in_their_folder_too(saved, words, tmp_path):
+    for name, data in saved.items():
+        (tmp_path / name).write_bytes(data)
+    for source in (tmp_path, *tmp_path.iterdir()):
+        with warnings.catch_warnings(action="ignore"), pytest.raises(InputError, match=words):
+            read_traces(source)
 
 
 def test_a_large_tdms_file_is_read_in_slices(tmp_path):
@@ -296,7 +339,9 @@ def test_compressed_files_can_be_sliced_in_any_order(tmp_path):
 
 
 @pytest.mark.parametrize("save", [np.savez, np.savez_compressed])
-def test_a_flipped_bit_in_an_npz_is_noticed(save, tmp_path):
+@pytest.mark.parametrize("checked_at_once", [0, 1 << 25])
+def test_a_flipped_bit_in_an_npz_is_noticed(save, checked_at_once, tmp_path, monkeypatch):
+    monkeypatch.setattr(archive, "CHECKED_BYTES", checked_at_once)
     save(tmp_path / "a.npz", snspd=np.tile(SNSPD, 50) + np.arange(1000, dtype=np.int16))
     data = bytearray((tmp_path / "a.npz").read_bytes())
     data[len(data) // 2] ^= 1
