@@ -10,7 +10,7 @@ from amaranth.vendor import LatticePlatform, SiliconBluePlatform
 from ..support.arguments import as_path, check_types
 from ..support.atomic import PathLike
 from ..support.errors import BuildError, InputError
-from ..support.folder import check_folder, write_together
+from ..support.folder import write_together
 from ..support.progress import announce
 from .board import Board
 from .catalogue import find_board
@@ -18,7 +18,7 @@ from .family import Family
 from .identity import build_id_of
 from .lattice.ecp5 import Ecp5
 from .lattice.ice40 import Ice40
-from .manifest import MANIFEST, new_manifest
+from .manifest import BUILD, LOGS, MANIFEST, check_build_folder, new_manifest
 from .rfsoc.project import PLATFORM
 from .rfsoc.vivado import build_in_vivado
 from .tools import TimeLimitError, run_tool, tool_version
@@ -38,6 +38,7 @@ def build(
     system_tools: bool = False,
     project: PathLike | None = None,
     detectors: int | None = None,
+    overwrite: bool = False,
 ) -> dict[str, Any]:
     """Write a bitstream and `manifest.json` into `folder`, and return the manifest. Logs go to `logs/`.
 
@@ -47,6 +48,8 @@ def build(
 
     The RFSoC 4x2 gets one run of Vivado, of 6 hours at most by default. That builds the exported `project`,
     or a new one for so many `detectors`. Given neither, it takes any ./project, or else 1 detector.
+
+    overwrite: replace any files of the same names, and not only those of an unedited build.
     """
     check_types(build, locals())
     if tries < 1 or not (minutes is None or minutes > 0):
@@ -55,7 +58,7 @@ def build(
         if seed is not None:
             raise InputError("Vivado takes no seed. Leave --seed out.")
         return build_in_vivado(
-            check_folder(folder), None if project is None else as_path(project), detectors, minutes
+            folder, None if project is None else as_path(project), detectors, minutes, overwrite
         )
     board = board if isinstance(board, Board) else find_board(str(board))
     if project is not None or detectors is not None:
@@ -64,8 +67,10 @@ def build(
             "detectors, and a .py file can define a board with others."
         )
     seconds = 60 * (minutes or MINUTES)
-    folder, family = check_folder(folder), family_of(board)
-    work = folder / "logs"
+    family = family_of(board)
+    bitstream = f"snspd_pnr{Path(family.BITSTREAM).suffix}"
+    folder = check_build_folder(folder, [bitstream], overwrite=overwrite)
+    work = folder / LOGS
 
     def run(description: str, log: str, *command: str) -> None:
         announce(f"{description} ...")
@@ -80,7 +85,8 @@ def build(
         synth_opts=family.SYNTHESIS_OPTIONS,
     )
     plan.add_file("chains.v", (SCRIPTS / "chains.v").read_text())
-    plan.extract(work)
+    sources = {name: text.encode() if isinstance(text, str) else text for name, text in plan.files.items()}
+    write_together(work, BUILD, sources, overwrite=overwrite)
     run("Synthesising", "yosys.log", "yosys", "top.ys")
 
     first_seed = board.seed if seed is None else seed
@@ -111,7 +117,7 @@ def build(
     tools = {tool: tool_version(tool, system=system_tools) for tool in ("yosys", router)}
     manifest = new_manifest(board.name, board.loader, board.config, family.clock_hz, build_id, tools)
     manifest |= {
-        "bitstream": f"snspd_pnr{packed.suffix}",
+        "bitstream": bitstream,
         "sha256": hashlib.sha256(packed.read_bytes()).hexdigest(),
         "fmax_mhz": round(fmax_mhz, 2),
         "baud": board.baud,
@@ -119,7 +125,9 @@ def build(
         "seed": seed,
     }
     text = json.dumps(manifest, indent=2) + "\n"
-    write_together(folder, {manifest["bitstream"]: packed.read_bytes(), MANIFEST: text.encode()})
+    write_together(
+        folder, BUILD, {bitstream: packed.read_bytes(), MANIFEST: text.encode()}, overwrite=overwrite
+    )
     return manifest
 
 

@@ -1,19 +1,45 @@
 """The file that says what a build holds."""
 
 import hashlib
-import json
 from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, Required, TypedDict
 
 from ..gateware.config import CoreConfig
 from ..gateware.stages import stages_of
+from ..support.arguments import as_path
+from ..support.atomic import PathLike
 from ..support.errors import InputError
+from ..support.folder import check_folder, checksums_in
+from ..support.jsonfile import Document, read_json
 
 MANIFEST, MANIFEST_VERSION = "manifest.json", 1
+BUILD, LOGS = "a build", "logs"
 PYNQ = "pynq"  # the loader of a board whose own processor loads the bitstream
 DIGESTS = {"bitstream": "sha256", "handoff": "handoff_sha256"}  # by the key of the file's name
+
+
+class _Manifest(TypedDict, total=False):
+    """What programming a board relies on."""
+
+    version: Required[int]
+    board: Required[str]
+    loader: Required[str]
+    build_id: str
+    bitstream: Required[str]
+    sha256: Required[str]
+    handoff: str
+    handoff_sha256: str
+    core: dict[str, int]
+
+
+def check_build_folder(folder: PathLike, names: list[str], *, overwrite: bool) -> Path:
+    """For a manifest and these files. The tools write freely in `logs`, so that must be a build's."""
+    work = as_path(folder) / LOGS
+    others = [] if checksums_in(work) else [path for path in work.rglob("*") if path.is_file()]
+    names = [*names, MANIFEST, *(path.relative_to(work.parent).as_posix() for path in others)]
+    return check_folder(folder, BUILD, names, overwrite=overwrite)
 
 
 def new_manifest(
@@ -40,23 +66,25 @@ def new_manifest(
 
 def read_manifest(folder: Path) -> dict[str, Any]:
     """It refuses a folder whose files are not those that the manifest describes."""
-    path = folder / MANIFEST
     try:
-        manifest = dict(json.loads(path.read_bytes()))
-        if manifest["version"] > MANIFEST_VERSION:
-            raise InputError(f"{path} is from a newer snspd-pnr. Upgrade this one.")
-        if "core" in manifest:
-            manifest["core"] = {"setup_checks": 0, **manifest["core"]}  # older cores have none
-        for kind in DIGESTS if manifest["loader"] == PYNQ else ["bitstream"]:
-            digest = hashlib.sha256((folder / manifest[kind]).read_bytes()).hexdigest()
-            if digest != manifest[DIGESTS[kind]] or not manifest["loader"]:
-                raise InputError(
-                    f"The {kind} in {folder} is not the one that its manifest describes. Build again."
-                )
-    except InputError:
-        raise
-    except (OSError, ValueError, KeyError, TypeError) as error:
+        manifest: Document = dict(read_json(folder / MANIFEST, _Manifest))
+        kinds = list(DIGESTS) if manifest["loader"] == PYNQ else ["bitstream"]
+        if manifest["loader"] == PYNQ and not (manifest["build_id"] and manifest["core"]["detectors"] > 0):
+            raise ValueError("it states no build ID or no detectors")
+        changed = [
+            kind
+            for kind in kinds
+            if hashlib.sha256((folder / manifest[kind]).read_bytes()).hexdigest() != manifest[DIGESTS[kind]]
+        ]
+    except (OSError, ValueError, KeyError) as error:
         raise InputError(
             f"{folder} holds no finished build ({error}). Run `pnr build BOARD -o DIR`."
         ) from error
+    if manifest["version"] > MANIFEST_VERSION:
+        raise InputError(f"{folder / MANIFEST} is from a newer snspd-pnr. Upgrade this one.")
+    if changed or not manifest["loader"]:
+        kind = (changed or kinds)[0]
+        raise InputError(f"The {kind} in {folder} is not the one that its manifest describes. Build again.")
+    if "core" in manifest:
+        manifest["core"] = {"setup_checks": 0, **manifest["core"]}  # older cores have none
     return manifest

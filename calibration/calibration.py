@@ -11,10 +11,11 @@ from numpy.typing import NDArray
 from ..recordings.traces import Unit
 from ..support.arguments import as_path, check_types, require_type
 from ..support.atomic import PathLike, atomic_path
+from ..support.checksums import CALIBRATION, sealed_json
 from ..support.errors import InputError
 from ..support.jsonfile import Document, JsonFormat
 from ..support.notebook import axes_or_new, html_table, text_table
-from ..support.outputs import CALIBRATION, check_output
+from ..support.outputs import check_output
 from .display import draw_calibration, short_repr, summary_rows
 from .preparation import Preparation
 from .setup.memory import Setup
@@ -65,7 +66,7 @@ def _from_version_3(document: Document) -> None:
 FILE_FORMAT = JsonFormat(
     name="calibration",
     remedy="Make one with `pnr calibrate`.",
-    migrations=(_from_version_1, _from_version_2, _from_version_3),
+    migrations=(_from_version_1, _from_version_2, _from_version_3, lambda _: None),  # 5 adds the checksum
     defaults_for=(Statistics, RecordingSummary),  # anywhere else, a guessed value could change the counts
 )
 
@@ -289,11 +290,14 @@ class Calibration:
 
     def to_json(self) -> str:
         """The text that `save` writes."""
-        return FILE_FORMAT.dumps(self)
+        return sealed_json(FILE_FORMAT.dumps(self), CALIBRATION)
 
-    def save(self, path: PathLike) -> None:
-        """Write the calibration as a JSON file, whole or not at all."""
-        check_output(path, CALIBRATION)
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write the calibration as a JSON file, whole or not at all.
+
+        overwrite: replace any file, and not only an unedited calibration.
+        """
+        check_output(path, CALIBRATION, overwrite=overwrite)
         with atomic_path(path) as scratch:
             scratch.write_text(self.to_json(), encoding="utf-8", newline="\n")
 

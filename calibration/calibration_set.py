@@ -10,16 +10,19 @@ from ..recordings.detector_names import LONE, check_names
 from ..recordings.traces import RATE_TOLERANCE
 from ..support.arguments import require_type
 from ..support.atomic import PathLike, atomic_path
+from ..support.checksums import CALIBRATION, sealed_json
 from ..support.errors import InputError
 from ..support.jsonfile import Document, JsonFormat
 from ..support.notebook import html_table, text_table
-from ..support.outputs import CALIBRATION, check_output
+from ..support.outputs import check_output
 from .calibration import FILE_FORMAT as MEMBER_FORMAT
 from .calibration import SET_FORMAT_NAME, Calibration, CalibrationLike, read_calibration_file
 from .display import summary_rows
 
 FILE_FORMAT = JsonFormat(
-    name=SET_FORMAT_NAME, remedy="Make one with `pnr calibrate`, and a --snspd for each."
+    name=SET_FORMAT_NAME,
+    remedy="Make one with `pnr calibrate`, and a --snspd for each.",
+    migrations=(lambda _: None,),  # version 2 adds the checksum
 )
 
 
@@ -79,11 +82,14 @@ class CalibrationSet(Mapping[str, Calibration]):
     def to_json(self) -> str:
         """The text that `save` writes."""
         members = (_StoredDetector(name, json.loads(member.to_json())) for name, member in self.items())
-        return FILE_FORMAT.dumps(_StoredSet(tuple(members)))
+        return sealed_json(FILE_FORMAT.dumps(_StoredSet(tuple(members))), CALIBRATION)
 
-    def save(self, path: PathLike) -> None:
-        """Write the calibrations as one JSON file, whole or not at all."""
-        check_output(path, CALIBRATION)
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write the calibrations as one JSON file, whole or not at all.
+
+        overwrite: replace any file, and not only an unedited calibration.
+        """
+        check_output(path, CALIBRATION, overwrite=overwrite)
         with atomic_path(path) as scratch:
             scratch.write_text(self.to_json(), encoding="utf-8", newline="\n")
 

@@ -25,6 +25,7 @@ def add_counting_arguments(parser: argparse.ArgumentParser) -> None:
     add_shared(parser, "calibration")
     parser.add_argument("traces", nargs="+", help="one recording: its files, folder or pattern")
     parser.add_argument("-o", "--output", required=True, metavar="EVENTS", help="a .csv, .npy or .h5 file")
+    add_shared(parser, "--overwrite")
     parser.add_argument(
         "--adapt", action="store_true", help="follow a change of delay, gain, sync height or pulse shape"
     )
@@ -42,7 +43,8 @@ def count_and_write(args: argparse.Namespace, count: Callable[..., Any], vcd: st
     from ..recordings.traces import files_read
     from ..support.arguments import as_path
 
-    check_events_output(args.output, [args.calibration, *recording_files(args.traces, args)])
+    inputs = [args.calibration, *recording_files(args.traces, args)]
+    check_events_output(args.output, inputs, overwrite=args.overwrite)
     if vcd and as_path(vcd).resolve() in (as_path(args.output).resolve(), about_path(args.output).resolve()):
         raise InputError(f"{vcd} is also the output. Choose another name for the waveforms.")
     given = as_calibration_or_set(args.calibration)
@@ -50,10 +52,10 @@ def count_and_write(args: argparse.Namespace, count: Callable[..., Any], vcd: st
     detectors = read_detectors_named(
         list(calibrations), args.traces, snspd_options(args), **recording_options(args)
     )
-    check_events_output(args.output, files_read(detectors.values()))
+    check_events_output(args.output, files_read(detectors.values()), overwrite=args.overwrite)
     traces = detectors if isinstance(given, Mapping) else next(iter(detectors.values()))
     events = count(given, traces, adapt=args.adapt)
-    write_events(args.output, events, given)
+    write_events(args.output, events, given, overwrite=args.overwrite)
 
     print(f"{args.output}: {len(events)} records")
     for (name, calibration), column in zip(calibrations.items(), events.detectors, strict=True):

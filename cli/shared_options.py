@@ -9,6 +9,10 @@ SHARED: dict[str, dict[str, Any]] = {
     "--device": {"required": True, "metavar": "URL", "help": "COM3, ssh://USER@BOARD, sim://, ..."},
     "--seconds": {"type": float, "metavar": "S", "help": "end after this time"},
     "--min-photons": {"type": int, "default": 0, "metavar": "N", "help": "pass on no events with fewer"},
+    "--overwrite": {
+        "action": "store_true",
+        "help": "also replace what cannot be made again: a measurement, an input, an edited or foreign file",
+    },
     "--track": {"action": "store_true", "help": "correct a drift of the peaks while running"},
 }
 

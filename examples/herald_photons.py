@@ -10,7 +10,7 @@ calibrations = pnr.calibrate_detectors(dim.traces, bright.traces)
 
 gate = pnr.Gate("herald=1", delay_ns=120, width_ns=20)
 with pnr.open_device("sim://?light=pairs&mu=0.25&efficiency=0.7,0.6&laser_rate=20e6") as device:
-    run = pnr.record(device, calibrations, "pairs.h5", events=10_000, gates=gate)
+    run = pnr.record(device, calibrations, "pairs.h5", events=10_000, gates=gate, overwrite=True)
 
 found = pnr.statistics("pairs.h5", herald="herald=1")
 signal, herald = found["signal"], found.herald

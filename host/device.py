@@ -19,7 +19,16 @@ from ..support.errors import DeviceError, InputError, PnrWarning
 from .driver.control import Control
 from .driver.counters import Counters, CounterSet, Histogram
 from .driver.event_stream import TIMEOUT_S, EventStream, check_stream
-from .driver.gates import Gate, GateLike, Gates, GatesLike, gates_in, with_gates, with_gates_of_core
+from .driver.gates import (
+    Gate,
+    GateLike,
+    Gates,
+    GatesLike,
+    check_filter,
+    gates_in,
+    with_gates,
+    with_gates_of_core,
+)
 from .driver.latency import Latency, latencies
 from .driver.loading import Inputs, LoadedDetector, check_live, for_all_inputs, inputs_of, lone_or_all, placed
 from .driver.quantise import Quantised
@@ -91,13 +100,7 @@ class Device(AbstractContextManager["Device"]):
         detectors = with_gates(self._fit(calibration, snspd), gates, keep)
         if not is_one_of(min_photons, *range((most := self.config.max_photons * len(detectors)) + 1)):
             raise InputError(f"min_photons must be from 0 to {most}, not {min_photons}.")
-        # A click without a verdict counts as one photon.
-        if min_photons > (top := sum(max(one.top_class, 1) for one in detectors)):
-            message = (
-                f'No event can have min_photons={min_photons}, since the calibration counts only to "{top} '
-                'or more". Only the counters will fill. Ask for fewer, or calibrate with more --classes.'
-            )
-            warnings.warn(message, PnrWarning, stacklevel=2)
+        check_filter(detectors, min_photons)
         stream = bool(require_type(stream, bool, "stream"))
         for one in detectors:
             if one.index in self.registers.transport.unaligned_inputs:

@@ -5,7 +5,7 @@ import os
 import time
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import asdict, dataclass, field
 
 import numpy as np
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from ..calibration.calibration_set import CalibrationsLike, calibrations_in
 from ..calibration.setup.findings import Finding
 from ..gateware.formats import Flag
-from ..support.arguments import check_types
+from ..support.arguments import as_path, check_types
 from ..support.atomic import PathLike
 from ..support.errors import DeviceError, InputError, PnrWarning
 from ..support.held_warnings import noted_warnings
@@ -28,7 +28,8 @@ from .driver.event_stream import TIMEOUT_S, EventStream, check_stream
 from .driver.gates import Gate, GateLike, Gates, GatesLike
 from .driver.loading import Inputs, LoadedDetector, lone_or_all
 from .driver.run import Run
-from .events.files import UNFINISHED, About, check_events_output, describe
+from .events.about import UNFINISHED, About, describe
+from .events.files import check_events_output
 from .events.growing_file import GrowingFile
 from .events.table import flag_misfits
 from .health.adjustment import Correction
@@ -86,18 +87,21 @@ def record(
     gates: GatesLike | None = None,
     keep: GateLike | None = None,
     snspd: Inputs | None = None,
+    overwrite: bool = False,
 ) -> RecordedRun:
-    """Load, arm, and write events to a `.h5`, `.npy` or `.csv` file. The core is left disarmed.
+    """Load, arm, and write events to a `.h5`, `.npy` or `.csv` file. However it ends, it disarms.
 
     events, seconds: the run ends with exactly this many rows, or after this time by the host's clock.
     min_photons: events with fewer are counted, but not written.
     track, timeout_s: as in `Device.events`.
     stop: called between reads; True ends the run in good order.
     gates, keep, snspd: as in `Device.load`. Without `gates`, those of a run with this calibration go on.
+    overwrite: replace any file, and not only unedited classified events.
 
     After an exception, the file holds all that was read, and the cause.
     """
-    check_events_output(path, [calibration] if isinstance(calibration, str | os.PathLike) else [])
+    inputs = [calibration] if isinstance(calibration, str | os.PathLike) else []
+    check_events_output(path, inputs, overwrite=overwrite, is_live=True)
     check_types(record, {"seconds": seconds, "track": track, "timeout_s": timeout_s, "stop": stop})
     if seconds is not None and not seconds > 0:
         raise InputError(f"Cannot record for {seconds} seconds. Give a time above 0.")
@@ -114,13 +118,28 @@ def record(
             device.load(
                 calibrations, min_photons=min_photons, stream=by_dma, gates=gates, keep=keep, snspd=snspd
             )
-        with cleaning_up():
+        with cleaning_up(), ExitStack() as armed:
+            armed.callback(_disarm_or_warn, device)
             stream = device.events(events, track=track, timeout_s=timeout_s)
             asked = {"min_photons": min_photons, "track": track, "load_warnings": doubts}
-            return _write_run(device, stream, path, asked, events, seconds, stop)
+            return _write_run(device, stream, path, asked, events, seconds, stop, armed)
     finally:
         output.release()
         device.control.release()
+
+
+def _disarm_or_warn(device: Device) -> None:
+    with uninterrupted():
+        try:
+            # A core that another program has taken over is no longer ours to stop.
+            if device.registers["token"] in (device.control.run.token, 0):
+                device.control.disarm()
+        except (Exception, KeyboardInterrupt) as error:  # a user's transport may raise anything
+            message = (
+                "The core could not be disarmed, so its gates may still be firing. Run `pnr load --no-arm` "
+                f"once it can be reached, or switch the board off. The cause: {error}"
+            )
+            warnings.warn(message, PnrWarning, stacklevel=2)
 
 
 def _write_run(
@@ -131,7 +150,9 @@ def _write_run(
     events: int | None,
     seconds: float | None,
     stop: Callable[[], bool],
+    armed: ExitStack,
 ) -> RecordedRun:
+    """armed: disarms the core when it is closed."""
     run = device.control.run
     calibrations = {one.name: one.loaded.calibration for one in run.detectors}
     fixed = describe(lone_or_all(calibrations))
@@ -193,20 +214,22 @@ def _write_run(
                 # A run that gives nothing leaves an older file alone.
                 if (is_due and run.taken) or run.taken - file.given >= FLUSH_ROWS:
                     flush(described)
-        device.disarm()
+        device.control.disarm()
+        armed.pop_all()
         device.registers.wait_until(lambda: not device.counters().in_flight, "The core did not stop")
         read_counts()
         flush(about())
     except BaseException as error:
-        ended = "interrupted" if isinstance(error, KeyboardInterrupt) else f"failed: {error}"
-        if isinstance(error, InputError):  # the file has failed, and not the device
-            with suppress(DeviceError):
-                device.disarm()
-        if isinstance(error, DeviceError):  # if the link still holds, the file can account for each trigger
-            with suppress(DeviceError):
-                read_counts()
-        if chunks[1:]:
-            flush(about())
+        cause = str(error).replace(f"{as_path('~')}{os.sep}", f"~{os.sep}")  # the file may get published
+        ended = "interrupted" if isinstance(error, KeyboardInterrupt) else f"failed: {cause}"
+        with uninterrupted():
+            try:
+                armed.close()  # first, as the file may keep us waiting
+                with suppress(DeviceError):  # if the link still holds, the file can account for each trigger
+                    read_counts()
+            finally:
+                if chunks[1:]:
+                    flush(about())
         raise
     finally:
         with uninterrupted():

@@ -15,9 +15,10 @@ from ..calibration.calibration import CODE_MAX
 from ..gateware.formats import TriggerSource
 from ..gateware.readout.gates import meets
 from ..support.arguments import check_types
-from ..support.atomic import PathLike, atomic_path
+from ..support.atomic import PathLike
+from ..support.checksums import SELF_TEST
 from ..support.errors import DeviceError
-from ..support.outputs import SELF_TEST, check_output
+from ..support.outputs import check_output, sealed_output
 from ..support.progress import announce
 from .capture.levels import change_noise
 from .capture.scope import Scope, View
@@ -65,14 +66,16 @@ class SelfTest:
         return "\n".join([TITLE, "", *map(str, self.checks), "", *facts])
 
 
-def selftest(device: Device | PathLike, path: PathLike | None = None) -> SelfTest:
+def selftest(device: Device | PathLike, path: PathLike | None = None, *, overwrite: bool = False) -> SelfTest:
     """Check a device, or the one at a URL, and write the report to `path`. A failed check raises nothing.
 
     This ends any run, and leaves the core disarmed. The gates fire, so unplug what they must not switch.
+
+    overwrite: replace any file, and not only an unedited report.
     """
     check_types(selftest, locals())
     if path is not None:
-        check_output(path, SELF_TEST)
+        check_output(path, SELF_TEST, overwrite=overwrite)
     facts = {"date": time.strftime("%Y-%m-%d %H:%M:%S"), "computer": platform.platform()}
     facts |= {"Python": platform.python_version()} | {name: version(name) for name in ("snspd-pnr", "numpy")}
     with ExitStack() as opened:
@@ -91,7 +94,7 @@ def selftest(device: Device | PathLike, path: PathLike | None = None) -> SelfTes
             checks = [_run(name, check, device) for name, check in CHECKS.items()]
     result = SelfTest(tuple(checks), facts)
     if path is not None:
-        with atomic_path(path) as scratch:
+        with sealed_output(path, SELF_TEST, overwrite=overwrite) as scratch:
             scratch.write_text(f"{result}\n", encoding="utf-8", errors="backslashreplace")
     return result
 

@@ -9,9 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 from numpy.typing import NDArray
 
-from ..support.atomic import PathLike, atomic_path
+from ..support.atomic import PathLike
+from ..support.checksums import PICTURE
 from ..support.errors import InputError
-from ..support.outputs import PICTURE, check_output
+from ..support.outputs import sealed_output
 from .inspection import Inspection, pick_examples
 from .pulses import some_records
 from .traces import Traces, require_samples
@@ -33,11 +34,10 @@ def draw_traces(traces: Traces, ax: Axes) -> Axes:
     return ax
 
 
-def save_picture(path: PathLike, inspection: Inspection) -> None:
+def save_picture(path: PathLike, inspection: Inspection, *, overwrite: bool = False) -> None:
     """Write a picture with one panel for each channel."""
     if Path(path).suffix.lower()[1:] not in FigureCanvasBase.get_supported_filetypes():
         raise InputError(f"{path} is not the name of a picture. End it in .png, .pdf or .svg.")
-    check_output(path, PICTURE)
     channels = inspection.channels[:MOST_PANELS]
     figure = Figure(figsize=(8, 0.6 + 2.2 * len(channels)), layout="constrained")
     figure.suptitle(inspection.name, parse_math=False)
@@ -46,7 +46,7 @@ def save_picture(path: PathLike, inspection: Inspection) -> None:
         _draw(panel, channel.examples, 0, channel.sample_rate, channel.unit, place)
         title = f"{channel.name}: {len(channel.examples):,} of {channel.records:,} records"
         panel.set_title(title, loc="left", parse_math=False)
-    with atomic_path(path) as scratch:
+    with sealed_output(path, PICTURE, overwrite=overwrite) as scratch:
         figure.savefig(scratch, dpi=130)
 
 

@@ -46,6 +46,7 @@ class Traces:
     snspd_range, sync_range: the lowest and highest value that the recorder can give, where it says so.
     name: what messages call this recording.
     source: where it was read from. For "snspd" and any "sync", the `files` and the `channel` in them.
+        What `synthesize` made has the key "synthetic" instead.
     """
 
     snspd: Records

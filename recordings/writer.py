@@ -18,8 +18,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..support.arguments import as_numbers, as_path
 from ..support.atomic import PathLike, atomic_path
+from ..support.checksums import SYNTHETIC, seal
 from ..support.errors import InputError
-from ..support.outputs import RECORDING, check_output
+from ..support.outputs import check_output
 from ..support.progress import progress
 from ..support.write_log import WriteLog
 from .contents import TRIGGER_OFFSETS, warn
@@ -49,8 +50,8 @@ class ArrayBytes:
 Copy = Callable[[ArrayBytes, IO[bytes]], None]
 
 
-def check_recording_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
-    check_output(path, RECORDING, inputs)
+def check_recording_output(path: PathLike, inputs: Iterable[PathLike] = (), *, overwrite: bool) -> None:
+    check_output(path, SYNTHETIC, inputs, overwrite=overwrite)
     if as_path(path).suffix.lower() not in (".npz", ".h5", ".hdf5"):
         raise InputError(f"{path}: recordings are written as .npz or .h5. Use one of these endings.")
 
@@ -61,6 +62,7 @@ def write_traces(
     *,
     extra: Mapping[str, ArrayLike] | None = None,
     records: int | None = None,
+    overwrite: bool = False,
 ) -> None:
     """Write a `.npz` or `.h5` file, whole or not at all.
 
@@ -68,8 +70,19 @@ def write_traces(
         detectors by name. A chunk is a recording, or a pair of a recording and its own extra arrays.
     extra: a dictionary or DataFrame of more arrays with one value for each record, such as true `photons`.
     records: how many the chunks hold in all, for the progress bar.
+    overwrite: replace any file, and not only unedited synthetic traces.
     """
-    check_recording_output(path)
+    check_recording_output(path, overwrite=overwrite)
+    inputs, is_synthetic = set[str](), True
+
+    def check_source(recording: Recording) -> None:
+        nonlocal is_synthetic
+        detectors = [recording] if isinstance(recording, Traces) else recording.values()
+        is_synthetic &= all("synthetic" in (detector.source or {}) for detector in detectors)
+        if new := set(files_read(detectors)) - inputs:
+            inputs.update(new)
+            check_recording_output(path, new, overwrite=overwrite)
+
     write = _write_npz if as_path(path).suffix.lower() == ".npz" else _write_hdf5
     first = next(iter(traces), None) if isinstance(traces, Collection) else traces
     if isinstance(first, str | os.PathLike) or not isinstance(traces, Iterable):
@@ -77,9 +90,9 @@ def write_traces(
     with atomic_path(path) as scratch, ExitStack() as cleanup:
         if isinstance(traces, Traces | Mapping):
             columns, settings = _stored(path, traces)
-            _check_sources(path, _files_of(traces))
+            check_source(traces)
         else:
-            columns, settings = _spool(path, traces, records, scratch.parent, cleanup)
+            columns, settings = _spool(path, traces, records, scratch.parent, cleanup, check_source)
         samples = next(iter(columns.values()), None)
         if samples is None or 0 in samples.shape:
             raise InputError(f"{path} was not written: the recording has no records.")
@@ -95,15 +108,8 @@ def write_traces(
                     advance(file.write(piece))
 
             write(scratch, columns, settings, copy)
-
-
-def _files_of(traces: Recording) -> set[str]:
-    return set(files_read([traces] if isinstance(traces, Traces) else traces.values()))
-
-
-def _check_sources(path: PathLike, sources: set[str]) -> None:
-    """A script may rewrite the one file that it has read. One of several would be lost."""
-    check_recording_output(path, sources if len(sources) > 1 else ())
+        if is_synthetic:
+            seal(scratch, SYNTHETIC)
 
 
 def _bytes_of(values: Records | NDArray[Any]) -> ArrayBytes:
@@ -154,13 +160,17 @@ def _extra_columns(
 
 
 def _spool(
-    path: PathLike, chunks: Iterable[Any], records: int | None, folder: Path, cleanup: ExitStack
+    path: PathLike,
+    chunks: Iterable[Any],
+    records: int | None,
+    folder: Path,
+    cleanup: ExitStack,
+    check_source: Callable[[Recording], None],
 ) -> tuple[dict[str, ArrayBytes], Settings]:
     """Collect each array of the chunks in a temporary file, as they cannot grow side by side in one."""
     spools: dict[str, IO[bytes]] = {}
     layout: dict[str, tuple[tuple[int, ...], np.dtype[Any]]] = {}
     settings: Settings = {}
-    inputs: set[str] = set()
     count = with_offsets = 0
     with progress(f"Collecting {Path(path).name}", records) as advance:
         for chunk in chunks:
@@ -168,8 +178,7 @@ def _spool(
             if not isinstance(traces, Traces | Mapping):
                 raise InputError(f"{path} was not written: it takes Traces or files. Wrap arrays in Traces.")
             columns, own_settings = _stored(path, traces)
-            if new := _files_of(traces) - inputs:
-                _check_sources(path, inputs := inputs | new)
+            check_source(traces)
             length = next(iter(columns.values())).shape[0]
             columns |= _extra_columns(path, extra, length, columns, own_settings)
             rows = {key: (column.shape[1:], column.dtype) for key, column in columns.items()}

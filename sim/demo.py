@@ -11,19 +11,21 @@ from ..calibration.calibration import Calibration
 from ..calibration.display import class_labels
 from ..gateware.config import CoreConfig
 from ..host.device import Device
-from ..host.events.files import write_events
+from ..host.events.files import check_events_output, write_events
 from ..host.events.table import Events
 from ..recordings import write_traces
-from ..support.atomic import PathLike, atomic_path
+from ..support.arguments import as_path
+from ..support.atomic import PathLike
+from ..support.checksums import CALIBRATION, PICTURE, SYNTHETIC
 from ..support.errors import InputError
-from ..support.folder import check_folder
+from ..support.outputs import check_output, sealed_output
 from ..support.progress import announce
 from .detector import synthesize
 from .engines.interpreted import InterpretedEngine
 from .simulate import simulate
 from .transport import SimTransport, fastest_engine
 
-PICTURE, FILES = "histogram.png", ("reference.npz", "bright.npz", "test.npz", "cal.json", "events.csv")
+RECORDINGS = ("reference.npz", "bright.npz", "test.npz")
 MU = 1.5
 RECORDS = 20_000
 RECORDS_WITHOUT_COMPILER = 1_000
@@ -39,11 +41,24 @@ class DemoResult:
     picture: Path
 
 
-def demo(folder: PathLike = "demo") -> DemoResult:
-    """Run the whole chain, and write the recordings, calibration, events and a histogram to `folder`."""
-    folder = check_folder(folder)
-    if not (folder / PICTURE).exists() and (found := [name for name in FILES if (folder / name).exists()]):
-        raise InputError(f"{folder / found[0]} is not from a demo, and would be lost. Give another folder.")
+def demo(folder: PathLike = "demo", *, overwrite: bool = False) -> DemoResult:
+    """Run the whole chain, and write the recordings, calibration, events and a histogram to `folder`.
+
+    overwrite: replace any files of those names, and not only those of an unedited demo.
+    """
+    folder = as_path(folder)
+    picture, saved, counted = folder / "histogram.png", folder / "cal.json", folder / "events.csv"
+    kinds = {picture: PICTURE, saved: CALIBRATION} | {folder / name: SYNTHETIC for name in RECORDINGS}
+    for path, kind in kinds.items():
+        check_output(path, kind, overwrite=overwrite)
+    check_events_output(counted, overwrite=overwrite)
+    # A real detector's calibration must not turn into the synthetic one's.
+    if not (overwrite or picture.exists()) and (
+        found := [path for path in (*kinds, counted) if path.exists()]
+    ):
+        raise InputError(
+            f"{found[0]} is not from a demo, and would be lost. Give another folder, or --overwrite."
+        )
     engine = fastest_engine(CoreConfig())
     records = RECORDS_WITHOUT_COMPILER if isinstance(engine, InterpretedEngine) else RECORDS
     announce("Synthesising traces ...")
@@ -59,16 +74,16 @@ def demo(folder: PathLike = "demo") -> DemoResult:
         events = simulate(calibration, test.traces, device=device)
 
     true_photons = np.minimum(test.photons, len(calibration.intervals_ps))
-    result = DemoResult(calibration, events, true_photons, folder / PICTURE)
-    _draw(result)  # first, as it marks the folder as a demo's
-    for name, traces in (("reference", reference), ("bright", bright), ("test", test.traces)):
-        write_traces(folder / f"{name}.npz", traces)
-    calibration.save(folder / "cal.json")
-    write_events(folder / "events.csv", events, calibration)
+    result = DemoResult(calibration, events, true_photons, picture)
+    _draw(result, overwrite)  # first, as it marks the folder as a demo's
+    for name, traces in zip(RECORDINGS, (reference, bright, test.traces), strict=True):
+        write_traces(folder / name, traces, overwrite=overwrite)
+    calibration.save(saved, overwrite=overwrite)
+    write_events(counted, events, calibration, overwrite=overwrite)
     return result
 
 
-def _draw(result: DemoResult) -> None:
+def _draw(result: DemoResult, overwrite: bool) -> None:
     from matplotlib.figure import Figure
 
     figure, intervals = Figure(figsize=(7, 3.6), layout="constrained"), result.calibration.intervals_ps
@@ -79,5 +94,5 @@ def _draw(result: DemoResult) -> None:
     for threshold, _ in intervals[1:]:
         axes.axvline(threshold, color="black", linestyle="--", linewidth=1)
     axes.set_title(f"Synthetic detector at µ = {MU}, with the learnt thresholds")
-    with atomic_path(result.picture) as scratch:
+    with sealed_output(result.picture, PICTURE, overwrite=overwrite) as scratch:
         figure.savefig(scratch, dpi=110)

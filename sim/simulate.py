@@ -14,8 +14,9 @@ from ..host.replay import replay
 from ..recordings.detector_names import Channels
 from ..recordings.recording import DetectorsLike, read_detectors_named
 from ..support.atomic import PathLike
+from ..support.checksums import WAVEFORMS
 from ..support.errors import CalibrationError, InputError, PnrWarning
-from ..support.outputs import WAVEFORMS, check_output
+from ..support.outputs import sealed_output
 from ..support.progress import announce
 from .engines.interpreted import InterpretedEngine
 from .transport import SimTransport, fastest_engine
@@ -32,12 +33,14 @@ def simulate(
     device: Device | None = None,
     vcd: PathLike | None = None,
     adapt: bool = False,
+    overwrite: bool = False,
 ) -> Events:
     """Replay the traces through the gateware, and return one event for each record.
 
     lanes: the samples that the simulated core takes in each clock; 16 by default.
     device: replay on this one instead. Its events are compared with the model's, and a difference raises.
     vcd: also write all signals of a simulated core to this file, for the first few records.
+    overwrite: let `vcd` replace any file, and not only unedited waveforms.
     snspd, adapt: as in `classify`, which also describes several detectors and the check of the set-up.
     """
     if device is not None and lanes not in (None, check_device(device).config.lanes):
@@ -59,12 +62,14 @@ def simulate(
     for name, one in calibrations.items():
         prepared(one, detectors[name])
     if vcd is not None:
-        check_output(vcd, WAVEFORMS)
         announce(f"Writing the waveforms of the first {VCD_RECORDS} records ...")
         few = {name: one.rows(0, VCD_RECORDS) for name, one in detectors.items()}
-        with warnings.catch_warnings(action="ignore", category=PnrWarning):
-            with Device(SimTransport(InterpretedEngine(config, vcd=vcd))) as traced:
-                replay(traced, loaded, few, compare=False)
+        with (
+            sealed_output(vcd, WAVEFORMS, overwrite=overwrite) as scratch,
+            warnings.catch_warnings(action="ignore", category=PnrWarning),
+            Device(SimTransport(InterpretedEngine(config, vcd=scratch))) as traced,
+        ):
+            replay(traced, loaded, few, compare=False)
     with nullcontext(device) if device else Device(SimTransport(fastest_engine(config))) as core:
 
         def count(some: Calibrations, their_traces: Detectors) -> dict[str, Events]:

@@ -6,8 +6,10 @@ import math
 import re
 import types
 from collections.abc import Callable
-from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
+from pathlib import Path
+from typing import Any, Literal, TypeVar, Union, cast, get_args, get_origin, get_type_hints
 
+import msgspec
 import numpy as np
 
 from .errors import InputError
@@ -15,6 +17,7 @@ from .errors import InputError
 T = TypeVar("T")
 Document = dict[str, Any]
 
+MOST_BYTES, MOST_CONTAINERS, MOST_DEPTH = 1 << 25, 500_000, 32
 _INFINITE = {"inf": math.inf, "-inf": -math.inf}  # JSON has no number for these
 _LIST_OF_NUMBERS = re.compile(r"\[\n[^\[\]{}]*\]")
 _KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
@@ -47,14 +50,15 @@ class JsonFormat:
     def is_format_of(self, text: str | bytes) -> bool:
         """Whether the text says that it is such a file, be it a usable one or not."""
         try:
-            return _parse(text).get("format") == f"snspd-pnr {self.name}"
+            return parse_json(text, Document).get("format") == f"snspd-pnr {self.name}"
         except InputError:
             return False
 
     def loads(self, kind: type[T], text: str | bytes, source: str) -> T:
         """The dataclass `kind`, from this or an earlier version. `source` is what messages call the text."""
         try:
-            document = _parse(text)
+            document = parse_json(text, Document)
+            document.pop("checksum", None)  # it only decides whether the file may be replaced
             if document.pop("format", None) != f"snspd-pnr {self.name}":
                 raise InputError(f'its "format" is not "snspd-pnr {self.name}"')
             version = document.pop("version", None)
@@ -101,14 +105,41 @@ class JsonFormat:
         return _decode_scalar(hint, value, where) if hint in _KINDS else self._build(hint, value, where + ".")
 
 
-def _parse(text: str | bytes) -> Document:
+def read_json(path: Path, schema: type[T]) -> T:
+    with path.open("rb") as file:
+        return parse_json(file.read(MOST_BYTES + 1), schema)
+
+
+def parse_json(text: str | bytes, schema: type[T]) -> T:
+    """Plain dictionaries and lists that fit `schema`. Keys that a `TypedDict` does not name are kept."""
+    if len(text) > MOST_BYTES:
+        raise InputError(f"its JSON is longer than the limit of {MOST_BYTES >> 20} MB")
+    raw = text.encode(errors="surrogatepass") if isinstance(text, str) else text
+    if raw.count(b"[") + raw.count(b"{") > MOST_CONTAINERS:  # each takes 30 times its bytes in memory
+        raise InputError(f"its JSON has more than the limit of {MOST_CONTAINERS:,} lists and objects")
+    too_deep = InputError(f"its JSON is nested deeper than the limit of {MOST_DEPTH} levels")
     try:
-        document = json.loads(text.removeprefix("\ufeff") if isinstance(text, str) else text)
-    except (ValueError, RecursionError) as error:
+        level = [document := json.loads(raw)]
+    except ValueError as error:
         raise InputError(f"it is not JSON ({error})") from None
-    if not isinstance(document, dict):
-        raise InputError("it is not a JSON object")
-    return document
+    except RecursionError:
+        raise too_deep from None
+    for _ in range(MOST_DEPTH):
+        members = (
+            node.values() if isinstance(node, dict) else node for node in level if type(node) in (dict, list)
+        )
+        level = [item for items in members for item in items if type(item) in (dict, list)]
+    if level:
+        raise too_deep
+    return validated(document, schema)
+
+
+def validated(document: Any, schema: type[T]) -> T:
+    try:
+        msgspec.convert(document, schema)
+    except msgspec.ValidationError as error:
+        raise InputError(f"its JSON is malformed ({str(error)[:200]})") from None
+    return cast(T, document)
 
 
 def _encode(value: object) -> Any:

@@ -1,40 +1,23 @@
 """Refuses, before the work starts, an output that cannot be written or would destroy another file."""
 
-import io
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import IO
 
-from .arguments import as_path
-from .atomic import PathLike, cause_and_remedy, patiently, scratch_for
+from .arguments import as_path, require_type
+from .atomic import PathLike, atomic_path, cause_and_remedy, patiently, scratch_for
+from .checksums import CALIBRATION, checksum_of, is_sealed, seal
 from .errors import InputError
 from .locks import Ownership
 
-CALIBRATION, RECORDING, EVENTS, DESCRIPTION = (
-    "a calibration",
-    "a recording",
-    "events",
-    "the description of events",
-)
-PICTURE, WAVEFORMS, OTHER = "a picture", "simulated waveforms", "something else"
-SELF_TEST = "a self-test's report"
-MEASURED = (CALIBRATION, RECORDING, EVENTS, DESCRIPTION)  # what no report may cost
 ON_WINDOWS = os.name == "nt"
-HEAD_BYTES = 1 << 12
-SCRAP_BYTES = 200  # a file of no known kind that is this short holds nothing of value
-# By the first bytes. Of an HDF5 file these tell nothing.
-KINDS = {
-    rb"\Asnspd-pnr self-test": SELF_TEST,
-    rb'"format"\s*:\s*"snspd-pnr events"': DESCRIPTION,
-    rb'"format"\s*:\s*"snspd-pnr calibration|"click"\s*:\s*\{|"arrival"\s*:': CALIBRATION,
-    rb"(?s)\A\x93NUMPY.*'photons'": EVENTS,
-    rb"\APK\x03\x04|\A\x93NUMPY": RECORDING,
-    rb"(?i)record.*photons.*flags": EVENTS,
-    rb"\A\x89PNG|\A%PDF|\A%!PS|\A\xff\xd8|\A(II\*|MM\0?\*|RIFF|GIF8|\x1f\x8b|%% Creator)|<svg": PICTURE,
-    rb"\A\s*\$(comment|date|version|timescale)": WAVEFORMS,
-}
+REMEDY = "Choose another name for the output, or replace it with --overwrite (in Python, overwrite=True)."
+# How a calibration file began before it had a checksum.
+UNSEALED_CALIBRATION = re.compile(
+    rb'\{\r?\n  "format": "snspd-pnr calibration(",\s+"version": [1-4]| set",\s+"version": 1),'
+)
 
 
 def ownership_of(path: PathLike) -> Ownership:
@@ -45,32 +28,50 @@ def in_use(path: PathLike) -> InputError:
     return InputError(f"{path} is being recorded by another run. Choose another name, or stop that run.")
 
 
-def would_replace(path: PathLike, held: str, kind: str) -> InputError:
-    return InputError(
-        f"{path} holds {held}, which {kind} would replace. Choose another name for the output, or delete "
-        "that file first."
-    )
+def check_output(
+    path: PathLike,
+    kind: str,
+    inputs: Iterable[PathLike] = (),
+    *,
+    overwrite: bool,
+    checksum: str | None = None,
+) -> None:
+    """The one rule for all outputs: without `overwrite`, only what can be made again is replaced.
 
+    That is an empty file, or a result of the same `kind` that is unchanged and none of the `inputs`.
 
-def check_output(path: PathLike, kind: str, inputs: Iterable[PathLike] = ()) -> None:
-    """`kind` is what is to be written there, which may replace only its like."""
+    checksum: the one that another file lists for it, where its format has no room for a seal.
+    """
+    require_type(overwrite, bool, "overwrite")
+    if ownership_of(path).is_anothers():
+        raise in_use(path)
     target = Path(os.path.realpath(as_path(path)))
     try:
         if target.exists():
             if not target.is_file():
                 raise InputError(f"{path} is not a regular file. Give the name of a file to write.")
-            if any(as_path(one).exists() and target.samefile(as_path(one)) for one in inputs):
+            if not overwrite and any(
+                name.exists() and target.samefile(name) for name in map(as_path, inputs)
+            ):
+                raise InputError(f"{path} is also an input, and would be lost. {REMEDY}")
+            if not overwrite and not _can_be_made_again(target, kind, checksum):
                 raise InputError(
-                    f"{path} is also an input, and would be lost. Choose another name for the output."
+                    f"{path} exists, and would be lost. By default this replaces only {kind}, unchanged "
+                    f"since snspd-pnr wrote it, and never a measurement. {REMEDY}"
                 )
-            if (held := kind_of(target)) not in (kind, None):
-                raise would_replace(path, held, kind)
             patiently(lambda: target.open("r+b").close(), 1)
     except OSError as error:
         raise InputError(f"{path} cannot be written: {cause_and_remedy(error)}") from error
     check_writable(target, path)
-    if ownership_of(path).is_anothers():
-        raise in_use(path)
+
+
+@contextmanager
+def sealed_output(path: PathLike, kind: str, *, overwrite: bool) -> Iterator[Path]:
+    """As `atomic_path`, for a result that can be made again."""
+    check_output(path, kind, overwrite=overwrite)
+    with atomic_path(path) as scratch:
+        yield scratch
+        seal(scratch, kind)
 
 
 def check_writable(file: Path, output: PathLike) -> None:
@@ -97,22 +98,9 @@ def check_writable(file: Path, output: PathLike) -> None:
         raise InputError(f"{output} cannot be written: {cause_and_remedy(error)}") from error
 
 
-def kind_of(content: Path | bytes) -> str | None:
-    """What a file holds, or None if it is nothing of value."""
-    with io.BytesIO(content) if isinstance(content, bytes) else content.open("rb") as file:
-        if (head := file.read(HEAD_BYTES)).startswith(b"\x89HDF"):
-            return _kind_of_hdf5(file)
-    if head[:2] in (b"\xff\xfe", b"\xfe\xff"):
-        head = head.replace(b"\0", b"")
-    found = (kind for pattern, kind in KINDS.items() if re.search(pattern, head))
-    return next(found, OTHER if len(head) > SCRAP_BYTES else None)
-
-
-def _kind_of_hdf5(file: IO[bytes]) -> str:
-    import h5py  # slow to import
-
-    try:
-        with h5py.File(file, "r") as root:
-            return EVENTS if "events" in root and "about" in root.attrs else RECORDING
-    except (OSError, KeyError, RuntimeError):
-        return "a damaged HDF5 file"
+def _can_be_made_again(path: Path, kind: str, checksum: str | None) -> bool:
+    with path.open("rb") as file:
+        head = file.read(100)
+    if not head or (kind == CALIBRATION and UNSEALED_CALIBRATION.match(head)):
+        return True
+    return checksum == checksum_of(path) if checksum else is_sealed(path, kind)

@@ -110,6 +110,15 @@ def test_stored_events_are_read_whole(name):
     assert read_about(STORED / "version-1" / name) == stored_json("events.npy.json")
 
 
+def test_a_stored_filtered_run_gets_its_flag_and_is_measured_from_its_counters():
+    path = STORED / "version-4/filtered.npy"
+    events, stored = read_events(path), np.load(path)
+    stored["flags"] += pnr.Flag.FILTERED.value
+    assert events.tobytes() == stored.tobytes()
+    light = pnr.statistics(path)["snspd"]
+    assert (light.triggers, light.g2) == (261, pytest.approx(1, abs=0.2))
+
+
 def test_a_summary_keeps_its_entries_and_their_meaning():
     dim = pnr.synthesize(mu=0.003, records=2000, clicks_only=True, seed=1).traces
     bright = pnr.synthesize(mu=1.77, records=2000, seed=2).traces

@@ -9,14 +9,14 @@ from ...support.arguments import check_types, is_one_of
 from ...support.atomic import PathLike
 from ...support.errors import InputError
 from ...support.folder import check_folder
-from ..export.bundle import core_files, write_texts
+from ..export.bundle import CORE_FILES, EXPORT, core_files, write_texts
 from ..export.top import numbered
 from ..export.verilog import MODULE
 from ..manifest import PYNQ, new_manifest
 from .top import RfsocTop
 
 PLATFORM = "rfsoc4x2"
-SCRIPT = "build.tcl"
+SCRIPT, PINS = "build.tcl", "pins.xdc"
 HERE = Path(__file__).parent
 LANES, CLOCK_HZ = 12, 409.6e6
 MOST_DETECTORS = len(agent.CONVERTER_BLOCKS) - 1
@@ -28,11 +28,14 @@ ADDRESSES = {
 }
 
 
-def export_project(platform: str, folder: PathLike, *, detectors: int = 1) -> list[Path]:
+def export_project(
+    platform: str, folder: PathLike, *, detectors: int = 1, overwrite: bool = False
+) -> list[Path]:
     """Write a board's complete Vivado project into `folder`, and list its files. `build.tcl` builds it.
 
     platform: "rfsoc4x2".
     detectors: 1 to 3. The sync has the fourth input.
+    overwrite: replace any files of those names, and not only those of an unedited export.
     """
     check_types(export_project, locals())
     if platform.lower() != PLATFORM:
@@ -43,13 +46,13 @@ def export_project(platform: str, folder: PathLike, *, detectors: int = 1) -> li
         raise InputError(
             f"The RFSoC 4x2 has inputs for 1 to {MOST_DETECTORS} detectors beside the sync, not {detectors}."
         )
-    check_folder(folder)
+    check_folder(folder, EXPORT, (*CORE_FILES, PINS, SCRIPT), overwrite=overwrite)
     config = CoreConfig(lanes=LANES, detectors=detectors)
     texts = core_files(RfsocTop(config), config, LANES * CLOCK_HZ)
     build_id = json.loads(texts[f"{MODULE}.json"])["build_id"]
-    texts["pins.xdc"] = (HERE / "pins.xdc").read_text()
+    texts[PINS] = (HERE / PINS).read_text()
     texts[SCRIPT] = (HERE / SCRIPT).read_text().replace("# @SETTINGS@", _settings(config, build_id))
-    return write_texts(folder, texts)
+    return write_texts(folder, texts, overwrite=overwrite)
 
 
 def _settings(config: CoreConfig, build_id: int) -> str:

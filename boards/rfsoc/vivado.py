@@ -5,10 +5,13 @@ import shutil
 from pathlib import Path
 from typing import Any
 
+from ...support.atomic import PathLike
 from ...support.errors import BuildError, InputError
 from ...support.folder import write_together
 from ...support.progress import announce
-from ..manifest import MANIFEST, read_manifest
+from ..export.bundle import EXPORT
+from ..export.verilog import MODULE
+from ..manifest import BUILD, LOGS, MANIFEST, check_build_folder, read_manifest
 from ..tools import run_tool
 from .project import PLATFORM, SCRIPT, export_project
 
@@ -17,21 +20,22 @@ USUAL_PROJECT = Path("project")
 
 
 def build_in_vivado(
-    folder: Path, project: Path | None, detectors: int | None, minutes: float | None
+    folder: PathLike, project: Path | None, detectors: int | None, minutes: float | None, overwrite: bool
 ) -> dict[str, Any]:
     """Build an exported `project`, or else a new one, and put the result in `folder`."""
+    folder = check_build_folder(folder, [f"{MODULE}.bit", f"{MODULE}.hwh"], overwrite=overwrite)
     if project is None and detectors is None and is_project(USUAL_PROJECT):
         project = USUAL_PROJECT
     if project is not None and not is_project(project):
         raise InputError(f"{project} holds no project. Run `pnr export --platform {PLATFORM} -o {project}`.")
     if project is not None and detectors is not None:
         raise InputError(f"{project} has its number of detectors already. Leave --detectors out.")
-    vivado, work = find_vivado(), folder / "logs"
+    vivado, work = find_vivado(), folder / LOGS
     if project is None:
-        export_project(PLATFORM, work, detectors=1 if detectors is None else detectors)
+        export_project(PLATFORM, work, detectors=1 if detectors is None else detectors, overwrite=overwrite)
     else:
         sources = (path for path in project.iterdir() if path.suffix in (".tcl", ".v", ".xdc"))
-        write_together(work, {path.name: path.read_bytes() for path in sources})
+        write_together(work, EXPORT, {path.name: path.read_bytes() for path in sources}, overwrite=overwrite)
 
     result = work / "bitstream"
     (result / MANIFEST).unlink(missing_ok=True)  # an older one must not pass for this build's
@@ -42,7 +46,7 @@ def build_in_vivado(
     )
     manifest = read_manifest(result)
     names = (manifest["bitstream"], manifest["handoff"], MANIFEST)
-    write_together(folder, {name: (result / name).read_bytes() for name in names})
+    write_together(folder, BUILD, {name: (result / name).read_bytes() for name in names}, overwrite=overwrite)
     return manifest
 
 

@@ -33,8 +33,8 @@ def as_mu_list(mu: MeanPhotons) -> list[float | None]:
 
 
 def check_efficiency(efficiency: float) -> None:
-    if not 0 < require_type(efficiency, float, "efficiency") <= 1:
-        raise InputError(f"The efficiency is {efficiency}. Give a fraction above 0 and up to 1, as 0.85.")
+    if not 1e-6 <= require_type(efficiency, float, "efficiency") <= 1:  # undoing a loss takes its tenth power
+        raise InputError(f"The efficiency is {efficiency}. Give a fraction from 1e-6 to 1, as 0.85.")
 
 
 def survival(efficiency: ArrayLike, most_before: int, most_after: int) -> Floats:

@@ -10,13 +10,14 @@ from pathlib import Path
 from ..digitizer_options import add_digitizer_options, read_digitizer
 from ..light_options import add_light_options
 from ..recording_options import add_recording_options, lone_channel, recording_options
-from ..shared_options import picked
+from ..shared_options import add_shared, picked
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_light_options(parser)
     add = parser.add_argument
     add("-o", "--output", required=True, type=Path, metavar="DIR", help="the folder to write to")
+    add_shared(parser, "--overwrite")
     add("--classes", type=int, metavar="N", help="2 to 7 (default: 3, and more if they are well resolved)")
     add("--at-mu", type=float, metavar="MU", help="state errors at this mu (default: the last recording's)")
     add(
@@ -40,17 +41,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from ...calibration.analysis.analyze import analyze
-    from ...calibration.analysis.report import write_report
+    from ...calibration.analysis.report import check_report_folder, write_report
     from ...calibration.analysis.report.conclusions import conclusions
-    from ...support.folder import check_folder
 
-    check_folder(args.output)
+    check_report_folder(args.output, overwrite=args.overwrite)
     options = picked(
         args, "reference", "bright", "mu", "light", "classes", "at_mu", "efficiency", "remove_baseline"
     )
     options |= {"snspd": lone_channel(args), **recording_options(args)}
     analysis = analyze(procedure=args.fit, sweep=not args.no_sweep, digitizer=read_digitizer(args), **options)
-    report = write_report(analysis, args.output)
+    report = write_report(analysis, args.output, overwrite=args.overwrite)
     for paragraph in conclusions(analysis):
         print(textwrap.fill(paragraph, 100), end="\n\n")
     print(f"Wrote {report}, with summary.json and figures/ beside it")

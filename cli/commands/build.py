@@ -5,13 +5,14 @@ The build fails unless the routed design meets its clock.
 
 import argparse
 
-from ..shared_options import picked
+from ..shared_options import add_shared, picked
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("board", help="rfsoc4x2, ecpix5, ecpix5-pair, ulx3s, ulx3s-adc, icebreaker, or a .py file with BOARD")
     add("-o", "--output", required=True, metavar="DIR", help="the folder to write into")
+    add_shared(parser, "--overwrite")
     add("--seed", type=int, help="the first seed of place and route (default: the board's)")
     add("--tries", type=int, default=4, help="seeds to try (default: %(default)s)")
     add("--minutes", type=float, help="time limit of each tool (default: 30, and 360 for Vivado)")
@@ -24,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from ...boards.build import build
 
-    options = picked(args, "seed", "tries", "minutes", "system_tools", "project", "detectors")
+    options = picked(args, "seed", "tries", "minutes", "system_tools", "project", "detectors", "overwrite")
     made = build(args.board, args.output, **options)
     detectors = made["core"]["detectors"]
     print(

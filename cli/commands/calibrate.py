@@ -13,7 +13,7 @@ from ..detector_options import by_detector, for_each_detector
 from ..digitizer_options import add_digitizer_options, read_digitizer
 from ..light_options import add_light_options, numbers
 from ..recording_options import add_recording_options, detector_channels, recording_files, recording_options
-from ..shared_options import picked
+from ..shared_options import add_shared, picked
 
 T = TypeVar("T")
 PS_PER_UNIT = {"ps": 1.0, "ns": 1e3, "us": 1e6, "s": 1e12}
@@ -44,6 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_light_options(parser, several=True)
     add = parser.add_argument
     add("-o", "--output", required=True, metavar="CAL.json", help="where to write the calibration")
+    add_shared(parser, "--overwrite")
     add("--method", choices=("optimal", "paper"), default="optimal", help="the filter (default: optimal)")
     add(
         "--window",
@@ -91,12 +92,12 @@ def run(args: argparse.Namespace) -> None:
     from ...calibration.calibration import Calibration
     from ...calibration.rewiring import Rewiring
     from ...recordings.recording import read_detector_recordings
-    from ...support.outputs import CALIBRATION, check_output
+    from ...support.checksums import CALIBRATION
+    from ...support.outputs import check_output
     from ..calibration_summary import summarise
 
-    check_output(
-        args.output, CALIBRATION, recording_files([*filter(None, [args.reference]), *args.bright], args)
-    )
+    inputs = recording_files([*filter(None, [args.reference]), *args.bright], args)
+    check_output(args.output, CALIBRATION, inputs, overwrite=args.overwrite)
     recordings = read_detector_recordings(
         args.reference, args.bright, detector_channels(args), **recording_options(args)
     )
@@ -120,12 +121,12 @@ def run(args: argparse.Namespace) -> None:
     if len(names) == 1:
         lone = [traces for one in recordings for traces in one.values()]
         calibration = calibrate(*given(lone), mu=mu[names[0]], rewiring=rewiring[names[0]], **options)
-        calibration.save(args.output)
+        calibration.save(args.output, overwrite=args.overwrite)
         print(summary(calibration, [one.name for one in lone]))
         print(f"\nWrote {args.output}")
         return
     calibrations = calibrate_detectors(*given(recordings), mu=mu, rewiring=rewiring, **options)
-    calibrations.save(args.output)
+    calibrations.save(args.output, overwrite=args.overwrite)
     for name, calibration in calibrations.items():
         heading = f"Detector {name}"
         print(heading, "=" * len(heading), sep="\n")

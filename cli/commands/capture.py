@@ -15,6 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_shared(parser, "--device")
     add("--records", type=int, required=True, metavar="N", help="how many records to keep")
     add("-o", "--output", required=True, metavar="FILE", help="a .npz or .h5 file")
+    add_shared(parser, "--overwrite")
     add("--clicks-only", action="store_true", help="keep only records with a click, on any detector")
     add(
         "--snspd",
@@ -42,7 +43,7 @@ def run(args: argparse.Namespace) -> None:
     from ...recordings import write_traces
     from ...recordings.writer import check_recording_output
 
-    check_recording_output(args.output)
+    check_recording_output(args.output, overwrite=args.overwrite)
     with open_device(args.device) as device:
         options = picked(args, "clicks_only", "samples", "sample_rate", "external_trigger")
         names = args.snspd or USUAL_NAMES[device.config.detectors]
@@ -51,7 +52,7 @@ def run(args: argparse.Namespace) -> None:
         taken = capture(
             device, args.records, timeout_s=args.timeout, snspd=names, delay_ns=delay_ns, **options
         )
-    write_traces(args.output, detectors := by_name(taken, names[0]))
+    write_traces(args.output, detectors := by_name(taken, names[0]), overwrite=args.overwrite)
     kind, traces = "clicks" if args.clicks_only else "records", detectors[names[0]]
     of_whom = f", of {' and '.join(names)}" * (len(names) > 1)
     print(f"{args.output}: {len(traces)} {kind} of {traces.snspd.shape[1]} samples{of_whom}")

@@ -2,16 +2,19 @@
 
 import argparse
 
+from ..shared_options import add_shared
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", default="demo", metavar="DIR", help="default: %(default)s")
+    add_shared(parser, "--overwrite")
 
 
 def run(args: argparse.Namespace) -> None:
     from ...host.events.table import photons_label
     from ...sim.demo import demo
 
-    result = demo(args.output)
+    result = demo(args.output, overwrite=args.overwrite)
     counted, true = result.events["photons"], result.true_photons
     classes = len(result.calibration.intervals_ps)
     print(f"\n{'':>12} {'counted':>9} {'true':>9}")

@@ -8,7 +8,7 @@ import argparse
 import json
 
 from ...support.errors import InputError
-from ..shared_options import picked
+from ..shared_options import add_shared, picked
 
 USUAL = {"registers": "axi", "sample_rate": None, "packet_events": 256, "clock_mhz": 0}
 SIZES = {
@@ -28,6 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     choose("--platform", metavar="BOARD", help="rfsoc4x2, which takes only --detectors")
     add("--detectors", type=int, default=1, metavar="N", help="SNSPD channels on the one sync (default: 1)")
     add("-o", "--output", required=True, metavar="DIR", help="the folder to write into")
+    add_shared(parser, "--overwrite")
     add(
         "--registers",
         choices=("axi", "adq"),
@@ -55,11 +56,13 @@ def run(args: argparse.Namespace) -> None:
     sizes = {name: size for name in SIZES if (size := getattr(args, name)) is not None}
     if args.platform is None:
         config = CoreConfig(lanes=args.lanes, detectors=args.detectors, clock_mhz=args.clock_mhz, **sizes)
-        paths = export(config, args.output, **picked(args, "registers", "sample_rate", "packet_events"))
+        paths = export(
+            config, args.output, **picked(args, "registers", "sample_rate", "packet_events", "overwrite")
+        )
     elif given := [*sizes, *(name for name, usual in USUAL.items() if getattr(args, name) != usual)]:
         raise InputError(f"A platform decides --{given[0].replace('_', '-')} itself. Leave that out.")
     else:
-        paths = export_project(args.platform, args.output, detectors=args.detectors)
+        paths = export_project(args.platform, args.output, **picked(args, "detectors", "overwrite"))
     print("Wrote", *paths, sep="\n  ")
     made = json.loads(next(path for path in paths if path.suffix == ".json").read_text())
     gate = f" and a gate {made['gate_latency_cycles']}" if "gate_latency_cycles" in made else ""

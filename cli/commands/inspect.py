@@ -19,20 +19,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_shared(parser, "recording")
     parser.add_argument("--json", action="store_true", help="print JSON and nothing else")
     parser.add_argument("--plot", metavar="PICTURE", help="draw some records into a .png, .pdf or .svg file")
+    add_shared(parser, "--overwrite")
     add_recording_options(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     from ...recordings import inspect_recording
-    from ...support.outputs import PICTURE, check_output
+    from ...support.checksums import PICTURE
+    from ...support.outputs import check_output
 
     if args.plot:
-        check_output(args.plot, PICTURE)
+        check_output(args.plot, PICTURE, overwrite=args.overwrite)
     inspection = inspect_recording(args.recording, snspd=detector_channels(args), **recording_options(args))
     if args.plot:
         from ...recordings.picture import save_picture
 
-        save_picture(args.plot, inspection)
+        save_picture(args.plot, inspection, overwrite=args.overwrite)
     print(_as_json(inspection) if args.json else _as_table(inspection))
 
 

@@ -14,6 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add_shared(parser, "calibration", "--device", "--seconds", "--min-photons", "--track")
     add("-o", "--output", required=True, metavar="EVENTS", help="a .h5, .npy or .csv file")
+    add_shared(parser, "--overwrite")
     add("--events", type=int, metavar="N", help="write exactly this many rows")
     add("--timeout", type=float, default=10, metavar="S", help="to wait for a trigger (default: 10; or inf)")
     add_gate_options(parser, without="those of a run with this calibration")
@@ -34,8 +35,9 @@ def run(args: argparse.Namespace) -> None:
         tracking_lines,
     )
 
-    check_events_output(args.output, [args.calibration])  # before the device, which may be slow to open
-    options = picked(args, "events", "seconds", "min_photons", "track") | gate_options(args)
+    # Before the device, which may be slow to open.
+    check_events_output(args.output, [args.calibration], overwrite=args.overwrite, is_live=True)
+    options = picked(args, "events", "seconds", "min_photons", "track", "overwrite") | gate_options(args)
     with open_device(args.device) as device, asked_to_stop() as stop:
         done = record(device, args.calibration, args.output, timeout_s=args.timeout, stop=stop, **options)
     detectors = device.control.run.detectors

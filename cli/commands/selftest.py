@@ -11,7 +11,7 @@ from ..shared_options import add_shared
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_shared(parser, "--device")
+    add_shared(parser, "--device", "--overwrite")
     parser.add_argument(
         "-o", "--output", default="selftest.txt", metavar="FILE", help="the report (default: %(default)s)"
     )
@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from ...host.selftest import selftest
 
-    result = selftest(args.device, args.output)
+    result = selftest(args.device, args.output, overwrite=args.overwrite)
     print(*result.checks, sep="\n")
     if not result.passed:
         raise DeviceError(f"The self-test failed. If you report it as a bug, attach {args.output}.")

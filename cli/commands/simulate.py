@@ -5,6 +5,7 @@ from contextlib import nullcontext
 from functools import partial
 
 from ..counting import add_counting_arguments, count_and_write
+from ..shared_options import picked
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,6 +20,7 @@ def run(args: argparse.Namespace) -> None:
     from ...sim.simulate import simulate
 
     with open_device(args.device) if args.device else nullcontext() as device:
-        count_and_write(args, partial(simulate, lanes=args.lanes, device=device, vcd=args.vcd), args.vcd)
+        options = picked(args, "lanes", "vcd", "overwrite")
+        count_and_write(args, partial(simulate, device=device, **options), args.vcd)
         if device:
             print(f"All events of build {device.build_id} equal the model's.")

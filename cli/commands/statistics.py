@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ...support.errors import InputError
-from ..shared_options import Once, picked
+from ..shared_options import Once, add_shared, picked
 
 PLUS_MINUS = re.compile(r"\+/?-|±")
 
@@ -40,22 +40,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--json", action="store_true", help="print JSON and nothing else")
     add("-o", "--output", type=Path, metavar="DIR", help="write the JSON, and figures with their data")
+    add_shared(parser, "--overwrite")
 
 
 def run(args: argparse.Namespace) -> None:
+    from ...host.events.files import read_about
     from ...host.statistics.measure import statistics
-    from ...support.folder import check_folder
+    from ...recordings.detector_names import LONE
     from ..statistics_report import statistics_lines
 
     if args.output:
-        check_folder(args.output)
+        from ...host.statistics.paper import check_statistics_folder, write_statistics  # slow to import
+
+        detectors = args.detectors or read_about(args.events).get("detectors", [LONE])
+        check_statistics_folder(args.output, detectors, overwrite=args.overwrite)
     options = picked(args, "herald", "detectors", "include_misfits") | _efficiencies(args.efficiency or [])
     found = statistics(args.events, args.calibration, **options)
     lines = statistics_lines(found, args.events)
     if args.output:
-        from ...host.statistics.paper import write_statistics
-
-        lines += ["", f"Wrote {write_statistics(found, args.output)}, with figures and their data beside it"]
+        written = write_statistics(found, args.output, overwrite=args.overwrite)
+        lines += ["", f"Wrote {written}, with figures and their data beside it"]
     print(found.to_json().rstrip() if args.json else "\n".join(lines))
 
 

@@ -8,12 +8,13 @@ import argparse
 
 from ...support.errors import InputError
 from ..light_options import numbers
-from ..shared_options import picked
+from ..shared_options import add_shared, picked
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("-o", "--output", required=True, metavar="FILE", help="a .npz or .h5 file")
+    add_shared(parser, "--overwrite")
     add(
         "--mu",
         type=float,
@@ -71,6 +72,6 @@ def run(args: argparse.Namespace) -> None:
             f"--set names {next(iter(changes))!r}, but the detectors are {', '.join(detectors)}."
         )
     options = picked(args, "mu", "light", "efficiency", "records", "samples", "clicks_only", "laser_rate")
-    write_synthetic(args.output, detectors, seed=args.seed, **options)
+    write_synthetic(args.output, detectors, seed=args.seed, overwrite=args.overwrite, **options)
     which = "detector" if len(detectors) == 1 else f"detectors {', '.join(detectors)}"
     print(f"Wrote {args.records:,} records of the {args.detector} {which} to {args.output}.")

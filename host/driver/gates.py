@@ -3,9 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from itertools import product
+
+import numpy as np
 
 from ...gateware.config import GATES, MAX_DETECTORS
-from ...gateware.readout.gates import ANY_NUMBER, GateSettings
+from ...gateware.formats import NO_VERDICT, RAW_EVENT
+from ...gateware.readout.event_queue import passes_filter
+from ...gateware.readout.gates import ANY_NUMBER, GateSettings, meets
 from ...support.arguments import check_types, require_type
 from ...support.errors import DeviceError, InputError
 from .conditions import bits_of, in_words, masks_of, named
@@ -96,6 +101,26 @@ def with_gates(
                 f"{' or '.join(repr(gate.condition) for gate in given if gate)}."
             )
     return [one.with_settings(gates=tuple(placed[: config.gates]), filter_gate=index) for one in detectors]
+
+
+def check_filter(detectors: Sequence[LoadedDetector], min_photons: int) -> None:
+    """Refuse a `min_photons` that no event can reach, alone or together with the detectors' filter."""
+    loaded, classes = detectors[0].loaded, [range(NO_VERDICT, own.top_class + 1) for own in detectors]
+    events = np.zeros((math.prod(map(len, classes)), loaded.config.detectors), RAW_EVENT)
+    events["photons"][:, [detector.index for detector in detectors]] = list(product(*classes))
+    enough = passes_filter(events["photons"], min_photons)
+    if not enough.any():
+        top = np.abs(events["photons"]).sum(axis=1).max()
+        raise InputError(
+            f'No event can pass --min-photons {min_photons}, since the calibration counts only to "{top} or '
+            'more". Ask for fewer, or calibrate with more --classes.'
+        )
+    index, gates = loaded.settings.filter_gate, loaded.settings.gates
+    if index is not None and not meets(gates[index], events[enough]).any():
+        raise InputError(
+            f"No event can pass both --min-photons {min_photons} and --keep "
+            f"{in_words(gates[index], detectors)!r}. Leave one of them out."
+        )
 
 
 def gates_in(detectors: Sequence[LoadedDetector]) -> tuple[Gates, Gate | None]:

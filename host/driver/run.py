@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...gateware.config import CoreConfig
-from ...gateware.formats import RawEvents
+from ...gateware.formats import Flag, RawEvents
 from ...recordings.detector_names import LONE
 from ...support.errors import DeviceError
 from ..events.table import Events, decode, joined
@@ -99,6 +99,8 @@ class Run:
     def events(self, raw: RawEvents) -> Events:
         """Decode and number the events that were just taken."""
         raw, first = raw.reshape(len(raw), self.config.detectors), self.taken - len(raw)
+        if self.loaded.settings.min_photons or self.loaded.settings.filter_gate is not None:
+            raw["flags"] |= Flag.FILTERED.value
         return joined(
             {one.name: decode(raw[:, one.index], one.loaded.unit_ps, first) for one in self.detectors}
         )

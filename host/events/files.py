@@ -9,37 +9,72 @@ import io
 import json
 import math
 import os
+import time
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
-from typing import Any
+from tokenize import TokenError
+from typing import IO, Any, TypeVar
 
 import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from ...calibration.calibration_set import CalibrationsLike, as_calibration_or_set
-from ...recordings.detector_names import LONE
+from ...calibration.calibration_set import CalibrationsLike
+from ...gateware.formats import Flag
+from ...recordings.archive import DEFLATE_BEST_RATIO
+from ...recordings.formats.numpy_files import HEADER_BYTES
 from ...support.arguments import as_path
 from ...support.atomic import PathLike, atomic_paths
+from ...support.checksums import DESCRIPTION, EVENTS, checksum_of, seal, sealed_json
 from ...support.errors import InputError, PnrError, PnrWarning
-from ...support.outputs import DESCRIPTION, EVENTS, check_output
-from .table import LIVE, REQUIRED, Events, column_type, flag_misfits, require_columns
+from ...support.jsonfile import MOST_BYTES
+from ...support.outputs import check_output
+from .about import UNFINISHED, VERSION, About, describe, is_filtered, parse_about, relative_path, with_paths
+from .table import (
+    LIVE,
+    MOST_COLUMNS,
+    REPLAYED,
+    REQUIRED,
+    Events,
+    column_type,
+    flag_columns,
+    flag_misfits,
+    known_columns,
+    require_columns,
+    row_type,
+)
 from .text import csv_header, csv_rows, read_csv
 
-FORMAT, VERSION = "snspd-pnr events", 2  # version 2 has several detectors; the file of a lone one is of 1
 HDF5_SUFFIXES = (".h5", ".hdf5")
 SUFFIXES = (".csv", ".npy", *HDF5_SUFFIXES)
 CHUNK_ROWS = 1 << 16
+MOST_CHUNK_BYTES = 1 << 27
 NPY_HEADERS = {
     (1, 0): npy.read_array_header_1_0,
     (2, 0): npy.read_array_header_2_0,
     (3, 0): npy.read_array_header_2_0,
 }
-UNFINISHED = "unfinished"  # the value of `ended` while a recording runs, or after it was killed
+HEADER_TRIES, HEADER_PAUSE_S = 8, 0.005
+# What NumPy, h5py and csv raise for a malformed file.
+MALFORMED = (
+    OSError,
+    ValueError,
+    KeyError,
+    EOFError,
+    AttributeError,
+    TypeError,
+    RuntimeError,
+    OverflowError,
+    SyntaxError,
+    TokenError,
+    csv.Error,
+)
 
-About = dict[str, Any]
+T = TypeVar("T")
 
 
 def suffix_of(path: PathLike) -> str:
@@ -59,22 +94,6 @@ def open_hdf5(file: Any, mode: str) -> Any:
     return h5py.File(file, mode)
 
 
-def describe(calibration: CalibrationsLike | None, detectors: Sequence[str] | None = None) -> About:
-    """The start of a file's `about`. `detectors` are those of its events, by default the calibration's."""
-    given = None if calibration is None else as_calibration_or_set(calibration)
-    names = list(given) if isinstance(given, Mapping) else [LONE]
-    detectors = names if detectors is None else list(detectors)
-    if given is not None and names != detectors and max(len(names), len(detectors)) > 1:
-        raise InputError(
-            f"The events are of {' and '.join(detectors)}, but the calibration is for {' and '.join(names)}. "
-            "Give the one that they were counted with."
-        )
-    made_with = None if given is None else json.loads(given.to_json())
-    if len(detectors) == 1:  # the lowest version that holds the events, so that earlier releases open them
-        return {"format": FORMAT, "version": 1, "calibration": made_with}
-    return {"format": FORMAT, "version": VERSION, "detectors": detectors, "calibration": made_with}
-
-
 def _provenance(events: object) -> About:
     if not isinstance(events, Events) or events.source is None:
         return {}
@@ -82,16 +101,58 @@ def _provenance(events: object) -> About:
     return {"source": events.source, "findings": findings, "adaptations": list(events.adaptations)}
 
 
-def check_events_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
-    """The file beside it, with the description, counts too."""
-    suffix_of(path)
-    check_output(path, EVENTS, inputs := list(inputs))
-    check_output(about_path(path), DESCRIPTION, inputs)
+def check_events_output(
+    path: PathLike, inputs: Iterable[PathLike] = (), *, overwrite: bool, is_live: bool = False
+) -> None:
+    """The description beside it counts too. An HDF5 file has one only during a live run."""
+    is_alone, inputs = suffix_of(path) in HDF5_SUFFIXES and not is_live, list(inputs)
+    checksums: dict[str, str] = {}
+    with suppress(InputError, *MALFORMED):  # such a file is not ours
+        checksums = {} if overwrite else _checksums(as_path(path))
+    check_output(path, EVENTS, inputs, overwrite=overwrite, checksum=checksums.get(EVENTS))
+    if not is_alone:
+        check_output(
+            about_path(path), DESCRIPTION, inputs, overwrite=overwrite, checksum=checksums.get(DESCRIPTION)
+        )
 
 
-def hdf5_header(rows: int, dtype: np.dtype[np.void], about: str) -> bytes:
+def _checksums(path: Path) -> dict[str, str]:
+    """Those that unedited classified events and their description would have, where no seal says so."""
+    about = _stored_about(path)
+    if not about or "ended" in about:
+        return {}
+    if about["version"] >= 3:
+        return {EVENTS: about.get("rows_checksum", "")}
+    # Older files have no checksums, and pass for unedited if they hold nothing more than was written.
+    suffix = suffix_of(path)
+    checksums = {} if suffix in HDF5_SUFFIXES else {DESCRIPTION: checksum_of(about_path(path))}
+    if not path.exists() or not _is_classified(first := next(_stored_rows(path, CHUNK_ROWS, about))):
+        return checksums
+    rows = sum(map(len, _stored_rows(path, CHUNK_ROWS, about)))
+    with path.open("rb") as raw:
+        if suffix in HDF5_SUFFIXES:
+            with open_hdf5(raw, "r") as file:
+                is_bare = [*file, *file.attrs] == ["events", "about"]
+        else:
+            is_bare = raw.read(len(header := file_header(suffix, rows, first.dtype, ""))) == header
+    if is_bare and rows == about.get("rows", rows):
+        checksums[EVENTS] = checksum_of(path)
+    return checksums
+
+
+def _is_classified(events: NDArray[np.void]) -> bool:
+    """Live rows have more columns, and so have those that a user has added to."""
+    return events.dtype == row_type(events.view(Events).detectors, REPLAYED)
+
+
+def file_header(suffix: str, rows: int, dtype: np.dtype[np.void], about: str) -> bytes:
     """The bytes before the rows. They are made in memory, as a failed write can spoil what h5py has open."""
+    if suffix == ".csv":
+        return csv_header(dtype)
     outline = io.BytesIO()
+    if suffix == ".npy":  # np.save takes any column's name, and leaves room for any number of rows
+        np.save(outline, np.zeros(0, dtype))
+        return outline.getvalue().replace(b"(0,), }".ljust(len(shape := b"(%d,), }" % rows)), shape)
     with open_hdf5(outline, "w") as root:
         root.attrs["about"] = about
         dataset = root.create_dataset("events", (rows,), dtype)
@@ -100,35 +161,47 @@ def hdf5_header(rows: int, dtype: np.dtype[np.void], about: str) -> bytes:
     return outline.getvalue()[: -dtype.itemsize if rows else None]
 
 
-def write_events(path: PathLike, events: Any, calibration: CalibrationsLike | None = None) -> None:
+def write_events(
+    path: PathLike, events: Any, calibration: CalibrationsLike | None = None, *, overwrite: bool = False
+) -> None:
     """Write anything that `read_events` takes to a `.csv`, `.npy` or `.h5` file, whole or not at all.
 
-    `calibration` is stored too. Without one, a copy of an event file keeps what the original stored.
+    calibration: is stored too. Without one, a copy of an event file keeps what the original stored.
+    overwrite: replace any file, and not only unedited classified events.
     """
-    given = [
-        *(events if isinstance(events, list | tuple) else []),
-        calibration,
-    ]  # a lone file may be rewritten
-    check_events_output(path, [one for one in given if isinstance(one, str | os.PathLike)])
+    given = [*(events if isinstance(events, list | tuple) else [events]), calibration]
+    inputs = [name for name in given if isinstance(name, str | os.PathLike)]
+    check_events_output(path, inputs, overwrite=overwrite)
     is_copy = calibration is None and isinstance(events, str | os.PathLike)
     stored, provenance = read_about(events) if is_copy else {}, _provenance(events)
+    old_folder, folder = as_path(events if is_copy else path).resolve().parent, as_path(path).resolve().parent
     events = read_events(events)
-    store_events(path, events, stored or describe(calibration, events.detectors) | provenance)
+    for name, (kind, *_) in (events.dtype.fields or {}).items():
+        if kind.kind not in "biuf" and (kind.hasobject or suffix_of(path) != ".npy"):
+            raise InputError(f"{path} was not written: the column {name!r} does not hold numbers. Drop it.")
+    about = stored or describe(calibration, events.detectors) | provenance
+    if "source" in about:
+        about["source"] = with_paths(
+            about["source"], lambda name: relative_path(old_folder / as_path(name), folder)
+        )
+    store_events(path, events, about)
 
 
 def store_events(path: PathLike, events: NDArray[np.void], described: About) -> None:
-    suffix, about = suffix_of(path), json.dumps(described | {"rows": len(events)})
+    suffix, about = suffix_of(path), described | {"version": VERSION, "rows": len(events)}
+    can_be_made_again, text = _is_classified(events) and "ended" not in about, json.dumps(about)
     beside = [] if suffix in HDF5_SUFFIXES else [about_path(path)]
-    with atomic_paths(path, *beside) as (scratch, *descriptions), scratch.open("wb") as stream:
+    with atomic_paths(path, *beside) as (scratch, *descriptions):
+        with scratch.open("wb") as stream:
+            stream.write(file_header(suffix, len(events), events.dtype, text))
+            for part in _parts(events, CHUNK_ROWS):
+                stream.write(csv_rows(part) if suffix == ".csv" else part.tobytes())
+        if can_be_made_again and beside:
+            text = sealed_json(json.dumps(about | {"rows_checksum": checksum_of(scratch)}), DESCRIPTION)
+        elif can_be_made_again:
+            seal(scratch, EVENTS)
         for description in descriptions:
-            description.write_text(about + "\n")
-        if suffix == ".npy":
-            np.save(stream, events)
-            return
-        is_text = suffix == ".csv"
-        stream.write(csv_header(events.dtype) if is_text else hdf5_header(len(events), events.dtype, about))
-        for part in _parts(events, CHUNK_ROWS):
-            stream.write(csv_rows(part) if is_text else part.tobytes())
+            description.write_text(text.rstrip() + "\n", newline="\n")
 
 
 def read_about(path: PathLike) -> About:
@@ -136,23 +209,48 @@ def read_about(path: PathLike) -> About:
 
     It is empty for a `.csv` or `.npy` that has lost its `.json`.
     """
-    about, suffix, beside = None, suffix_of(path), about_path(path)
+    suffix_of(path)
     with _reading(path):
         as_path(path).stat()
-        if suffix in HDF5_SUFFIXES:
-            with _reading_hdf5(path) as file:
-                about = _parse_about(path, file.attrs["about"])
+        about = _stored_about(as_path(path))
+    return {key: value for key, value in about.items() if key not in ("checksum", "rows_checksum")}
+
+
+def _stored_about(path: Path) -> About:
+    def embedded() -> About:
+        with path.open("rb", buffering=0) as raw, open_hdf5(raw, "r") as file:
+            text = file.attrs["about"]
+        return parse_about(path, text)
+
+    is_hdf5, beside = suffix_of(path) in HDF5_SUFFIXES, about_path(path)
     # The attribute of an HDF5 file is brought up to date only at the end of a recording.
-    if beside.exists() and (about is None or about.get("ended") == UNFINISHED):
-        with _reading(beside):
-            about = _parse_about(beside, beside.read_bytes())
-    return about or {}
+    if is_hdf5 and (about := _retried(embedded)).get("ended") != UNFINISHED:
+        return about
+    with _reading(beside), suppress(FileNotFoundError), beside.open("rb") as file:
+        return parse_about(beside, file.read(MOST_BYTES + 1))
+    return _retried(embedded) if is_hdf5 else {}  # the recording may have ended meanwhile
+
+
+def _retried(read_header: Callable[[], T]) -> T:
+    """A recording replaces its file's header as it grows, and a reader may get parts of two."""
+    for _ in range(HEADER_TRIES - 1):
+        try:
+            return read_header()
+        except (PnrError, FileNotFoundError):
+            raise
+        except MALFORMED:
+            time.sleep(HEADER_PAUSE_S)
+    return read_header()
 
 
 def read_events(path: Any) -> Events:
     """The events in a file, a structured array, a DataFrame, a dict of columns, or chunks of those."""
     if isinstance(path, np.ndarray | np.void) and path.dtype.names:
-        return np.atleast_1d(np.asarray(path)).view(Events)
+        rows, known = np.asarray(path).reshape(-1), known_columns(names := path.dtype.names)
+        dtype = np.dtype([(name, known.get(name, rows.dtype[name])) for name in names])
+        if len(names) <= MOST_COLUMNS and all(rows.dtype[name] == dtype[name] for name in names):
+            return rows.view(Events)
+        return _from_columns({name: rows[name] for name in names}, dtype)
     if isinstance(path, list | tuple | Iterator):
         chunks = [read_events(chunk) for chunk in path] or [np.zeros(0, LIVE).view(Events)]
         if len({chunk.dtype.names for chunk in chunks}) > 1:
@@ -182,16 +280,21 @@ def _stored_chunks(path: PathLike, rows: int | None) -> Iterator[Events]:
     about, count = read_about(path), 0
     unfinished = about.get("ended") == UNFINISHED
     is_numbered = "counters" in about or "source" in about  # by us, so that only the first row is record 0
+    misfits = defaultdict(list)
+    for finding in about.get("findings", ()):
+        detector = finding.get("detector") if finding.get("detector") in about.get("detectors", ()) else None
+        misfits[detector].append((finding["first_record"], finding["last_record"]))
     with _reading(path):
         for events in _stored_rows(as_path(path), rows, about):
-            require_columns(events.dtype.names or ())
             if is_numbered and suffix_of(path) != ".csv":
-                events = _without_unwritten(events, is_start=not count)
+                events = _without_unwritten(events, is_start=not count).view(Events)
             # A recording flags a misfit's first rows only as it ends, which it may not have done.
-            for one in about.get("findings", ()):
-                flag_misfits(events, [(one["first_record"], one["last_record"])], one.get("detector"))
+            for detector, ranges in misfits.items():
+                flag_misfits(events, ranges, detector)
+            for column in flag_columns(events.dtype.names or (), None) if is_filtered(about) else ():
+                events[column] |= Flag.FILTERED.value  # files before version 3 lack it
             count += len(events)
-            yield events.view(Events)
+            yield events
     if unfinished:
         message = f"{path} is still being recorded, or its recording was killed. It has {count} events."
         warnings.warn(message, PnrWarning, stacklevel=3)
@@ -215,65 +318,74 @@ def _stated_rows(about: About) -> Any:
     """Older files state none, but the counters of a run that ended in good order tell."""
     if "rows" in about or about.get("ended") not in ("complete", "stopped"):
         return about.get("rows")
-    return about["counters"]["queued"] - about["counters"]["waiting"] if "counters" in about else None
+    counters = about.get("counters", {})
+    return counters["queued"] - counters.get("waiting", 0) if "queued" in counters else None
 
 
-def _stored_rows(path: Path, rows: int | None, about: About) -> Iterator[NDArray[np.void]]:
-    if (suffix := suffix_of(path)) in HDF5_SUFFIXES:
-        with _reading_hdf5(path) as file:
-            if (table := file["events"]).id.get_storage_size() < table.nbytes and not table.compression:
-                raise ValueError(f"it states {len(table):,} rows, and does not hold them")
-            yield from _parts(table, rows)
-    elif suffix == ".npy":
-        with path.open("rb") as file:
-            shape, _, dtype = NPY_HEADERS[npy.read_magic(file)](file)
-            require_columns(dtype.names or ())
-            held = (path.stat().st_size - file.tell()) // dtype.itemsize
-            if held < (stated := math.prod(shape)):
-                raise ValueError(f"it states {stated:,} rows, and {stated - held:,} are missing")
-            yield from (np.fromfile(file, dtype, len(part)) for part in _parts(range(stated), rows))
-    else:
-        parts = read_csv(path, CHUNK_ROWS, about.get("detectors", ()), about.get("ended") == UNFINISHED)
-        yield from parts if rows else [np.concatenate(list(parts))]
+def _stored_rows(path: Path, rows: int | None, about: About) -> Iterator[Events]:
+    if (suffix := suffix_of(path)) == ".csv":
+        parts = read_csv(path, about.get("detectors", ()), about.get("ended") == UNFINISHED)
+        yield from map(read_events, parts if rows else [np.concatenate(list(parts))])
+        return
+    # Through a file of our own, since the HDF5 library's lock would keep a recording from writing on Windows.
+    with path.open("rb", buffering=0) as raw:
+        if suffix == ".npy":
+            stated, dtype = _retried(partial(_npy_layout, raw))
+            yield from (
+                read_events(np.fromfile(raw, dtype, len(part))) for part in _parts(range(stated), rows)
+            )
+            return
+        table = _retried(partial(_hdf5_table, raw))
+        with table.file:
+            # A part that is shorter than a compressed chunk would unpack that again and again.
+            yield from map(read_events, _parts(table, rows and max(rows, *table.chunks or (0,))))
 
 
-@contextmanager
-def _reading_hdf5(path: PathLike) -> Iterator[Any]:
-    """Through a file of our own, since the library's lock would keep a recording from writing on Windows."""
-    with as_path(path).open("rb") as raw, open_hdf5(raw, "r") as file:
-        yield file
+def _npy_layout(file: IO[bytes]) -> tuple[int, np.dtype[Any]]:
+    file.seek(0)
+    head = io.BytesIO(file.read(HEADER_BYTES))
+    shape, _, dtype = NPY_HEADERS[version := npy.read_magic(head)](head)
+    require_columns(dtype.names or ())
+    if version == (3, 0):  # it is version 2 in UTF-8, and NumPy offers no reader of its header
+        dtype.names = tuple(name.encode("latin-1").decode() for name in dtype.names or ())
+    held = (os.fstat(file.fileno()).st_size - file.seek(head.tell())) // dtype.itemsize
+    if not 0 <= (stated := math.prod(shape)) <= held:
+        raise ValueError(f"it states {stated:,} rows, and {stated - held:,} are missing")
+    return stated, dtype
 
 
-def _from_columns(table: Any) -> Events:
+def _hdf5_table(raw: IO[bytes]) -> Any:
+    with ExitStack() as on_failure:
+        table = on_failure.enter_context(open_hdf5(raw, "r"))["events"]
+        require_columns(table.dtype.names or ())
+        if table.ndim != 1 or table.external or table.dtype.hasobject:
+            raise ValueError("its events are not one list of rows of numbers, in the file itself")
+        stored = min(table.id.get_storage_size(), os.fstat(raw.fileno()).st_size)
+        is_sparse = table.chunks and table.id.get_num_chunks() * table.chunks[0] < len(table)
+        if is_sparse or table.nbytes > stored * (DEFLATE_BEST_RATIO if table.compression else 1):
+            raise ValueError(f"it states {len(table):,} rows, and does not hold them")
+        if max(table.chunks or (0,)) * table.dtype.itemsize > MOST_CHUNK_BYTES:
+            raise ValueError(f"its chunks are larger than the limit of {MOST_CHUNK_BYTES >> 20} MB")
+        on_failure.pop_all()
+    return table
+
+
+def _from_columns(table: Any, dtype: np.dtype[np.void] | None = None) -> Events:
     try:
         columns = {name: np.asarray(values) for name, values in getattr(table, "items", list)()}
         require_columns(columns)
-        events = np.empty(len(columns["record"]), column_type(columns))
+        events = np.empty(len(columns["record"]), dtype or column_type(columns))
         for name, values in columns.items():
             with np.errstate(invalid="ignore"):
                 events[name] = values
-            if not np.array_equal(events[name], values, equal_nan=True):
+            if not np.array_equal(events[name], values, equal_nan=events[name].dtype.kind == "f"):
                 raise ValueError(f"column {name!r} must hold one {events.dtype[name]} for each event")
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise InputError(
             f"This {type(table).__name__} does not hold events: {error}. "
             f"Give an event file, or a table with the columns {', '.join(REQUIRED)}."
         ) from error
     return events.view(Events)
-
-
-def _parse_about(path: PathLike, text: str | bytes) -> About:
-    about = json.loads(text)
-    if not isinstance(about, dict) or about.get("format") != FORMAT or type(about.get("version")) is not int:
-        raise ValueError(f'its "format" is not "{FORMAT}", with a version')
-    if type(about.get("rows", 0)) is not int:
-        raise ValueError('its "rows" is no whole number')
-    if about["version"] > VERSION:
-        raise InputError(
-            f"{path} is of version {about['version']}, and this snspd-pnr reads event files up to version "
-            f"{VERSION}. Update snspd-pnr."
-        )
-    return about
 
 
 @contextmanager
@@ -284,16 +396,9 @@ def _reading(path: PathLike) -> Iterator[None]:
         raise
     except FileNotFoundError as error:
         raise InputError(f"{path} does not exist. Check the name and the folder that you are in.") from error
-    except (
-        OSError,
-        ValueError,
-        KeyError,
-        EOFError,
-        AttributeError,
-        TypeError,
-        MemoryError,
-        csv.Error,
-    ) as error:
+    except MemoryError as error:
+        raise InputError(f"{path} does not fit in memory. `statistics` reads it a part at a time.") from error
+    except MALFORMED as error:
         raise InputError(
             f"{path} is not a readable event file: {str(error).rstrip('.')}. "
             "Give it as `pnr record` or `pnr classify` wrote it."

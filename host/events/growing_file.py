@@ -17,7 +17,6 @@ from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
-from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from ...gateware.formats import Flag
@@ -26,9 +25,10 @@ from ...support.arguments import as_path
 from ...support.atomic import NO_ROOM, PathLike, atomic_path, atomic_paths, cause_and_remedy, patiently
 from ...support.errors import InputError, PnrWarning
 from ...support.write_log import WriteLog
-from .files import HDF5_SUFFIXES, About, about_path, hdf5_header, open_hdf5, store_events, suffix_of
+from .about import About
+from .files import HDF5_SUFFIXES, about_path, file_header, open_hdf5, store_events, suffix_of
 from .table import flag_columns, row_type
-from .text import csv_header, csv_rows
+from .text import csv_rows
 
 MOST_WAITING_BYTES = 1 << 28
 FLAG_ROWS = 1 << 16
@@ -136,7 +136,7 @@ class GrowingFile:
             return ""
         try:
             place = Path(tempfile.mkdtemp(prefix="snspd-pnr-"), f"rest{self._suffix}")
-            store_events(place, rows, about | {"ended": f"failed: only the last rows of {self._path}"})
+            store_events(place, rows, about | {"ended": f"failed: only the last rows of {self._path.name}"})
         except (OSError, InputError):
             return f" The {len(rows):,} after them are lost."
         return f" The {len(rows):,} after them are in {place}."
@@ -287,14 +287,7 @@ class GrowingFile:
             shutil.copyfileobj(old, new)
 
     def _header(self, rows: int) -> bytes:
-        if self._suffix == ".csv":
-            return csv_header(self.dtype)
-        if self._suffix in HDF5_SUFFIXES:
-            return hdf5_header(rows, self.dtype, self._first_about)
-        header = io.BytesIO()  # NumPy pads it with room for any number of rows
-        fields = {"descr": npy.dtype_to_descr(self.dtype), "fortran_order": False, "shape": (rows,)}
-        npy.write_array_header_1_0(header, fields)
-        return header.getvalue()
+        return file_header(self._suffix, rows, self.dtype, self._first_about)
 
 
 def _write_at(file: BinaryIO, position: int, data: bytes) -> None:

@@ -30,6 +30,7 @@ REPLAYED = np.dtype(_SHARED)
 LIVE = np.dtype([*_SHARED, ("timestamp", "<i8"), ("revision", "u1")])
 REQUIRED = ("record", "photons", "projected_ps", "flags")
 OWN = ("photons", "projected_ps", "flags", "since_click")  # each of several detectors has these, as NAME_...
+MOST_COLUMNS = 256
 COMMON = ("record", "photons", "flags", "timestamp", "revision")  # and a row of several has these once
 
 
@@ -168,7 +169,9 @@ def missing_columns(columns: Iterable[str]) -> list[str]:
     return [column for column in required if column not in columns]
 
 
-def require_columns(columns: Iterable[str]) -> None:
+def require_columns(columns: Collection[str]) -> None:
+    if len(columns) > MOST_COLUMNS:
+        raise ValueError(f"it has {len(columns):,} columns, and the limit is {MOST_COLUMNS}")
     if missing := missing_columns(columns):
         raise ValueError(f"it has no column {missing[0]!r}")
 
@@ -230,14 +233,19 @@ def flag_columns(columns: Iterable[str], detector: str | None) -> list[str]:
     return ["flags", *(f"{name}_flags" for name in detectors_among(columns) if detector in (None, name))]
 
 
+def in_ranges(records: NDArray[np.int64], ranges: Sequence[tuple[float, float]]) -> NDArray[np.bool_]:
+    """Which records lie from the first to the last of any range."""
+    firsts, lasts = np.sort(np.reshape([ends for ends in ranges if ends[0] <= ends[1]], (-1, 2)), axis=0).T
+    return np.asarray(np.searchsorted(firsts, records, "right") > np.searchsorted(lasts, records))
+
+
 def flag_misfits(
-    events: NDArray[np.void], ranges: Iterable[tuple[int, int]], detector: str | None = None
+    events: NDArray[np.void], ranges: Sequence[tuple[int, int]], detector: str | None = None
 ) -> None:
     """Set flag 32 from the first to the last record of each range, for this detector or else for all."""
-    for first, last in ranges:
-        rows = (first <= events["record"]) & (events["record"] <= last)
-        for column in flag_columns(events.dtype.names or (), detector):
-            events[column][rows] |= Flag.MISFIT.value
+    rows = in_ranges(events["record"], ranges) if ranges else slice(0)
+    for column in flag_columns(events.dtype.names or (), detector):
+        events[column][rows] |= Flag.MISFIT.value
 
 
 def decode(raw: RawEvents, unit_ps: float, first_record: int, dtype: np.dtype[np.void] = LIVE) -> Events:

@@ -1,11 +1,13 @@
 """Events as CSV: as we write it, and as a spreadsheet saves it again."""
 
 import csv
+import io
 import math
 import re
 import warnings
 from collections.abc import Iterator, Sequence
 from decimal import Decimal, InvalidOperation
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import IO
@@ -20,6 +22,8 @@ from .table import LIVE, OWN, column_type, known_columns, require_columns
 
 TITLE_LINES = 50
 HEAD_BYTES = 1 << 16
+MOST_LINE_LETTERS = 1 << 16
+PART_LETTERS = 1 << 21
 NO_NUMBER = ("", "nan", "#num!", "#n/a")
 
 
@@ -32,11 +36,15 @@ def csv_header(dtype: np.dtype[np.void]) -> bytes:
 
 def csv_rows(events: NDArray[np.void]) -> bytes:
     names = events.dtype.names or ()
-    row = ",".join("%.4f" if events.dtype[name].kind == "f" else "%d" for name in names) + "\n"
+    known = known_columns(names)  # a column of the user's own, such as a power in watts, keeps all its digits
+    formats = (
+        "%d" if events.dtype[name].kind != "f" else "%.4f" if name in known else "%r" for name in names
+    )
+    row = ",".join(formats) + "\n"
     return "".join([row % values for values in events.tolist()]).encode()
 
 
-def read_csv(path: Path, rows: int, detectors: Sequence[str], unfinished: bool) -> Iterator[NDArray[np.void]]:
+def read_csv(path: Path, detectors: Sequence[str], unfinished: bool) -> Iterator[NDArray[np.void]]:
     """The events in at least one part. Columns of the user's own are kept if they hold numbers.
 
     detectors: their names as they were written, which a spreadsheet may have put in another case.
@@ -45,11 +53,9 @@ def read_csv(path: Path, rows: int, detectors: Sequence[str], unfinished: bool) 
         encoding = encoding_of(raw.read(HEAD_BYTES))
     with path.open(encoding=encoding or "utf-8", errors="replace") as file:
         table = _Table(file, detectors)
-        while lines := list(islice(file, rows)):
+        while lines := _some_lines(file):
             if unfinished and not lines[-1].endswith("\n"):
                 lines.pop()  # a killed recording may end in the middle of a row
-            while lines and sum(line.count('"') for line in lines) % 2 and (more := list(islice(file, 100))):
-                lines += more  # a remark may have several lines
             if len(events := table.rows(lines)):
                 yield events
     if table.dtype is None:
@@ -63,21 +69,36 @@ def read_csv(path: Path, rows: int, detectors: Sequence[str], unfinished: bool) 
         warnings.warn(f"{path}: {cut}", PnrWarning, stacklevel=4)
 
 
+def _line(file: IO[str]) -> str:
+    if len(line := file.readline(MOST_LINE_LETTERS + 1)) > MOST_LINE_LETTERS:
+        raise ValueError(f"a line is longer than the limit of {MOST_LINE_LETTERS:,} letters")
+    return line
+
+
+def _some_lines(file: IO[str]) -> list[str]:
+    text = file.read(PART_LETTERS) + _line(file)
+    # A quoted remark may have several lines.
+    quotes, rest = text.count('"'), ""
+    while quotes % 2 and len(rest) < MOST_LINE_LETTERS and (line := _line(file)):
+        quotes, rest = quotes + line.count('"'), rest + line
+    return list(iter(partial(_line, io.StringIO(text + rest)), ""))
+
+
 class _Table:
     """Finds the header, and from the first rows the decimal mark and the columns that hold numbers."""
 
     def __init__(self, file: IO[str], detectors: Sequence[str]) -> None:
         self.dtype: np.dtype[np.void] | None = None
         self.decimal, self.rounded, self._line, self._used = ".", "", 0, list[int]()
-        for line in islice(file, TITLE_LINES):
+        for line in islice(iter(partial(_line, file), ""), TITLE_LINES):
             self._line += 1
             for delimiter in ",;\t|":
                 cells = [
                     cell.strip()
                     for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
                 ]
-                if "record" in (names := _spelled(cells, detectors)):
-                    require_columns(names)
+                if "record" in map(str.lower, cells):
+                    require_columns(names := _spelled(cells, detectors))
                     self.names, self._delimiter = names, delimiter
                     return
         raise ValueError("it has no column 'record'")

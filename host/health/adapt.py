@@ -21,7 +21,7 @@ from ...recordings.lazy import stacked
 from ...recordings.traces import Traces
 from ...support.errors import CalibrationError, PnrWarning
 from ...support.held_warnings import hold_warnings
-from ..events.files import describe
+from ..events.about import describe
 from ..events.table import Events
 
 WORTH_UNDOING = 3  # standard errors

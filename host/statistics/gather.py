@@ -10,13 +10,16 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import pdtr
 
 from ...calibration.calibration import Calibration
 from ...calibration.calibration_set import CalibrationSet, CalibrationsLike, calibrations_in
+from ...gateware.formats import Flag
 from ...support.errors import InputError
 from ..driver.counters import Counters, Histogram
-from ..events.files import About, read_about, read_chunks, read_events
-from ..events.table import Events
+from ..events.about import About, is_filtered
+from ..events.files import read_about, read_chunks, read_events
+from ..events.table import Events, missing_columns
 from ..monitor import MonitorReading
 from ..recorder import RecordedRun
 from .outcomes import peaks_of
@@ -25,6 +28,10 @@ from .tally import Herald, RowReading, RunTallies, tally_chip, tally_rows
 MUCH_LOST = 0.1  # of the events; below it, the rows say more than the counters do
 FEW_FLAGGED = 0.001  # of the events; the counters cannot leave any out
 MOST_MISCOUNTED = 0.02  # of the clicks may have another verdict than the calibration gives, by rounding
+NO_PROJECTION = Flag.NO_TRIGGER | Flag.STRAY
+MOST_BINS = 1 << 16
+VERIFIED_ROWS = 5000  # of each chunk
+LEAST_MISSING = 10  # rows of one photon number; fewer may be absent by chance
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -47,14 +54,12 @@ class _Chip:
 
     @property
     def is_preferred(self) -> bool:
-        """Whether a filter has bent the rows, or the link has lost many that the counters describe well."""
+        """Whether the link has lost many rows, which the counters describe well."""
         first = next(iter(self.counters.values()))
         flagged = max(one.recovery + one.untrained for one in self.counters.values())
         is_clean = not (self.misfits or self.scales or flagged > FEW_FLAGGED * first.measured)
         has_bins = all(len(one.counts) for one in self.histograms.values())
-        return bool(
-            first.filtered or (first.lost_full > MUCH_LOST * first.measured and is_clean and has_bins)
-        )
+        return first.lost_full > MUCH_LOST * first.measured and is_clean and has_bins
 
 
 def gather(
@@ -72,7 +77,7 @@ def gather(
     if isinstance(events, RecordedRun | MonitorReading) or _are_readings(events):
         chip = _chip_of_run(events, list(known))
     elif "counters" in about:
-        chip = _chip_of_file(about, list(known), source)
+        chip = _chip_of_file(about, known, source)
     elif not is_file:
         events = read_events(events)
         about = {"adaptations": events.adaptations}
@@ -82,7 +87,7 @@ def gather(
     for one in calibrations.values():
         peaks_of(one)
     herald = herald and _checked(herald, calibrations)
-    if chip and (chip.is_preferred or not is_file):
+    if chip and (not is_file or is_filtered(about) or chip.is_preferred):
         if chip.misfits and not with_misfits:
             raise InputError(
                 f"{source}: some triggers do not fit the calibration (flag 32). Only the core's counters "
@@ -94,8 +99,10 @@ def gather(
     else:
         chunks = partial(read_chunks, events)
         readings = {name: _reading(about, name, known, chunks) for name in calibrations}
-        rows = _verified(chunks(), readings, list(known), source)
-        tallies = tally_rows(rows, readings, herald, with_misfits)
+        tallies = tally_rows(
+            _verified(chunks(), readings, list(known), source), readings, herald, with_misfits
+        )
+        _require_unselected(tallies, source)
     return replace(tallies, load_warnings=about.get("load_warnings") or ())
 
 
@@ -164,18 +171,29 @@ def _chip_of_run(run: Any, names: Sequence[str]) -> _Chip:
     )
 
 
-def _chip_of_file(about: About, names: Sequence[str], source: str) -> _Chip:
+def _chip_of_file(about: About, calibrations: Mapping[str, Calibration], source: str) -> _Chip:
+    names = list(calibrations)
     try:
         stored = _by_name(about.get("by_detector", {names[0]: about}), names)
         counters = {name: Counters(**one["counters"]) for name, one in stored.items()}
         first = counters[names[0]]
+        histograms = {
+            name: Histogram(np.array(own["histogram"]["edges_ps"]), np.array(own["histogram"]["counts"]))
+            for name, own in stored.items()
+        }
+        joint_counts = np.array(about.get("joint_counts", [*first.photons, first.no_verdict]), np.int64)
+        for name, own in counters.items():
+            edges_ps, bins = histograms[name].edges_ps, len(histograms[name].counts)
+            if len(edges_ps) != bins + 1 or bins > MOST_BINS or (np.diff(edges_ps) <= 0).any():
+                raise ValueError("the histogram's edges do not fit its bins")
+            if joint_counts.shape != (len(own.photons) + 1,) * len(names):
+                raise ValueError("the joint counts do not fit the detectors")
+            if len(own.photons) <= len(calibrations[name].intervals_ps) or own.stray > own.no_verdict:
+                raise ValueError("they do not fit the calibration's classes")
         return _Chip(
             counters=counters,
-            histograms={
-                name: Histogram(np.array(one["histogram"]["edges_ps"]), np.array(one["histogram"]["counts"]))
-                for name, one in stored.items()
-            },
-            joint_counts=np.array(about.get("joint_counts", [*first.photons, first.no_verdict]), np.int64),
+            histograms=histograms,
+            joint_counts=joint_counts,
             scales=_mean_scales(about.get("corrections", ()), names, first.read),
             misfits=bool(about.get("findings")),
         )
@@ -225,21 +243,57 @@ def _reading(about: About, name: str, known: Mapping[str, Calibration], chunks: 
 def _verified(
     chunks: Iterator[Events], readings: Mapping[str, RowReading], names: Sequence[str], source: str
 ) -> Iterator[Events]:
-    """The chunks, once the first has shown that these calibrations counted them."""
-    for index, rows in enumerate(chunks):
-        if not index and len(rows.detectors) + len(names) > 2 and list(rows.detectors) != names:
+    """The chunks, each once it has shown that these calibrations counted it, and that no filter chose it."""
+    for rows in chunks:
+        if missing := missing_columns(rows.dtype.names or ()):
+            raise InputError(
+                f"{source}: the column {missing[0]!r} is missing. Give the rows with all columns."
+            )
+        if len(rows.detectors) + len(names) > 2 and list(rows.detectors) != names:
             raise InputError(
                 f"{source} have the detectors {', '.join(rows.detectors)}, and the calibration has "
                 f"{', '.join(names)}. Give the one that counted them."
             )
-        for one in readings.values() if not index else ():
-            first = rows[:10_000][one.covers(rows[:10_000])] if one.ranges else rows[:10_000]
-            first = first[first[f"{one.columns}photons"] > 0]
-            lows = [low for low, _ in one.calibration.intervals_ps]
-            due = np.searchsorted(lows, one.projections_ps(first), "right")
-            if np.count_nonzero(due != first[f"{one.columns}photons"]) > MOST_MISCOUNTED * len(first) + 2:
-                raise InputError(
-                    f"{source}: the photon numbers are not those that the calibration gives for their "
-                    "projections. Give the one that counted them or, of a tracked run, its file."
-                )
+        if rows["flags"].max(initial=0) >= Flag.FILTERED:
+            raise InputError(
+                f"{source}: a filter (--keep or --min-photons) chose the rows by their photon numbers "
+                "(flag 128), so they do not describe the light. Give the file that `pnr record` wrote, with "
+                "any .json beside it: that has the counts of all triggers. Or record without the filter."
+            )
+        for reading in readings.values():
+            _check_projections(rows, reading, source)
         yield rows
+
+
+def _check_projections(rows: Events, reading: RowReading, source: str) -> None:
+    photons, column = f"{reading.columns}photons", f"{reading.columns}projected_ps"
+    blank = rows[np.flatnonzero(~np.isfinite(rows[column]))]
+    blank = blank[(blank[photons] != 0) & (blank[f"{reading.columns}flags"] & NO_PROJECTION.value == 0)]
+    if len(blank):
+        raise InputError(
+            f"{source}: record {blank['record'][0]} has a click, but no number in the column {column!r}. "
+            "Give the events as they were written."
+        )
+    sample = rows[:: len(rows) // VERIFIED_ROWS + 1]
+    sample = sample[(sample[photons] > 0) & (reading.covers(sample) if reading.ranges else True)]
+    lows = [low for low, _ in reading.calibration.intervals_ps]
+    due = np.searchsorted(lows, reading.projections_ps(sample), "right")
+    if np.count_nonzero(due != sample[photons]) > MOST_MISCOUNTED * len(sample) + 2:
+        raise InputError(
+            f"{source}: the photon numbers are not those that the calibration gives for their "
+            "projections. Give the one that counted them or, of a tracked run, its file."
+        )
+
+
+def _require_unselected(tallies: RunTallies, source: str) -> None:
+    """Gaps in the records, together with no row of a photon number that is due, mean a selection."""
+    for name in tallies.calibrations if tallies.gaps >= LEAST_MISSING else ():
+        counts = tallies.whole.verdicts_of(name)[:-1]
+        mean = counts @ np.arange(len(counts)) / max(counts.sum(), 1)
+        due = counts.sum() * np.diff(pdtr(np.arange(len(counts) - 1), mean), prepend=0, append=1)
+        if len(absent := np.flatnonzero((counts == 0) & (due >= LEAST_MISSING))):
+            raise InputError(
+                f"{source}: records are missing, and {name} has no row with {absent[0]} photons. Rows that "
+                "were chosen by their photon numbers do not describe the light. Give all rows, and to herald "
+                "use --herald. If they were chosen by something else, number their column 'record' anew."
+            )

@@ -39,8 +39,7 @@ def cautions(
         if one.counts[0] <= NOTABLE * triggers * one.probabilities[0, 1:3].max():
             yield (
                 f"{name} has next to no empty pulses, so the events seem to be only its clicks, or some of "
-                "them. P(n), the mean and g2 are then not the light's. Keep every trigger or, of a filtered "
-                "run, give the file that `pnr record` wrote."
+                "them. P(n), the mean and g2 are then not the light's. Keep every trigger."
             )
             continue  # a cut through the peaks is no fault of the calibration
         worst = max(

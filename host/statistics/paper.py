@@ -3,6 +3,7 @@
 import csv
 import io
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -12,11 +13,11 @@ from matplotlib.figure import Figure
 from ...support.arguments import as_path, require_type
 from ...support.atomic import PathLike
 from ...support.figures import COLOURS, legend, panels, saved
-from ...support.folder import write_together
+from ...support.folder import check_folder, write_together
 from .moments import law_probabilities
 from .results import DetectorStatistics, PairStatistics, PhotonStatistics, ProjectionFit
 
-KINDS = ("distribution", "projections", "povm", "joint")
+STATISTICS, NUMBERS = "statistics", "statistics.json"
 COLUMN_INCHES = (3.4, 2.6)  # one column of a journal
 FAINT = 0.005  # a probability that only a logarithmic axis shows
 LAW_STYLES = {"poisson": ("Poisson", "o"), "thermal": ("Thermal", "s")}
@@ -24,25 +25,29 @@ LAW_STYLES = {"poisson": ("Poisson", "o"), "thermal": ("Thermal", "s")}
 Table = tuple[Sequence[str], Iterable[Sequence[object]]]
 
 
-def write_statistics(found: PhotonStatistics, folder: PathLike) -> Path:
+def check_statistics_folder(folder: PathLike, detectors: Sequence[str], *, overwrite: bool) -> None:
+    """For the files that the statistics of these detectors may have."""
+    stems = [f"{kind}-{name}" for kind in ("distribution", "povm", "projections") for name in detectors]
+    stems += [f"joint-{first}-{second}" for first, second in combinations(detectors, 2)]
+    names = [f"{stem}.{suffix}" for stem in stems for suffix in ("pdf", "csv")]
+    check_folder(folder, STATISTICS, [NUMBERS, *names], overwrite=overwrite)
+
+
+def write_statistics(found: PhotonStatistics, folder: PathLike, *, overwrite: bool = False) -> Path:
     """Write statistics.json, and each figure as a PDF beside a CSV of its data, all or none.
 
-    Figures of earlier statistics in that folder are removed. Returns the JSON file's path.
+    The unedited figures of earlier statistics in that folder are removed. Returns the JSON file's path.
+
+    overwrite: replace any files of the same names, and not only those.
     """
     require_type(found, PhotonStatistics, "The statistics")
-    folder = as_path(folder)
-    contents: dict[str, bytes | None] = {}
-    if (folder / "statistics.json").exists():
-        earlier = (path for kind in KINDS for path in folder.glob(f"{kind}-*.csv"))
-        earlier = (path for path in earlier if path.with_suffix(".pdf").exists())  # ours come in pairs
-        contents = {path.with_suffix(suffix).name: None for path in earlier for suffix in (".csv", ".pdf")}
-    contents["statistics.json"] = found.to_json().encode()
+    contents = {NUMBERS: found.to_json().encode()}
     for name, figure, (header, rows) in _figures(found):
         figure.set_size_inches(COLUMN_INCHES)
         csv.writer(text := io.StringIO(), lineterminator="\n").writerows([header, *rows])
         contents |= {f"{name}.pdf": saved(figure, "pdf"), f"{name}.csv": text.getvalue().encode()}
-    write_together(folder, contents)
-    return folder / "statistics.json"
+    write_together(folder, STATISTICS, contents, overwrite=overwrite)
+    return as_path(folder) / NUMBERS
 
 
 def _figures(found: PhotonStatistics) -> Iterator[tuple[str, Figure, Table]]:

@@ -12,7 +12,7 @@ from ...calibration.calibration import Calibration
 from ...calibration.peaks.shapes import Floats
 from ...gateware.formats import Flag
 from ..driver.counters import Counters, Histogram
-from ..events.table import Events
+from ..events.table import Events, in_ranges
 from .outcomes import Outcomes
 
 Herald = tuple[str, int]
@@ -69,6 +69,7 @@ class RunTallies:
 
     left_out: the rows that are in neither, by cause. flagged: those that are in them despite a flag.
     load_warnings: what loading the calibration warned of, as the file has kept it.
+    gaps: how often the rows' numbers skip a record.
     """
 
     calibrations: dict[str, Calibration]
@@ -78,6 +79,7 @@ class RunTallies:
     left_out: dict[str, int]
     flagged: dict[str, int]
     load_warnings: Sequence[str] = ()
+    gaps: int = 0
 
 
 class RowReading(NamedTuple):
@@ -101,8 +103,7 @@ class RowReading(NamedTuple):
         return np.asarray(projected_ps / scales[np.searchsorted(firsts, rows["record"], "right") - 1])
 
     def covers(self, rows: Events) -> NDArray[np.bool_]:
-        records = rows["record"]
-        return np.asarray(np.any([(low <= records) & (records <= high) for low, high in self.ranges], axis=0))
+        return in_ranges(rows["record"], self.ranges)
 
 
 def tally_rows(
@@ -111,8 +112,9 @@ def tally_rows(
     outcomes = {name: Outcomes.fine(one.calibration) for name, one in readings.items()}
     unfit = {cause: flag for cause, flag in UNFIT.items() if not (with_misfits and flag is Flag.MISFIT)}
     left_out, flagged = dict.fromkeys([*unfit, "other_calibration"], 0), {"clipped": 0, "misfit": 0}
-    whole, heralded = _RowCounter(outcomes), _RowCounter(outcomes)
+    whole, heralded, gaps = _RowCounter(outcomes), _RowCounter(outcomes), 0
     for rows in chunks:
+        gaps += int(np.count_nonzero(np.diff(rows["record"]) > 1))
         flags = np.bitwise_or.reduce([rows[f"{one.columns}flags"] for one in readings.values()])
         faults = [(cause, flags & flag.value > 0) for cause, flag in unfit.items() if flags.any()]
         faults += [("other_calibration", ~one.covers(rows)) for one in readings.values() if one.ranges]
@@ -133,6 +135,7 @@ def tally_rows(
         heralded=heralded.tally() if herald else None,
         left_out={cause: count for cause, count in left_out.items() if count},
         flagged={cause: count for cause, count in flagged.items() if count},
+        gaps=gaps,
     )
 
 

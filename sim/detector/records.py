@@ -93,7 +93,12 @@ def synthesize(  # type: ignore[misc]
 
 
 def write_synthetic(
-    path: PathLike, detector: DetectorOrSeveral = "demo", *, records: int, **options: Any
+    path: PathLike,
+    detector: DetectorOrSeveral = "demo",
+    *,
+    records: int,
+    overwrite: bool = False,
+    **options: Any,
 ) -> None:
     """Write what `synthesize` returns to a `.npz` or `.h5` file, without holding it in memory.
 
@@ -105,7 +110,8 @@ def write_synthetic(
         return {"photons": np.sum(list(photons.values()), axis=0), **each}
 
     chunks = _chunks(detector, records=records, **((synthesize.__kwdefaults__ or {}) | options))
-    write_traces(path, ((chunk.traces, truth(chunk.photons)) for chunk in chunks), records=records)
+    labelled = ((chunk.traces, truth(chunk.photons)) for chunk in chunks)
+    write_traces(path, labelled, records=records, overwrite=overwrite)
 
 
 def _chunks(
@@ -162,6 +168,7 @@ def _chunks(
                 snspd_range=limits,
                 sync_range=limits,
                 name=f"synthetic traces at mu = {mu:g}",
+                source={"synthetic": True},
             )
             for name, mean in zip(detectors, source.means, strict=True)
         }

@@ -9,7 +9,7 @@ from amaranth.sim import Simulator
 from numpy.typing import NDArray
 
 from ...gateware.config import CoreConfig
-from ...support.atomic import PathLike, atomic_path
+from ...support.atomic import PathLike
 from .bench import OUTPUT_WORDS, Bench, Stimulus
 
 PERIOD_S = 1e-8
@@ -32,8 +32,7 @@ class InterpretedEngine:
         self._simulator.add_testbench(self._drive, background=True)
         self._files = ExitStack()
         if vcd is not None:
-            scratch = self._files.enter_context(atomic_path(vcd))
-            self._files.enter_context(self._simulator.write_vcd(str(scratch)))
+            self._files.enter_context(self._simulator.write_vcd(str(vcd)))
 
     async def _drive(self, context: Any) -> None:
         bench = self._bench

@@ -39,7 +39,7 @@ def test_the_command_writes_the_same_strict_json(lab, calibration, tmp_path, cap
     assert main(["calibrate", "--reference", dim, bright, "--reject", "0.1", "-o", output]) == 0
     text = (tmp_path / "cal.json").read_text()
     assert text == calibration.to_json()
-    assert json.loads(text, parse_constant=pytest.fail)["version"] == 4
+    assert json.loads(text, parse_constant=pytest.fail)["version"] == 5
     printed = capsys.readouterr().out
     assert f"{calibration.statistics.error:.2%}" in printed
     assert "Reject zones keep 90.0%" in printed
@@ -49,7 +49,7 @@ def test_the_command_writes_the_same_strict_json(lab, calibration, tmp_path, cap
 @pytest.mark.parametrize(
     ("path", "value", "cause"),
     [
-        (["version"], 5, "Update snspd-pnr"),
+        (["version"], 99, "Update snspd-pnr"),
         (["format"], "events", "format"),
         (["colour"], 1, "colour is not a known field"),
         (["unit"], "amperes", "unit must be codes or volts"),
@@ -91,6 +91,7 @@ def test_a_wrong_type_is_refused(call, wrong):
 
 def test_only_statistics_may_lack_a_field(calibration):
     document = json.loads(calibration.to_json())
+    del document["checksum"]
     del document["statistics"]["paper_error"], document["statistics"]["recordings"][0]["drift_ps"]
     assert Calibration.from_json(json.dumps(document)).statistics.paper_error is None
     for part in (document, document["snspd"], document["recovery"], document["preparation"]):

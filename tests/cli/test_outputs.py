@@ -1,4 +1,4 @@
-"""No command destroys a file of another kind, leaves scraps behind, or trips over a name."""
+"""No command destroys what cannot be made again, leaves scraps behind, or trips over a name."""
 
 import os
 import shutil
@@ -8,17 +8,27 @@ import sys
 import time
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 from demo_calibrations import calibration_of
 
-from snspd_pnr import InputError, open_device, read_events, read_traces, write_events, write_traces
-from snspd_pnr.cli.main import main
+from snspd_pnr import (
+    InputError,
+    classify,
+    open_device,
+    read_events,
+    read_traces,
+    synthesize,
+    write_events,
+    write_traces,
+)
+from snspd_pnr.cli.main import build_parser, main
 from snspd_pnr.support import outputs
-from snspd_pnr.support.folder import write_together
 
 STORED = Path(__file__).parents[1] / "stored/version-1"
 PNR = [sys.executable, "-c", "import sys; from snspd_pnr.cli.main import main; sys.exit(main())"]
+LOST = "would be lost"
 on_posix = pytest.mark.skipif(os.name == "nt", reason="POSIX signals and limits")
 
 
@@ -35,20 +45,31 @@ def contents():
 @pytest.mark.parametrize(
     ("command", "said"),
     [
-        ("classify cal.json C2x.npy --sync C1 -o C1x.npy", "C1x.npy holds a recording"),
-        ("convert C2x.npz --sync C1 --sample-rate 5e9 --records-in rows -o C1x.npz", "is also an input"),
+        ("classify cal.json C2x.npy --sync C1 -o C1x.npy", "C1x.npy exists"),
+        ("convert C2x.npz --sync C1 --sample-rate 5e9 --records-in rows -o C1x.npz", "C1x.npz exists"),
         ("classify out.csv.json traces.npz -o out.csv", "is also an input"),
-        ("classify cal.json traces.npz -o out.csv", "out.csv.json holds a calibration"),
-        ("record cal.json --device nowhere:// -o out.csv", "holds a calibration"),
-        ("record cal.json --device nowhere:// -o traces.h5", "holds a recording"),
-        ("classify cal.json traces.npz -o scope.csv", "holds something else"),
-        ("calibrate missing.npz -o traces.npz", "holds a recording, which a calibration would replace"),
-        ("calibrate missing.npz -o events.npy.json", "holds the description of events"),
-        ("convert traces.npz -o events.h5", "holds events"),
-        ("synth --mu 1 -o events.h5", "holds events"),
-        ("capture --device nowhere:// --records 5 -o events.h5", "holds events"),
-        ("simulate cal.json traces.npz -o new.csv --vcd cal.json", "holds a calibration"),
+        ("classify cal.json traces.npz -o out.csv", "out.csv.json exists"),
+        ("record cal.json --device nowhere:// -o out.csv", LOST),
+        ("record cal.json --device nowhere:// -o traces.h5", LOST),
+        ("classify cal.json traces.npz -o scope.csv", LOST),
+        ("calibrate missing.npz -o traces.npz", LOST),
+        ("calibrate missing.npz -o events.npy.json", LOST),
+        ("convert traces.npz -o events.h5", LOST),
+        ("synth --mu 1 -o events.h5", LOST),
+        ("capture --device nowhere:// --records 5 -o events.h5", LOST),
+        ("simulate cal.json traces.npz -o new.csv --vcd cal.json", LOST),
         ("simulate cal.json traces.npz -o new.csv --vcd new.csv", "is also the output"),
+        ("convert traces.npz -o traces.h5", LOST),
+        ("selftest --device nowhere:// -o note.txt", LOST),
+        ("inspect missing.npz --plot histogram.png", LOST),
+        ("demo -o .", LOST),
+        ("analyze missing.npz -o .", "summary.json exists"),
+        ("export --lanes 4 -o .", "snspd_pnr.json exists"),
+        ("export --platform rfsoc4x2 -o .", "snspd_pnr.json exists"),
+        ("build icebreaker -o .", "snspd_pnr.bin exists"),
+        ("build icebreaker -o lab", "yosys.log exists"),
+        ("build rfsoc4x2 -o .", "manifest.json exists"),
+        ("statistics events.npy -o lab", "povm-snspd.csv exists"),
         ("calibrate missing.npz -o cal.json/new.json", "cannot be written"),
         ("capture --device nowhere:// --records 5 -o cal.json/new.npz", "cannot be written"),
         (f"calibrate missing.npz -o {'x' * 300}.json", "cannot be written"),
@@ -63,31 +84,103 @@ def test_a_harmful_or_hopeless_output_is_refused_before_the_work(command, said, 
         np.save(name, samples), np.savez(name, samples)
     np.savetxt("scope.csv", traces.snspd[:], delimiter=",")
     shutil.copy("cal.json", "out.csv.json")
+    Path("lab/logs").mkdir(parents=True)
+    for name in ("note.txt", "histogram.png", "lab/logs/yosys.log", "lab/povm-snspd.csv"):
+        Path(name).write_text("mine")
     before = contents()
     assert main(command.split()) == 1
     assert said in capsys.readouterr().err
     assert contents() == before
 
 
-def test_no_function_writes_over_one_of_several_inputs():
-    write_traces("copy.npz", "traces.npz")
-    before, traces = contents(), [read_traces(name) for name in ("traces.npz", "copy.npz")]
-    with pytest.raises(InputError, match="is also an input"):
-        write_traces("traces.npz", iter(traces))
-    with pytest.raises(InputError, match="is also an input"):
-        write_events("events.csv", ["events.csv", "events.csv"])
+def test_no_function_writes_over_its_input():
+    write_traces("made.npz", synthesize(mu=1, records=20).traces)
+    before, made = contents(), read_traces("made.npz")
+    for given in (made[:2], iter([made, made]), "made.npz"):
+        with pytest.raises(InputError, match="is also an input"):
+            write_traces("made.npz", given)
+    for given in ("events.csv", ["events.csv", "events.csv"]):
+        with pytest.raises(InputError, match="is also an input"):
+            write_events("events.csv", given)
     assert contents() == before
-    write_traces("traces.npz", traces[0][:2])  # as scripts always could
-    assert len(read_traces("traces.npz")) == 2
+    write_traces("made.npz", made[:2], overwrite=True)
+    assert len(read_traces("made.npz")) == 2
 
 
-def test_a_folder_of_results_spares_measurements():
+def change_a_byte(path):
+    content = bytearray(Path(path).read_bytes())
+    content[len(content) // 2] ^= 1
+    Path(path).write_bytes(content)
+
+
+@pytest.mark.parametrize(
+    ("command", "edited"),
+    [
+        ("classify cal.json traces.npz -o new.csv", "new.csv"),
+        ("classify cal.json traces.npz -o new.csv", "new.csv.json"),
+        ("classify cal.json traces.npz -o new.npy", "new.npy"),
+        ("classify cal.json traces.npz -o new.h5", "new.h5"),
+        ("synth --mu 1 --records 9 -o new.npz", "new.npz"),
+        ("synth --mu 1 --records 9 --detectors 2 -o new.h5", "new.h5"),
+        ("inspect traces.npz --plot new.svg", "new.svg"),
+        ("inspect traces.npz --plot new.png", "new.png"),
+    ],
+)
+def test_a_result_is_replaced_until_it_is_edited(command, edited):
+    assert (main(command.split()), main(command.split())) == (0, 0)
+    change_a_byte(edited)
     before = contents()
-    for name in ("cal.json", "events.csv", "traces.h5"):
-        with pytest.raises(InputError, match=f"{name} holds"):
-            write_together(".", {"new.txt": b"1", name: b"n,share"})
-        write_together(".", {"summary.json": before[Path("summary.json")], name: None})
+    assert (main(command.split()), contents()) == (1, before)
+    assert (main([*command.split(), "--overwrite"]), main(command.split())) == (0, 0)
+
+
+def test_a_calibration_is_replaced_until_it_is_edited():
+    for _ in range(2):  # the first is from before the checksums
+        calibration_of().save("cal.json")
+    path = Path("cal.json")
+    path.write_bytes(path.read_bytes().replace(b'"gain": 1.0', b'"gain": 1.1', 1))
+    with pytest.raises(InputError, match=LOST):
+        calibration_of().save(path)
+    with pytest.raises(InputError, match="overwrite must be True or False"):
+        calibration_of().save(path, overwrite="no")
+    calibration_of().save(path, overwrite=True)
+    assert path.read_text() == calibration_of().to_json()
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".npy", ".h5"])
+def test_a_run_is_kept_in_any_form(suffix):
+    calibration_of().save("cal.json")
+    recording = ["record", "cal.json", "--device", "sim://", "--events", "20", "-o"]
+    run, copy, rows, alone = (name + suffix for name in ("run", "copy", "rows", "alone"))
+    assert main([*recording, run]) == 0
+    write_events(copy, run)
+    write_events(rows, read_events(run)[:5])
+    shutil.copy(run, alone)
+    before = contents()
+    for name in (run, copy, rows, alone):
+        assert main([*recording, name]) == 1
+        with pytest.raises(InputError, match=LOST):
+            write_events(name, "events.npy")
     assert contents() == before
+    assert main([*recording, rows, "--overwrite"]) == 0
+    assert len(read_events(rows)) == 20
+
+
+def test_older_classified_events_are_kept_once_they_hold_more():
+    lines = Path("events.csv").read_text().splitlines()
+    Path("events.csv").write_text("".join(f"{line},remark\n" for line in lines))
+    with h5py.File("events.h5", "r+") as file:
+        file["fit"] = [1.0]
+    for name in ("events.csv", "events.h5"):
+        with pytest.raises(InputError, match=LOST):
+            write_events(name, classify("cal.json", "traces.npz"))
+
+
+def test_every_command_with_an_output_can_overwrite():
+    (commands,) = build_parser()._subparsers._group_actions
+    for name, parser in commands.choices.items():
+        usage = parser.format_usage()
+        assert ("--overwrite" in usage) == ("-o " in usage or name == "inspect"), name
 
 
 def test_a_name_that_the_disk_does_not_take_is_refused_before_the_run(monkeypatch, capsys):
@@ -118,13 +211,10 @@ def test_a_warning_to_a_closed_terminal_ends_nothing(monkeypatch):
     assert main(["inspect", "bare.npy"]) == 0
 
 
-def test_an_output_replaces_its_like():
+def test_older_classified_events_and_empty_files_are_replaced():
     Path("empty.csv").touch()
     for name in ("events.csv", "events.npy", "events.h5", "empty.csv"):
         assert main(["classify", "cal.json", "traces.npz", "-o", name]) == 0
-    assert main(["convert", "traces.npz", "-o", "traces.h5"]) == 0
-    for _ in range(2):
-        assert main(["inspect", "traces.npz", "--plot", "picture.svg"]) == 0
 
 
 def test_a_tilde_is_the_home_folder(tmp_path, monkeypatch):

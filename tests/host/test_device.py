@@ -9,7 +9,7 @@ from faulty_line import FaultyLine
 from live_bench import Truth, tapped, wrong_share
 
 from snspd_pnr.host.device import open_device
-from snspd_pnr.support.errors import CalibrationError, DeviceError, PnrWarning
+from snspd_pnr.support.errors import CalibrationError, DeviceError, InputError
 
 URL = "sim://?mu=1.5&laser_rate=25e6"
 
@@ -46,10 +46,9 @@ def test_without_a_count_the_events_end_when_the_core_is_disarmed():
     assert len(events) == sum(counters.photons[2:]) == counters.triggers - counters.filtered
 
 
-def test_a_filter_that_no_event_can_pass_is_warned_of(recwarn):
+def test_a_filter_that_no_event_can_pass_is_refused():
     with loaded(min_photons=3) as device:
-        assert not recwarn
-        with pytest.warns(PnrWarning, match='counts only to "3 or more"'):
+        with pytest.raises(InputError, match='counts only to "3 or more"'):
             device.load(calibration_of(), min_photons=4)
 
 

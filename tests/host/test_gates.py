@@ -141,7 +141,7 @@ def test_a_runs_gates_are_shown_carried_on_or_warned_of(tmp_path):
         assert stored["fired"] == pytest.approx(sum(done.counters.photons[2:]), abs=4)
 
         with pytest.warns(PnrWarning, match="gates from a run that is not going on"):
-            assert record(other, calibration_of(), tmp_path / "e.npy", events=10).counters.gates == (0, 0)
+            assert record(other, calibration_of(), tmp_path / "f.npy", events=10).counters.gates == (0, 0)
 
 
 @pytest.mark.parametrize(

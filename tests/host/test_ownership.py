@@ -42,13 +42,13 @@ def test_others_can_only_look_on_at_a_run(programs, tmp_path):
             with open_device(URL) as third, pytest.raises(InputError, match="being recorded by another run"):
                 record(third, calibration, tmp_path / "." / "e.npy", events=10)
             with pytest.raises(InputError, match="being recorded by another run"):
-                write_events(tmp_path / "e.npy", np.zeros(3, LIVE))
+                write_events(tmp_path / "e.npy", np.zeros(3, LIVE), overwrite=True)
             assert set(other.registers.transport.written) == {address_of("snapshot")}
         return False
 
     assert record(owner, calibration, tmp_path / "e.npy", events=300, stop=interfere).rows == 300
     assert tried[-1].attached
-    assert record(other, calibration, tmp_path / "e.npy", events=10).rows == 10
+    assert record(other, calibration, tmp_path / "e.npy", events=10, overwrite=True).rows == 10
 
 
 def test_a_monitor_that_started_a_run_does_not_own_it(programs):

@@ -1,15 +1,18 @@
 """`record` accounts for every trigger, however the run ends."""
 
 import runpy
+import shutil
 import signal
 import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from demo_calibrations import calibration_of
-from live_bench import tapped
+from live_bench import PAIR, tapped
 
+from snspd_pnr import Flag, statistics
 from snspd_pnr.host import recorder
 from snspd_pnr.host.device import open_device
 from snspd_pnr.host.events.files import read_about, read_events
@@ -73,10 +76,83 @@ def test_a_pulled_cable_or_an_interrupt_keeps_what_was_read(tmp_path, fault, end
             if device.control.run.taken > 500:
                 device.registers.transport.read = device.registers.transport.write = fail
 
-        with pytest.raises(type(fault)):
+        with pytest.raises(type(fault)), pytest.warns(PnrWarning, match="could not be disarmed"):
             record(device, calibration_of(), tmp_path / "e.h5", stop=pull_the_cable)
     assert len(read_events(tmp_path / "e.h5")) == device.control.run.taken > 500
     assert read_about(tmp_path / "e.h5")["ended"] == ended
+
+
+@pytest.mark.parametrize("fault", [KeyboardInterrupt, SystemExit, ZeroDivisionError, DeviceError])
+def test_every_way_out_disarms_and_accounts_for_each_trigger(tmp_path, fault):
+    def fail():
+        if device.control.run.taken > 200:
+            raise fault
+
+    with open_device(URL) as device:
+        with pytest.raises(fault):
+            record(device, calibration_of(), tmp_path / "e.h5", gates=["photons=1"], stop=fail)
+        assert not device.armed
+    about = read_about(tmp_path / "e.h5")
+    assert about["counters"]["queued"] - about["counters"]["waiting"] == about["rows"] > 200
+
+
+def test_a_blocked_beam_and_a_failure_before_the_first_read_disarm(tmp_path, monkeypatch):
+    with open_device(URL + "&sync_height=0") as device:
+        with pytest.raises(DeviceError, match="No trigger came"):
+            record(device, calibration_of(), tmp_path / "e.h5", timeout_s=0.01)
+        assert not device.armed
+        monkeypatch.setattr(recorder, "GrowingFile", None)
+        with pytest.raises(TypeError):
+            record(device, calibration_of(), tmp_path / "e.h5")
+        assert not device.armed
+
+
+def test_a_core_that_another_program_has_taken_is_left_running(tmp_path):
+    def take_over():
+        device.registers["token"] = device.control.run.token + 1
+
+    with open_device(URL) as device:
+        with pytest.raises(DeviceError, match="taken over"):
+            record(device, calibration_of(), tmp_path / "e.h5", stop=take_over)
+        assert device.armed
+
+
+@pytest.mark.parametrize(
+    ("url", "options"),
+    [
+        (URL, {"min_photons": 7}),
+        (URL, {"min_photons": 2, "keep": "photons<=1"}),
+        ("sim://?light=pairs", {"min_photons": 2, "keep": "herald=1,signal=0"}),
+    ],
+)
+def test_a_filter_that_nothing_can_pass_is_refused(tmp_path, url, options):
+    calibration = calibration_of() if url == URL else PAIR
+    with open_device(url) as device:
+        with pytest.raises(InputError, match="No event can pass"):
+            record(device, calibration, tmp_path / "e.h5", seconds=0.1, **options)
+        device.load(calibration, **options | {"min_photons": 1})
+
+
+@pytest.mark.parametrize("options", [{"keep": "photons<=1"}, {"min_photons": 1}])
+def test_filtered_rows_say_so_wherever_they_go(tmp_path, options):
+    def copy_as_if_killed():
+        if path.exists():
+            shutil.copy(path, tmp_path / "killed.h5")
+
+    path = tmp_path / "e.h5"
+    with open_device(URL) as device, pytest.MonkeyPatch.context() as patch:
+        patch.setattr(recorder, "FLUSH_ROWS", 300)
+        record(device, calibration_of(), path, events=1500, stop=copy_as_if_killed, **options)
+        device.arm()
+        live = next(device.events())
+    assert (live["flags"] & Flag.FILTERED).all()
+    light = statistics(path)["snspd"]
+    assert light.g2 == pytest.approx(1, abs=3 * light.g2_error)
+    table = pd.DataFrame(read_events(path))[["record", "photons", "projected_ps", "flags"]]
+    table.to_csv(tmp_path / "alone.csv")
+    for rows in (read_events(path), table, tmp_path / "alone.csv", tmp_path / "killed.h5"):
+        with pytest.raises(InputError, match="flag 128"):
+            statistics(rows, calibration_of())
 
 
 @pytest.mark.parametrize("step", ["append", "_count"])
@@ -106,7 +182,7 @@ def test_an_interrupt_while_writing_drops_and_doubles_no_row(tmp_path, monkeypat
 def test_a_run_that_gives_nothing_leaves_the_old_file(tmp_path, arguments):
     (tmp_path / "e.csv").write_text("last night")
     with open_device(URL + "&sync_height=0") as device, pytest.raises((DeviceError, InputError)):
-        record(device, calibration_of(), tmp_path / "e.csv", **arguments)
+        record(device, calibration_of(), tmp_path / "e.csv", overwrite=True, **arguments)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["last night"]
 
 

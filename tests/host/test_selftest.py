@@ -62,5 +62,5 @@ def test_a_device_that_does_not_open_still_gives_a_report(tmp_path, capsys):
     assert "attach" in capsys.readouterr().err
     assert "FAILED   link" in (tmp_path / "report.txt").read_text(encoding="utf-8")
     (tmp_path / "notes.txt").write_text("my notes " * 100)
-    with pytest.raises(InputError, match="would replace"):
+    with pytest.raises(InputError, match="would be lost"):
         selftest("sim://", tmp_path / "notes.txt")

@@ -140,7 +140,7 @@ def test_files_that_do_not_belong_together_are_refused(tmp_path):
         ({"snspd": volts(SNSPD)}, "unit"),
         ({"snspd_offset": 4}, "snspd_offset"),
     ):
-        write_traces(tmp_path / "2.npz", replace(run, **change))
+        write_traces(tmp_path / "2.npz", replace(run, **change), overwrite=True)
         with pytest.raises(InputError, match=f"differ in {cause}"):
             read_traces(tmp_path)
 

@@ -120,7 +120,7 @@ def test_a_wrong_field_is_named(key, wrong):
 
 def test_files_serve_wherever_traces_do(path, tmp_path):
     for source in (path, str(path), [path], pd.Series([str(path)]), RUN):
-        write_traces(tmp_path / "copy.h5", source, extra=pd.DataFrame({"clicked": MASK}))
+        write_traces(tmp_path / "copy.h5", source, extra=pd.DataFrame({"clicked": MASK}), overwrite=True)
         assert_array_equal(read_traces(tmp_path / "copy.h5").snspd[:], CODES)
         assert inspect_recording(source).channels[0].records == 200
         assert [len(one) for one in read_recordings(source, source)] == [200, 200]

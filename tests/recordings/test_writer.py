@@ -76,11 +76,11 @@ def test_a_failed_write_spoils_nothing(name, tmp_path):
 
     (tmp_path / name).write_text("earlier")
     with pytest.raises(KeyboardInterrupt):
-        write_traces(tmp_path / name, interrupted())
+        write_traces(tmp_path / name, interrupted(), overwrite=True)
     with pytest.raises(InputError, match="chunks differ"):
-        write_traces(tmp_path / name, [RUN, replace(RUN, sample_rate=1e9)])
+        write_traces(tmp_path / name, [RUN, replace(RUN, sample_rate=1e9)], overwrite=True)
     with pytest.raises(InputError, match="one for each record"):
-        write_traces(tmp_path / name, RUN, extra={"photons": np.arange(13)})
+        write_traces(tmp_path / name, RUN, extra={"photons": np.arange(13)}, overwrite=True)
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {name: "earlier"}
 
 
@@ -91,7 +91,7 @@ def test_a_disk_that_fills_gives_a_message_and_spoils_nothing(name, tmp_path):
     (tmp_path / name).write_text("earlier")
     script = "import sys; from snspd_pnr.cli.main import main; sys.exit(main())"
     done = subprocess.run(
-        [sys.executable, "-c", script, "convert", tmp_path / "in.npz", "-o", tmp_path / name],
+        [sys.executable, "-c", script, "convert", tmp_path / "in.npz", "--overwrite", "-o", tmp_path / name],
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (10**6, 10**6)),
         capture_output=True,
         text=True,

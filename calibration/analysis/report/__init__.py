@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from ....support.arguments import as_path, require_type
 from ....support.atomic import PathLike
 from ....support.figures import saved
-from ....support.folder import write_together
+from ....support.folder import check_folder, write_together
 from ....support.numbers import plus_minus
 from ....support.progress import announce
 from ..result import Analysis
@@ -34,6 +34,7 @@ FIGURES: dict[str, Callable[[Analysis], Figure | None]] = {
     "digitizer_sweep": peak_figures.digitizer_sweep,
 }
 PAGE_DPI = 150
+REPORT = "a report"
 
 
 def draw_figures(analysis: Analysis) -> dict[str, Figure]:
@@ -42,8 +43,17 @@ def draw_figures(analysis: Analysis) -> dict[str, Figure]:
     return {name: figure for name, draw in FIGURES.items() if (figure := draw(analysis)) is not None}
 
 
-def write_report(analysis: Analysis, folder: PathLike) -> Path:
-    """Write report.html, summary.json and figures/*.pdf, all or none, and return the report's path."""
+def check_report_folder(folder: PathLike, *, overwrite: bool) -> None:
+    names = ["report.html", "summary.json", *(f"figures/{name}.pdf" for name in FIGURES)]
+    check_folder(folder, REPORT, names, overwrite=overwrite)
+
+
+def write_report(analysis: Analysis, folder: PathLike, *, overwrite: bool = False) -> Path:
+    """Write report.html, summary.json and figures/*.pdf, all or none, and return the report's path.
+
+    overwrite: replace any files of those names, and not only those of an unedited report.
+    """
+    check_report_folder(folder, overwrite=overwrite)
     announce("Drawing the report")
     figures, summary = draw_figures(analysis), summarize(analysis)
     pictures = {name: b64encode(saved(one, "png", PAGE_DPI)).decode() for name, one in figures.items()}
@@ -59,11 +69,10 @@ def write_report(analysis: Analysis, folder: PathLike) -> Path:
         package_version=version("snspd-pnr"),
     )
     # A file name that is not valid Unicode cannot be encoded as it is.
-    contents: dict[str, bytes | None] = {
+    contents = {
         "report.html": page.encode(errors="backslashreplace"),
         "summary.json": (json.dumps(summary, indent=2, allow_nan=False) + "\n").encode(),
     }
-    for name in FIGURES:
-        contents[f"figures/{name}.pdf"] = saved(figures[name], "pdf") if name in figures else None
-    write_together(folder, contents)
+    contents |= {f"figures/{name}.pdf": saved(figure, "pdf") for name, figure in figures.items()}
+    write_together(folder, REPORT, contents, overwrite=overwrite)
     return as_path(folder) / "report.html"

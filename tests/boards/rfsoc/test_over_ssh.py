@@ -74,7 +74,7 @@ def record_until(fault, url, calibration):
                 faults.pop()()
             return False
 
-        pnr.record(device, calibration, "cut.h5", stop=stop)
+        pnr.record(device, calibration, "cut.h5", stop=stop, overwrite=True)
     events, about = pnr.read_events("cut.h5"), pnr.read_about("cut.h5")
     assert len(events) == device.control.run.taken > 100
     assert about["ended"] == f"failed: {raised.value}"

@@ -5,6 +5,7 @@ from pathlib import Path
 from unittest.mock import Mock
 
 import pytest
+from demo_calibrations import calibration_of
 
 from snspd_pnr import BuildError, InputError, PnrWarning
 from snspd_pnr.cli.main import main
@@ -27,8 +28,11 @@ def test_demo_and_then_the_five_line_script(tmp_path, monkeypatch, capsys):
 
 def test_the_demo_leaves_a_labs_own_files_alone(tmp_path):
     (tmp_path / "bright.npz").write_bytes(b"precious")
-    with pytest.raises(InputError, match=r"bright\.npz is not from a demo"):
+    with pytest.raises(InputError, match=r"bright\.npz exists"):
         demo.demo(tmp_path)
+    calibration_of().save(tmp_path / "lab/cal.json")
+    with pytest.raises(InputError, match=r"cal\.json is not from a demo"):
+        demo.demo(tmp_path / "lab")
 
 
 def test_an_output_never_replaces_an_input(tmp_path, capsys):

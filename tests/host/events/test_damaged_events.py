@@ -1,6 +1,7 @@
 """Event files that were cut short, or that a spreadsheet has saved again."""
 
 import json
+import tracemalloc
 
 import h5py
 import numpy as np
@@ -8,7 +9,8 @@ import pytest
 from numpy.lib import format as npy
 
 from snspd_pnr import InputError, PnrWarning, read_events, write_events
-from snspd_pnr.host.events.files import about_path, describe
+from snspd_pnr.host.events.about import describe
+from snspd_pnr.host.events.files import about_path
 from snspd_pnr.host.events.table import LIVE
 
 TEXT = (
@@ -113,3 +115,43 @@ def test_a_length_that_the_file_cannot_hold_is_refused_at_once(tmp_path):
     for name in ("e.npy", "e.h5"):
         with pytest.raises(InputError, match="states 10,000,000,000,000 rows"):
             read_events(tmp_path / name)
+
+
+def test_compressed_rows_are_read_unless_they_were_never_stored(tmp_path):
+    events = np.zeros(1000, LIVE)
+    events["record"] = np.arange(1000)
+    with h5py.File(path := tmp_path / "e.h5", "w") as root:
+        root.attrs["about"] = json.dumps(describe(None))
+        root.create_dataset("events", data=events, chunks=(100,), maxshape=(None,), compression="gzip")
+    assert read_events(path).tobytes() == events.tobytes()
+    for rows in (1100, 10**12):
+        with h5py.File(path, "r+") as root:
+            root["events"].resize((rows,))
+        with pytest.raises(InputError, match=f"states {rows:,} rows"):
+            read_events(path)
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        ("9" * 10**7, "limit of 65,536 letters"),
+        (TEXT + "9" * 10**7, "limit of 65,536 letters"),
+        (TEXT.replace("stamp", "stamp" + ",x" * 300), "the limit is 256"),
+    ],
+    ids=["header", "row", "columns"],
+)
+def test_a_csv_past_a_limit_is_refused_in_little_memory(tmp_path, text, said):
+    path = saved(tmp_path, text)
+    tracemalloc.start()
+    try:
+        with pytest.raises(InputError, match=said):
+            read_events(path)
+        assert tracemalloc.get_traced_memory()[1] < 8e6
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_remark_of_several_lines_may_cross_the_end_of_a_part(tmp_path, monkeypatch):
+    monkeypatch.setattr("snspd_pnr.host.events.text.PART_LETTERS", 3)
+    text = TEXT.replace("stamp\n", "stamp,remark\n").replace("1000\n", '1000,"a\nb\nc"\n')
+    assert read_events(saved(tmp_path, text))["record"].tolist() == [0, 1, 2]

@@ -10,10 +10,9 @@ from demo_calibrations import calibration_of
 from snspd_pnr.calibration.calibration import Calibration
 from snspd_pnr.host.events import files as event_files
 from snspd_pnr.host.events import growing_file
+from snspd_pnr.host.events.about import UNFINISHED, describe
 from snspd_pnr.host.events.files import (
-    UNFINISHED,
     about_path,
-    describe,
     read_about,
     read_events,
     write_events,
@@ -53,9 +52,9 @@ def test_round_trip(path, count, dtype):
 
 def test_a_newer_version_is_refused(path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(event_files, "describe", lambda *_: {"format": event_files.FORMAT, "version": 3})
+        patch.setattr(event_files, "VERSION", 4)
         write_events(path, some_events(3))
-    with pytest.raises(InputError, match=r"version 3.*Update"):
+    with pytest.raises(InputError, match=r"version 4.*Update"):
         read_events(path)
 
 
@@ -116,3 +115,22 @@ def test_a_full_disk_keeps_the_rows_before_it(path, monkeypatch):
     file.close(describe(None))
     assert file.rows > 20
     np.testing.assert_array_equal(read_events(path), events[: file.rows])
+
+
+def test_a_header_that_is_read_while_it_is_replaced_is_read_again(tmp_path, monkeypatch):
+    events, file = some_events(5000), GrowingFile(path := tmp_path / "run.h5", RUNNING)
+    file.append(events[:10], RUNNING)
+    old = path.read_bytes()
+    file.append(events[10:], RUNNING)
+    new, superblock = path.read_bytes(), 96
+    path.write_bytes(old[:superblock] + new[superblock:])
+    monkeypatch.setattr(event_files.time, "sleep", lambda _: path.write_bytes(new))
+    with pytest.warns(PnrWarning, match="still being recorded"):
+        np.testing.assert_array_equal(read_events(path), events)
+    file.close(RUNNING)
+
+
+def test_a_column_of_ones_own_keeps_all_its_digits(path):
+    table = {name: some_events(2)[name] for name in REPLAYED.names} | {"Δpower_w": [1.25e-9, 1 / 3]}
+    write_events(path, table)
+    assert read_events(path)["Δpower_w"].tolist() == [1.25e-9, 1 / 3]

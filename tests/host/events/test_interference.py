@@ -10,7 +10,8 @@ import pytest
 
 from snspd_pnr import InputError, PnrWarning, read_about, read_events, write_events
 from snspd_pnr.host.events import growing_file
-from snspd_pnr.host.events.files import UNFINISHED, about_path, describe
+from snspd_pnr.host.events.about import UNFINISHED, describe
+from snspd_pnr.host.events.files import about_path
 from snspd_pnr.host.events.growing_file import GrowingFile
 from snspd_pnr.host.events.table import LIVE
 from snspd_pnr.support import atomic
@@ -113,7 +114,7 @@ def test_a_deleted_file_is_written_anew_and_a_replaced_one_is_left_alone(path):
     path.unlink()
     with pytest.warns(PnrWarning, match="was deleted"):
         file.append(SECOND, RUNNING)
-    write_events(path, FIRST[:5])
+    write_events(path, FIRST[:5], overwrite=True)
     file.append(THIRD, RUNNING)
     with pytest.raises(InputError, match="has replaced it"):
         file.close(DONE)
@@ -140,10 +141,10 @@ def test_a_file_and_its_description_are_replaced_together_or_not_at_all(tmp_path
     held.add(about_path(path))
     monkeypatch.setattr(atomic, "PATIENCE_S", 0.05)
     with pytest.raises(InputError, match=r"e\.csv\.json was not written.*Close any program"):
-        write_events(path, EVENTS)
+        write_events(path, EVENTS, overwrite=True)
     assert (len(read_events(path)), names_beside(path)) == (30, {"e.csv"})
     monkeypatch.setattr(atomic.time, "sleep", lambda _: held.clear())
-    write_events(path, EVENTS)
+    write_events(path, EVENTS, overwrite=True)
     assert len(read_events(path)) == 90
 
 

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from snspd_pnr import InputError, read_about, read_events, write_events
-from snspd_pnr.host.events.files import describe
+from snspd_pnr.host.events.about import describe
 from snspd_pnr.host.events.growing_file import GrowingFile
 from snspd_pnr.host.events.table import LIVE, Events, joined
 
@@ -47,12 +47,12 @@ def test_events_of_other_triggers_are_not_joined():
         joined(EACH | {"a_b": EACH["a_b"][::-1]})
 
 
-def test_files_and_tables_keep_the_columns_and_only_several_detectors_need_version_2(path):
+def test_files_and_tables_keep_the_columns_and_name_several_detectors(path):
     write_events(path, pandas.DataFrame(joined(EACH)))
     assert_array_equal(read_events(path), joined(EACH), strict=True)
-    assert (read_about(path)["version"], read_about(path)["detectors"]) == (2, ["a", "a_b"])
-    write_events(path, EACH["a"])
-    assert read_about(path) == {"format": "snspd-pnr events", "version": 1, "calibration": None} | {"rows": 4}
+    assert (read_about(path)["version"], read_about(path)["detectors"]) == (3, ["a", "a_b"])
+    write_events(path, EACH["a"], overwrite=True)
+    assert read_about(path) == {"format": "snspd-pnr events", "version": 3, "calibration": None} | {"rows": 4}
 
 
 def test_a_growing_file_flags_the_detector_that_misfits(path):

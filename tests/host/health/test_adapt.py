@@ -114,7 +114,7 @@ def test_the_commands_keep_source_findings_and_adaptations(tmp_path, monkeypatch
     assert main(["classify", "cal.json", "run.npz", "-o", "plain.h5"]) == 0
     assert "the sync pulse is 25 % lower" in capsys.readouterr().err
     about = read_about("plain.h5")
-    assert about["source"]["snspd"] == {"files": [str(tmp_path / "run.npz")], "channel": "snspd"}
+    assert about["source"]["snspd"] == {"files": ["run.npz"], "channel": "snspd"}
     assert about["findings"][0]["changes"]["sync_gain"] == pytest.approx(0.75, abs=0.005)
     assert misfit(read_events("plain.h5")).all()
 

@@ -11,7 +11,8 @@ from drawn_events import events_of_several, g2, lossy, shares, thermal
 from live_bench import PAIR
 
 from snspd_pnr import InputError, PnrWarning, open_device, read_events, record, statistics
-from snspd_pnr.host.events.files import describe, store_events
+from snspd_pnr.host.events.about import describe
+from snspd_pnr.host.events.files import store_events
 from snspd_pnr.host.statistics import measure
 from snspd_pnr.host.statistics.gather import gather
 from snspd_pnr.host.statistics.tally import TriggerTally
@@ -90,7 +91,11 @@ def test_a_heralded_file_is_measured_from_the_joint_counters(tmp_path):
     (pair,), signal = found.pairs, found["signal"]
     assert (found.source, signal.fit) == ("counters", None)
     assert within(pair.efficiency, pair.efficiency_error, [0.7, 0.6], 4)
-    rows = statistics(read_events(tmp_path / "e.npy"), PAIR, detectors="signal")["signal"]
+    heralded = read_events(tmp_path / "e.npy").detector("signal")
+    with pytest.raises(InputError, match="flag 128"):
+        statistics(heralded, PAIR["signal"])
+    heralded["flags"] &= 127
+    rows = statistics(heralded, PAIR["signal"])["snspd"]
     assert within(signal.g2, signal.g2_error, rows.g2, 2)
 
 

@@ -148,7 +148,7 @@ def test_rows_are_read_on_the_scale_and_with_the_calibration_that_counted_them(t
     def stored(**about):
         changed = events.copy()
         changed["projected_ps"][5000:] *= 0.8
-        write_events(path, changed, calibration_of())
+        write_events(path, changed, calibration_of(), overwrite=True)
         about_path(path).write_text(json.dumps(json.loads(about_path(path).read_text()) | about))
         return statistics(path)
 
@@ -189,12 +189,46 @@ def test_every_stored_calibration_has_a_povm_like_its_confusion(version):
     assert pytest.approx(stored.statistics.confusion[:2, :2], abs=0.02) == povm(stored).elements[1:3, 1:3].T
 
 
+@pytest.mark.parametrize("kept", [(0, 1), (0, 1, 2), (1,), (1, 2, 3, 4), (0, 2, 3, 4)])
+def test_rows_that_were_chosen_by_their_photon_numbers_are_refused(kept):
+    events = events_of(LIGHTS["poisson"])
+    with pytest.raises(InputError, match="chosen by their photon numbers"):
+        measured(events[np.isin(events["photons"], kept)])
+
+
+@pytest.mark.parametrize("mu", [0.02, 1.0])
+def test_rows_that_were_chosen_by_anything_else_are_measured(mu):
+    found = measured(events_of(np.random.default_rng(1).poisson(mu, 30_000))[::3])
+    assert found.mean == pytest.approx(mu, abs=3 * found.mean_error)
+
+
+@pytest.mark.parametrize(
+    ("blank", "said"), [(np.nan, "has a click, but no number"), (np.inf, "no number"), (0, "not those")]
+)
+def test_a_blank_projection_late_in_the_rows_is_refused(blank, said):
+    events = events_of(LIGHTS["poisson"])
+    right = measured(events)
+    events["projected_ps"][events["photons"] == 0] = blank
+    assert measured(events).mean == right.mean
+    events["projected_ps"][27_000:] = blank
+    with pytest.raises(InputError, match=said):
+        measured(events)
+
+
+def test_the_least_efficiency_still_gives_the_mean_and_less_is_refused():
+    events = events_of(LIGHTS["poisson"])
+    found = statistics(events, calibration_of(), efficiency=1e-6)
+    assert json.loads(found.to_json())["detectors"]["snspd"]["mean"] == pytest.approx(1e6, rel=0.03)
+    with pytest.raises(InputError, match="from 1e-6 to 1"):
+        measured(events, efficiency=1e-300)
+
+
 def test_what_would_mislead_is_warned_of():
     photons = thermal(0.5)
     events = events_of(photons)
     for least in (1, 2, 3):
         with pytest.warns(PnrWarning, match="only its clicks"):
-            measured(events[events["photons"] >= least])
+            measured(events_of(photons[photons >= least]))
     events["flags"][:500] |= Flag.CLIPPED.value
     with pytest.warns(PnrWarning, match="500 of the 30,000 measured triggers are clipped"):
         measured(events)

@@ -1,10 +1,6 @@
-import errno
 import json
-import os
-import signal
 from dataclasses import replace
 from html.parser import HTMLParser
-from pathlib import Path
 
 import pytest
 
@@ -14,12 +10,8 @@ from snspd_pnr.calibration.analysis.report import FIGURES, draw_figures, write_r
 from snspd_pnr.cli.main import main
 from snspd_pnr.recordings import write_traces
 from snspd_pnr.sim.detector import synthesize
-from snspd_pnr.support.errors import InputError, PnrWarning
-from snspd_pnr.support.folder import write_together
+from snspd_pnr.support.errors import PnrWarning
 from snspd_pnr.support.numbers import plus_minus
-
-OLD = {"report.html": b"old", "summary.json": b"old", "figures/a.pdf": b"old"}
-NEW = {"report.html": b"new", "summary.json": b"new", "figures/a.pdf": None, "figures/b.pdf": b"new"}
 
 
 class Page(HTMLParser):
@@ -34,12 +26,6 @@ class Page(HTMLParser):
 
     def handle_data(self, data):
         self.text += data
-
-
-def contents(folder):
-    return {
-        path.relative_to(folder).as_posix(): path.read_bytes() for path in folder.rglob("*") if path.is_file()
-    }
 
 
 def test_the_command_writes_a_self_contained_report(tmp_path, capsys, monkeypatch):
@@ -77,49 +63,6 @@ def test_file_names_stay_text_and_a_reference_alone_gets_a_report(tmp_path):
         for one in draw_figures(analysis).values()
         for axes in one.axes
     )
-
-
-def test_a_new_report_replaces_the_old_and_leaves_other_files(tmp_path):
-    write_together(tmp_path, OLD | {"notes.txt": b"mine"})
-    write_together(tmp_path, NEW)
-    assert contents(tmp_path) == {name: text for name, text in NEW.items() if text} | {"notes.txt": b"mine"}
-
-
-@pytest.mark.parametrize("failing", range(3))
-@pytest.mark.parametrize(
-    ("fault", "seen"), [(OSError(errno.ENOSPC, ""), InputError), (KeyboardInterrupt(), KeyboardInterrupt)]
-)
-def test_a_full_disk_or_ctrl_c_leaves_the_old_report(tmp_path, monkeypatch, failing, fault, seen):
-    write_together(tmp_path, OLD)
-    calls = iter(range(99))
-
-    def fsync(_):
-        if next(calls) == failing:
-            raise fault
-
-    monkeypatch.setattr(os, "fsync", fsync)
-    with pytest.raises(seen):
-        write_together(tmp_path, NEW)
-    assert contents(tmp_path) == OLD
-
-
-def test_ctrl_c_between_two_renames_waits_for_the_rest(tmp_path, monkeypatch):
-    write_together(tmp_path, OLD)
-    rename = Path.replace
-
-    def interrupted(old, new):
-        rename(old, new)
-        if old != new:  # else it only tries whether the file is free
-            signal.raise_signal(signal.SIGINT)
-
-    monkeypatch.setattr(Path, "replace", interrupted)
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            write_together(tmp_path, NEW)
-    finally:
-        signal.signal(signal.SIGINT, handler)
-    assert set(contents(tmp_path).values()) == {b"new"}
 
 
 def test_an_output_that_is_a_file_is_refused_first(tmp_path, capsys):

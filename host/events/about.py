@@ -1,0 +1,160 @@
+"""The description that is stored with events: its schema, and how it is made and read."""
+
+import json
+import os
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated, Any, Literal, Required, TypedDict
+
+from msgspec import Meta
+
+from ...calibration.calibration_set import CalibrationsLike, as_calibration_or_set
+from ...recordings.detector_names import LONE
+from ...support.arguments import as_path
+from ...support.errors import InputError
+from ...support.jsonfile import Document, parse_json, validated
+from .table import MOST_COLUMNS
+
+# Version 2 added several detectors, and version 3 flag 128, relative paths and checksums.
+FORMAT, VERSION = "snspd-pnr events", 3
+UNFINISHED = "unfinished"  # the value of `ended` while a recording runs, or after it was killed
+
+About = dict[str, Any]
+Count = Annotated[int, Meta(ge=0, le=1 << 56)]
+Finite = Annotated[float, Meta(gt=-1e18, lt=1e18)]
+
+
+class _Header(TypedDict):
+    format: Literal["snspd-pnr events"]
+    version: int
+
+
+class _StoredCounters(TypedDict, total=False):
+    triggers: Count
+    lost_busy: Count
+    lost_full: Count
+    filtered: Count
+    queued: Count
+    waiting: int
+    clipped: Count
+    recovery: Count
+    untrained: Count
+    no_verdict: Count
+    stray: Count
+    photons: list[Count]
+    gates: list[Count]
+
+
+class _StoredHistogram(TypedDict):
+    edges_ps: list[Finite]
+    counts: list[Count]
+
+
+class _DetectorCounts(TypedDict, total=False):
+    counters: _StoredCounters
+    histogram: _StoredHistogram
+
+
+class _RecordRange(TypedDict, total=False):
+    """A finding or an adaptation."""
+
+    first_record: Required[Count]
+    last_record: Required[Count]
+    detector: str
+    calibration: Document
+
+
+class _StoredCorrection(TypedDict, total=False):
+    first_record: Required[Count | None]
+    threshold_scale: Required[Annotated[float, Meta(ge=0.1, le=10)]]
+    detector: str
+
+
+class _SourceChannel(TypedDict):
+    files: list[str]
+
+
+class _StoredSource(TypedDict, total=False):
+    name: str
+    snspd: _SourceChannel
+    sync: _SourceChannel
+    detectors: "dict[str, _StoredSource | None]"
+
+
+class _StoredAbout(_DetectorCounts, total=False):
+    """All that this package reads. A calibration is checked by its own format."""
+
+    rows: Count
+    rows_checksum: str
+    detectors: Annotated[list[str], Meta(max_length=MOST_COLUMNS)]
+    calibration: Document | None
+    source: _StoredSource
+    findings: list[_RecordRange]
+    adaptations: list[_RecordRange]
+    corrections: list[_StoredCorrection]
+    ended: str
+    min_photons: Count
+    keep: str | None
+    load_warnings: list[str]
+    by_detector: dict[str, _DetectorCounts]
+    joint_counts: list[Count | list[Count | list[Count | list[Count]]]]
+
+
+def describe(calibration: CalibrationsLike | None, detectors: Sequence[str] | None = None) -> About:
+    """The start of a file's `about`. `detectors` are those of its events, by default the calibration's."""
+    given = None if calibration is None else as_calibration_or_set(calibration)
+    names = list(given) if isinstance(given, Mapping) else [LONE]
+    detectors = names if detectors is None else list(detectors)
+    if given is not None and names != detectors and max(len(names), len(detectors)) > 1:
+        raise InputError(
+            f"The events are of {' and '.join(detectors)}, but the calibration is for {' and '.join(names)}. "
+            "Give the one that they were counted with."
+        )
+    made_with = None if given is None else json.loads(given.to_json())
+    several = {"detectors": detectors} if len(detectors) > 1 else {}
+    return {"format": FORMAT, "version": VERSION, **several, "calibration": made_with}
+
+
+def parse_about(path: Path, text: str | bytes) -> About:
+    try:
+        document = parse_json(text, _Header)
+        if (version := document["version"]) <= VERSION:
+            return dict(validated(document, _StoredAbout))
+    except InputError as error:
+        raise InputError(
+            f"{path} is not a readable event file: {error}. "
+            "Give it as `pnr record` or `pnr classify` wrote it."
+        ) from None
+    raise InputError(
+        f"{path} is of version {version}, and this snspd-pnr reads event files up to version {VERSION}. "
+        "Update snspd-pnr."
+    )
+
+
+def is_filtered(about: About) -> bool:
+    """Whether a run's rows were chosen by their photon numbers."""
+    return bool(about.get("min_photons") or about.get("keep") or about.get("counters", {}).get("filtered"))
+
+
+def with_paths(source: Mapping[str, Any], convert: Callable[[str], str]) -> Document:
+    """An `Events.source` with each of its files converted, and no folder in its name."""
+    result = dict(source)
+    for role in source.keys() & {"snspd", "sync"}:
+        result[role] = {**source[role], "files": [convert(name) for name in source[role]["files"]]}
+        result["name"] = Path(source.get("name", "")).name
+    if "detectors" in source:
+        result["detectors"] = {
+            name: own and with_paths(own, convert) for name, own in source["detectors"].items()
+        }
+    return result
+
+
+def relative_path(path: Path, folder: Path) -> str:
+    """The way from `folder` to `path`. Event files get published, so it never spells out the home folder."""
+    path, home = path.parent.resolve() / path.name, as_path("~").resolve()
+    if path.is_relative_to(home) and not folder.is_relative_to(home):
+        return f"~/{path.relative_to(home).as_posix()}"
+    with suppress(ValueError):  # on Windows, no way leads to another drive
+        return Path(os.path.relpath(path, folder)).as_posix()
+    return path.name
