@@ -193,7 +193,7 @@ def _conclude(
         filtered_plane = _plane(seen, _papers_digitizer(bright.sample))
     if plane is not None and fits["offline"].informative and fits["offline"].anchored:
         mu = shown.mu[0], shown.mu[seen.brightest]
-        fits["pca"] = _under_law(plane.angle_ps, KnownLight(light=shown.law, reference=0, mu=mu))
+        fits["pca"] = _under_law(plane.angle_ps, KnownLight(laws=(shown.law,), reference=0, mu=mu))
 
     def resolution(name: str) -> Resolution:
         found = resolve(
@@ -245,7 +245,7 @@ def _fit(method: str, job: Job, filters: Filters, datasets: Sequence[Dataset]) -
     first = len(datasets) - len(deployed.mu) if deployed else 0
     projections_ps = [one.projections_ps[method].astype(np.float64) for one in datasets[first:]]
     known = KnownLight(
-        light=deployed.law if deployed else job.request.light,
+        laws=(deployed.law,) if deployed else job.request.laws,
         reference=deployed.histograms.reference if deployed else 0,
         mu=tuple(traces.mu for traces in job.originals[first:]),
         click_shares=tuple(

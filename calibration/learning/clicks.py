@@ -19,6 +19,7 @@ from ..rewiring import delay_by_whole_samples, delayed
 from ..windows import Windows, cut_windows, with_since_click
 
 MIN_FIT_CLICKS = 100  # in the reference, and again in the bright recordings together
+RESOLVED_RISE = 3  # an edge of fewer samples cannot be interpolated
 FAR_FROM_DIM = 0.6  # the share of records with a click, which even a pair of detectors' dim light stays below
 
 
@@ -103,13 +104,13 @@ def is_bright(counts: RecordingCounts, share: float) -> bool:
     return share * counts.triggered < counts.clicks < 0.99 * counts.triggered
 
 
-def cut_again(clicks: Clicks, survey: Survey, layout: Calibration, *, move_sync: bool) -> Clicks:
+def cut_again(clicks: Clicks, survey: Survey, layout: Calibration, *, free_clock: bool) -> Clicks:
     """The same clicks in the windows of `layout`, with their `delays_ps` taken out.
 
     Those of a recording that keeps no time stay as they were or, in other windows, are lost.
-    move_sync: as for `delayed`.
+    free_clock: whether the sync pulse may be moved in place of an edge that is too steep to interpolate.
     """
-    parts = []
+    parts, move_sync = [], free_clock and survey.snspd.edge.rise <= RESOLVED_RISE
     for index, (traces, whole) in enumerate(zip(survey.recordings, survey.delays, strict=True)):
         rows = clicks.rows(index)
         if whole is None or rows.start == rows.stop:

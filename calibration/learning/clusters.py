@@ -31,11 +31,11 @@ class Clusters:
         variances, axes = np.linalg.eigh(covariance)
         return cls(centres, axes * np.maximum(variances, 1e-10 * abs(variances).max() + 1e-300) @ axes.T)
 
-    def likelihoods(self, points: Floats) -> Floats:
-        """Clicks × peaks of densities, each row scaled to a top of 1."""
+    def likelihoods(self, points: Floats, precision: Floats) -> Floats:
+        """Clicks × peaks of densities, each row scaled to a top of 1. `precision` divides each click's variance."""
         pulls = np.linalg.solve(self.covariance, self.centres.T)
         logs = pulls.T @ points.T - (self.centres.T * pulls).sum(axis=0)[:, None] / 2
-        return np.asarray(np.exp(logs - logs.max(axis=0)).T)
+        return np.asarray(np.exp((logs - logs.max(axis=0)) * precision).T)
 
     def best_direction(self, weights: Floats, classes: int) -> tuple[Floats, float]:
         """The blend of the dimensions that tells `classes` apart best, and about the logarithm of its error.

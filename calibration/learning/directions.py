@@ -32,7 +32,11 @@ def first_directions(
     found = _peaked(features, rows, is_reference, with_height=True)
     by_reference = against_reference(features, clicks, is_bright, is_reference)
     to_beat = max([LEAST_CONTRAST, *(contrast for contrast, _ in found)])
-    if by_reference and pursuit.peak_contrast(columns[rows] @ by_reference[0]) > to_beat:
+    if (
+        by_reference
+        and not features.shows_recovery
+        and pursuit.peak_contrast(columns[rows] @ by_reference[0]) > to_beat
+    ):
         yield by_reference.pop()
     for _, weights in found[:2]:
         yield from _upwards(features, rows, weights)

@@ -17,7 +17,7 @@ from ..peaks.visible import median_and_width
 from ..pulses.click_test import pulse_heights
 from ..pulses.gather import LONG_AGO, group_means
 from ..windows import take_windows
-from .clicks import Clicks
+from .clicks import RESOLVED_RISE, Clicks
 from .paper import timing_filter
 from .recovery import follow_singles, recovery_terms
 from .regression import TIME_STEPS, least_squares, noise_of
@@ -27,7 +27,6 @@ EDGE_BANKS = 8
 LOCKED_SPREAD = 0.07  # samples, of the laser's place between two
 SINC_LOBES = 4
 EDGE_SAMPLES = 8  # an edge of more samples than this is averaged down
-RESOLVED_RISE = 3  # an edge of fewer samples cannot be interpolated
 IN_PULSE = 0.04  # of its height
 WHOLE_STEP = 1.6  # only a second photon makes a pulse this much higher
 
@@ -42,7 +41,8 @@ class Features:
         since the last click.
     in_pulse: which of them show the pulse's shape. before_pulse: which are the samples before it.
     tail_columns: how many, before the history, lie beyond the default window.
-    heights: in codes, as a recovered detector would give them where that is known.
+    heights: in codes, divided by the `gains`.
+    gains: how much higher than usual the time since the last click makes each pulse.
     bank: by the edge's place between two samples, which changes the shape of an edge of few samples.
     counts_by_height: whether a second photon is taken to double the pulse. Otherwise each shape is divided
         by its own height, which a recovering detector lowers.
@@ -58,6 +58,7 @@ class Features:
     in_pulse: NDArray[np.bool_]
     before_pulse: NDArray[np.bool_]
     heights: Floats
+    gains: Floats
     steepness: Floats
     bank: NDArray[np.int64]
     banks: int
@@ -154,6 +155,7 @@ def _features(
         in_pulse=np.pad(in_pulse, around),
         before_pulse=np.pad(np.arange(len(pulse)) < in_pulse.argmax() - 1, around),
         heights=heights / gains,
+        gains=gains,
         steepness=climbs / heights,
         bank=np.minimum(phase * banks, banks - 1).astype(np.int64),
         banks=banks,
@@ -164,7 +166,7 @@ def _features(
 
 
 def _recovery(clicks: Clicks, heights: Floats) -> tuple[Floats, Floats]:
-    """Terms in the time since the last click, and the share of its full height that this leaves each pulse.
+    """Terms in the time since the last click, and each pulse's gain by that, against the usual one.
 
     Where no time is known, the records since the last click stand for it: they may be consecutive pulses.
     There are no terms unless the heights depend on them.
@@ -174,13 +176,21 @@ def _recovery(clicks: Clicks, heights: Floats) -> tuple[Floats, Floats]:
         (clicks.windows.since_click[clicks.rows(index)] < LONG_AGO).any() for index in clicks.bright
     )
     since = clicks.windows.since_click if is_known else clicks.sample.records_since_click
-    terms = recovery_terms(since, np.quantile(since[is_bright], 0.002))
+    timed = clicks.among(clicks.timed)
+    terms = recovery_terms(
+        np.minimum(since, np.quantile(since[timed], 0.998)), np.quantile(since[is_bright], 0.002)
+    )
     terms = np.c_[np.ones(len(terms)), terms]
     predicted = terms @ least_squares(terms, logs, is_bright)
     if predicted[is_bright].var() * is_bright.sum() < 30 * logs[is_bright].var():
         return terms[:, :0], np.ones(len(logs))
-    full = terms @ follow_singles(logs, terms, is_bright, clicks.among(clicks.timed) & ~is_bright)
-    return 100 * terms[:, 1:], np.exp(full - np.quantile(full[clicks.among(clicks.timed)], 0.99))
+    # The last click's tail falls while the pulse rises, which makes that seem lower than it is.
+    tails = clicks.layout.recovery.polarity * clicks.windows.snspd[
+        :, : clicks.layout.recovery.lookback - clicks.layout.snspd.offset + 1
+    ].mean(axis=1)
+    tails -= np.quantile(tails[timed], 0.05)
+    singles = terms @ follow_singles(heights, np.c_[terms, tails], is_bright, timed & ~is_bright)[:-1]
+    return 100 * terms[:, 1:], np.clip(singles / np.median(singles[is_bright]), 0.2, 5)
 
 
 def _laser_times(clicks: Clicks) -> Floats:

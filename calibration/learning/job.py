@@ -10,7 +10,7 @@ from ...recordings.traces import Traces
 from ...support.arguments import is_one_of
 from ...support.errors import InputError
 from ..calibration import MAX_CLASSES, Calibration
-from ..peaks.light import LAWS
+from ..peaks.light import LAWS, Law
 from ..peaks.model import MIN_CLASSES
 from ..preparation import Preparation, averaged, has_telling_offsets, with_drawn_sync
 from ..pulses.placement import MAX_WINDOW, MIN_WINDOW, default_window, lay_out
@@ -66,6 +66,10 @@ class Request:
                 f"The tolerance is {self.tolerance!r}. Give the error that it may add as a share from 0 to "
                 f"{MAX_TOLERANCE}, such as 0.01 for one point."
             )
+
+    @property
+    def laws(self) -> tuple[Law, ...]:
+        return tuple(law for law in LAWS if self.light in (law, "auto"))
 
     @property
     def trained_classes(self) -> int:

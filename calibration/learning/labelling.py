@@ -9,8 +9,10 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from ..peaks.light import Law
 from ..peaks.selection import KnownLight
 from ..peaks.shapes import Floats
+from ..peaks.spacing import NUMBERS
 from . import pursuit
 from .clicks import MIN_FIT_CLICKS, Clicks
 from .clusters import SCORES, Clusters, normalised
@@ -22,18 +24,27 @@ from .regression import BankedRegression, least_squares, typical
 from .validate import Problem, validate_labels
 
 ALIKE = 0.8  # projections that correlate more show the same thing
+DIMMING = 4  # roughly the power of its pulses' height with which a recovering detector's efficiency grows
 MOST_ROUNDS = 10
 LEAST_BLENDING_GAIN = 0.03  # of the error
 LEAST_SHARPENING = 3e-4  # of the peaks' contrast
 
 
 def label(
-    clicks: Clicks, descriptions: Iterable[Features], bright: Sequence[int], light: str, classes: int
+    clicks: Clicks,
+    descriptions: Iterable[Features],
+    bright: Sequence[int],
+    laws: tuple[Law, ...],
+    classes: int,
 ) -> tuple[Labels, list[Problem]]:
     """The best labels for these bright recordings and any reference, and what is wrong with them."""
     recordings = [index for index in clicks.timed if index in (clicks.reference, *bright)]
-    known, tried = KnownLight(light=light, is_rough=True), list[tuple[Labels, list[Problem]]]()
+    tried: list[tuple[Labels, list[Problem]]] = []
     for features in descriptions:
+        # What a recovering detector absorbs is no thermal light, though it may look like that.
+        known = KnownLight(
+            laws=tuple(law for law in laws if law != "thermal" or not features.shows_recovery), is_rough=True
+        )
         usual = typical(features.columns, clicks.some(clicks.among(recordings), 20_000)) & clicks.among(
             recordings
         )
@@ -111,6 +122,8 @@ def _sharpened(start: Labels, classes: int) -> tuple[Floats, Floats, Floats]:
     priors = chances.copy()
     for recording, weights in zip(start.fitted, fit.weights, strict=True):
         priors[start.clicks.rows(recording)] = weights
+    # A detector that has recovered less absorbs fewer photons.
+    priors *= np.minimum(features.gains, 1)[:, None] ** (DIMMING * NUMBERS)
 
     def projected(regression: BankedRegression, scores: Floats) -> tuple[Floats, Floats]:
         targets = chances @ scores
@@ -123,11 +136,15 @@ def _sharpened(start: Labels, classes: int) -> tuple[Floats, Floats, Floats]:
         return np.transpose(values), filters.weights.mean(axis=0)
 
     def relabelled(values: Floats) -> Floats:
-        return normalised(Clusters.of(values, chances, importance).likelihoods(values) * priors)
+        return normalised(
+            Clusters.of(values, chances, importance).likelihoods(values, features.gains**2) * priors
+        )
 
     # Two scores and several banks together are free enough to invent peaks, so these rounds have one bank.
     regression = BankedRegression(features.columns, 0 * features.bank, 1, importance)
     _, last = Clusters.of(start.values[:, None], chances, importance).best_direction(fit.working, classes)
+    if features.shows_recovery:
+        chances = relabelled(start.values[:, None])
     for done in range(MOST_ROUNDS):
         values, _ = projected(regression, SCORES)
         clusters = Clusters.of(values, chances, importance)

@@ -66,14 +66,8 @@ class Labels(Peaks):
     def importance(self, classes: int, *, with_reference: bool) -> Floats:
         """Each click's weight in a filter that is to tell `classes` apart."""
         by_number = np.where(classes + 1 >= NUMBERS, 1, HIGH_WEIGHT) * (NUMBERS < PEAKS)
-        is_dim = self.is_reference
-        if self.features.shows_recovery:  # then a reference's peak is narrower, and the only recovered one
-            is_dim = is_dim | (self.clicks.recording == self.clicks.reference) & (
-                self.values < self.fit.thresholds(2)[0]
-            )
-        by_recording = self.is_bright + with_reference * is_dim * min(
-            REFERENCE_WEIGHT * self.is_bright.sum() / max(is_dim.sum(), 1), 1
-        )
+        dim = min(REFERENCE_WEIGHT * self.is_bright.sum() / max(self.is_reference.sum(), 1), 1)
+        by_recording = self.is_bright + with_reference * dim * self.is_reference
         return np.asarray(by_recording * self.usual * (self.posteriors @ by_number))
 
     def class_means(self, values: Floats) -> Floats:
@@ -93,7 +87,7 @@ def find_peaks(
 ) -> Peaks:
     """The peaks of `values`, with a reference to place the first of them, or without if that does better.
 
-    known: its `light` and `most` hold. The rest is taken from the recordings.
+    known: its laws hold, and any numbering. The rest is taken from the recordings.
     """
     tried = []
     for fitted, reference in _roles(clicks, values, tuple(recordings)):

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...support.errors import CalibrationError
 from ..calibration import Calibration
+from ..peaks.light import LAWS
 from ..peaks.model import DIM_MU
 from ..peaks.visible import median_and_width
 from ..pulses.mean_pulse import MIN_CLICKS
@@ -18,9 +19,9 @@ from ..pulses.placement import MAX_WINDOW, default_window, tail_length
 from ..rewiring import delay_by_whole_samples
 from ..setup.remember import with_setup
 from .checks import lost_records, validate_clicks
-from .clicks import MIN_FIT_CLICKS, Clicks, collect, cut_again, is_bright
+from .clicks import MIN_FIT_CLICKS, RESOLVED_RISE, Clicks, collect, cut_again, is_bright
 from .delays import measure_delays, remarks_on_delays, steadied
-from .features import RESOLVED_RISE, describe_clicks
+from .features import describe_clicks
 from .job import Job
 from .labelling import label
 from .labels import Labels
@@ -59,7 +60,7 @@ def train_in(job: Job, labels: Labels, window: int) -> TrainedFilter:
         old.trigger,
         [c.length for c in old.channels],
     ):
-        clicks = cut_again(labels.clicks, job.survey, layout, move_sync=labels.features.free_clock)
+        clicks = cut_again(labels.clicks, job.survey, layout, free_clock=labels.features.free_clock)
         labels = replace(labels, clicks=clicks, usual=labels.usual & clicks.windows.found)
     return train(job, labels)
 
@@ -120,20 +121,20 @@ def _label_all(job: Job) -> Labels:
     """Labels for one bright recording give the delays of all. With those taken out, all are labelled."""
     clicks, rise, classes = job.clicks, job.survey.snspd.edge.rise, job.request.trained_classes
     # A search that is held to a wrong law would bend the peaks to fit it.
-    light = "free" if job.request.light == "free" else "auto"
+    laws = job.request.laws if job.request.light == "free" else LAWS
     first = [_most_telling(clicks, rise)]
     descriptions = (steadied(features, clicks) for features in describe_clicks(clicks, rise))
-    labels, problems = label(clicks, descriptions, first, light, classes)
+    labels, problems = label(clicks, descriptions, first, laws, classes)
     features, moved = labels.features, {}
     if not problems and not features.counts_by_height and (features.free_clock or rise >= RESOLVED_RISE):
         moved = measure_delays(labels)
     if moved:
         delays_ps = tuple(whole + moved.get(index, 0) for index, whole in enumerate(clicks.delays_ps))
         clicks = cut_again(
-            replace(clicks, delays_ps=delays_ps), job.survey, clicks.layout, move_sync=features.free_clock
+            replace(clicks, delays_ps=delays_ps), job.survey, clicks.layout, free_clock=features.free_clock
         )
     if moved or np.any(features.steadied_ps) or len(clicks.bright) > 1:
-        labels, problems = label(clicks, describe_clicks(clicks, rise), clicks.bright, light, classes)
+        labels, problems = label(clicks, describe_clicks(clicks, rise), clicks.bright, laws, classes)
     report(_with_cause(labels, problems, None))
     return labels
 

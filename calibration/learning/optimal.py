@@ -15,9 +15,9 @@ from .scoring import labelled_error
 from .tolerance import drift_scatter
 from .window_features import WindowFeatures
 
-ONE_PHOTON_SHARE = 0.33  # of all clicks' weight
+ONE_PHOTON_SHARE = 0.22  # of all clicks' weight: most errors lie between the higher peaks
 BASELINE_GAIN = 0.005  # the error that a filter must save before it may rely on a steady baseline
-SPENT = 0.8  # of the tolerance, since a filter's true cost may exceed the labels' estimate
+SPENT = 0.6  # of the tolerance, since a filter's true cost may exceed the labels' estimate
 UNSURE = 0.0013  # and less this, the noise of that estimate and of the thresholds
 FULL_STRENGTH = 0.002  # the tolerance that allows the drifts of `drift_scatter`; more allows larger ones
 
@@ -33,10 +33,12 @@ def optimal_filter(
     importance = labels.importance(classes, with_reference=True)
     features = WindowFeatures(clicks.layout, clicks.windows, importance > 0)
     importance *= typical(features.values, clicks.some(features.usable, 20_000)) & features.usable
-    # Light with few single photons must not leave their peak to chance, nor dim light the other peaks.
+    # A recovering detector's pulses vary in height, and it is single photons that teach a filter to ignore that.
+    # Low pulses have the noisiest labels. High ones are rare in bright light, but the rule in dim light.
+    importance[judged] *= labels.features.gains[judged] ** 4
     singles = (importance @ chances[:, 0] + 1) / importance.sum()
-    odds = min(ONE_PHOTON_SHARE / (1 - ONE_PHOTON_SHARE) * max(1 / singles - 1, 0.01), 20)
-    importance *= 1 + (odds - 1) * chances[:, 0]
+    odds = ONE_PHOTON_SHARE / (1 - ONE_PHOTON_SHARE) * (1 / singles - 1)
+    importance *= 1 + (np.clip(odds, 0.01, 5) - 1) * chances[:, 0]
     # Where peaks merge, a filter could match its labels by bending the axis, which sharpens nothing.
     targets = labels.values[:, None] if labels.fit.merged else chances @ SCORES
 

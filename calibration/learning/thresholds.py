@@ -9,7 +9,7 @@ from scipy import optimize
 
 from ..calibration import MAX_CLASSES, Calibration
 from ..peaks.joint import refit, with_open_top
-from ..peaks.model import Intervals, PeakFit, intervals_between
+from ..peaks.model import MIN_CLASSES, MOST_ADDED_ERROR, Intervals, PeakFit, intervals_between
 from ..peaks.shapes import Floats
 from ..peaks.spacing import INDEX
 from ..statistics import RecordingSummary, Statistics
@@ -29,6 +29,11 @@ def with_thresholds(trained: TrainedFilter, usual: TrainedFilter | None) -> Cali
         mu = float(request.thresholds)
         light = fit.priors(len(fit.peaks), mu)
     classes = int(request.classes or fit.cheap_classes(light, most=fit.resolved_classes(light)))
+    while (
+        classes > request.trained_classes
+        and trained.errors(classes)[1] > trained.errors(MIN_CLASSES)[1] + MOST_ADDED_ERROR
+    ):
+        classes -= 1
 
     def thresholds_of(other: PeakFit) -> NDArray[np.float64]:
         return other.thresholds(classes, light, equal_priors=request.thresholds == "independent")

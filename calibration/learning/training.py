@@ -10,6 +10,7 @@ import numpy as np
 from ..calibration import Calibration
 from ..peaks.evidence import MAX_ERROR, OPENING
 from ..peaks.joint import fitted_to_labels, rescaled
+from ..peaks.light import LAWS
 from ..peaks.model import MIN_CLASSES, intervals_between
 from ..peaks.selection import KnownLight
 from ..peaks.shapes import Floats
@@ -108,7 +109,8 @@ def train(job: Job, labels: Labels) -> TrainedFilter:
     calibration, values = with_corrections(
         calibration, clicks.windows.since_click, values, weights, shows_recovery=features.shows_recovery
     )
-    known = KnownLight(light=request.light, numbered=labels.fit)
+    # A law that the user named is that of the light, and not of what a recovering detector absorbs.
+    known = KnownLight(laws=LAWS if features.shows_recovery else request.laws, numbered=labels.fit)
     peaks = find_peaks(clicks, values, labels.fitted, known, labels.posteriors)
     if by_labels := _is_lumpy(peaks, labels):
         parts = (clicks.parts(rows, peaks.fitted) for rows in (values, labels.posteriors))

@@ -97,15 +97,19 @@ def reference_problems(labels: Labels) -> Iterator[Problem]:
     clicks, features, fit = labels.clicks, labels.features, labels.fit
     if clicks.reference is None or fit.anchored:
         return
-    # Its delay may differ, and it may have no tail.
-    weights = labels.weights * (np.arange(len(labels.weights)) != TIME)
-    shapes = labels.values - features.columns[:, TIME] * labels.weights[TIME]
-    if not clicks.counts[0].keeps_time:
-        head = len(weights) - features.history_columns - features.tail_columns
-        terms, rows = np.c_[np.ones(len(shapes)), features.columns[:, :head]], labels.is_bright & labels.usual
-        weights = least_squares(terms, labels.values, rows)
-        shapes = terms[:, 2:] @ weights[2:]
-    offset = (np.median(shapes[clicks.rows(0)]) - labels.class_means(shapes)[0]) / fit.gap_ps
+    values, rows = labels.values, labels.is_bright & labels.usual
+    if not clicks.counts[0].keeps_time:  # and has neither a time nor a tail
+        terms = np.c_[
+            np.ones(len(values)), features.columns[:, : -features.history_columns - features.tail_columns]
+        ]
+        amounts = least_squares(terms, values, rows)
+        ways = [terms[:, 2:] @ amounts[2:]]
+    else:  # its delay may differ
+        ways = [values, values - features.columns[:, TIME] * labels.weights[TIME]]
+    offset = (
+        min((np.median(way[clicks.rows(0)]) - labels.class_means(way)[0] for way in ways), key=abs)
+        / fit.gap_ps
+    )
     name = clicks.counts[0].name
     if offset < -2 * UNLIKE:
         yield Problem(
@@ -114,7 +118,7 @@ def reference_problems(labels: Labels) -> Iterator[Problem]:
             "recordings. Either those hold no one-photon clicks: use less light. Or a gain changed: record "
             "again, or calibrate without the reference.",
         )
-    elif offset > UNLIKE or offset < -UNLIKE:
+    elif abs(offset) > UNLIKE:
         finding = f"The pulses of {name} differ from the lowest peak of the other recordings in more than their delay"
         remedy = "Check that no gain changed, and that the reference is dim."
         if fit.law == "free":
@@ -140,6 +144,11 @@ def _other_causes(labels: Labels) -> Iterator[Problem]:
     terms = np.c_[np.ones(len(rows)), features.history]
     predicted = terms[rows] @ least_squares(terms, labels.values, rows)
     is_predictable = predicted.var() > 0.8 * labels.values[rows].var()
+    # A detector that has recovered less cannot absorb more.
+    low = rows & (features.gains < np.quantile(features.gains[rows], 0.1) + 0.01)
+    is_reversed = (
+        labels.posteriors[low, 0].mean() < labels.posteriors[rows, 0].mean() - 0.1 - low.sum() ** -0.5
+    )
     is_late_and_low = early_ps[1] < early_ps[0] and labels.separation(features.heights) < -1
     # Pulses regain their height in shrinking steps. Only a reference or a laser's law tells those from photons.
     levels_off = (
@@ -147,7 +156,12 @@ def _other_causes(labels: Labels) -> Iterator[Problem]:
         and heights[1] < (WHOLE_STEP + 0.1) * heights[0]
     )
     is_unproven = not fit.anchored and not (fit.law == "laser" and fit.is_law_tested)
-    if is_predictable or is_late_and_low or (levels_off and is_unproven and _shows_only_in_height(labels)):
+    if (
+        is_predictable
+        or is_reversed
+        or is_late_and_low
+        or (levels_off and is_unproven and _shows_only_in_height(labels))
+    ):
         yield Problem(
             "recovery",
             f"{OPENING}: the only peaks may be those of the detector's recovery, whose pulses grow with the time since "

@@ -83,6 +83,7 @@ def free_terms(count: int, most: int | None) -> tuple[Floats, Floats]:
     logs = -scipy.special.gammaln(n + 1)
     terms = np.c_[n, -logs, (-1.0) ** n, np.eye(count)]
     if most is not None:
+        terms[:, 2] = 0
         logs -= np.where(n > most, 10 * (n - most), scipy.special.gammaln(np.abs(most - n) + 1))
     return logs, terms
 

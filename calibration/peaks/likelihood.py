@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from . import light, spacing
-from .fitter import STEP, Fitter
+from .fitter import MAX_PULL, STEP, Fitter
 from .histogram import Histograms
 from .light import Law
 from .shapes import Floats, emg_cdf, emg_cdf_slopes, gaussian_cdf_slopes
@@ -79,12 +79,15 @@ class Likelihood:
 
     @property
     def fitter(self) -> Fitter:
+        limits = self.prior[0] + MAX_PULL * self.prior[1] * [[-1], [1]]
+        limits[1, INDEX["crowding"]] = spacing.MAX_CROWDING
         return Fitter(
             counts=np.hstack([self.histograms.counts, self._law_outcomes]),
             expected=self.expected,
             with_slopes=self._with_slopes,
             prior=self.prior,
             tails=TAILS,
+            limits=limits,
             used=self.used,
         )
 

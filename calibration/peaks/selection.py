@@ -9,7 +9,7 @@ import numpy as np
 from . import joint, starts
 from .evidence import AMBIGUOUS, MAX_UNAIDED_ERROR
 from .joint import CLOSE, TRIAL, Optimum
-from .light import LAWS
+from .light import LAWS, Law
 from .likelihood import Likelihood
 from .model import FEW_SINGLES, PeakFit
 from .shapes import Floats
@@ -26,7 +26,7 @@ OTHER_NUMBERING = 0.3  # photons, in the mean of a click
 class KnownLight:
     """What is known of the light in each recording.
 
-    light: one of the laws, or "auto".
+    laws: those that it may follow.
     reference: the recording in which nearly every click is one photon, if there is one.
     mu: as stated, or None.
     click_shares: (clicks, records).
@@ -34,7 +34,7 @@ class KnownLight:
     numbered: the fit whose law and numbers hold, where a sharper projection of the same clicks settled those.
     """
 
-    light: str
+    laws: tuple[Law, ...] = LAWS
     reference: int | None = None
     mu: tuple[float | None, ...] | None = None
     click_shares: tuple[tuple[int, int], ...] | None = None
@@ -52,30 +52,29 @@ def explain(
     plain = joint.likelihood_of(projections_ps, known.mu, known.click_shares, known.reference)
     histograms = plain.histograms
     labelled = None if posteriors is None else starts.by_posteriors(histograms, projections_ps, posteriors)
-    if known.numbered is None or known.light not in ("auto", known.numbered.law):
-        ranked = _ranked(plain, known.light, labelled)
+    if known.numbered is not None and known.numbered.law in known.laws:
+        settled = replace(plain, most=known.numbered.likelihood.most)
+        ranked = _ranked(settled, (known.numbered.law,), labelled, renumber=False)
     else:
-        ranked = _ranked(
-            replace(plain, most=known.numbered.likelihood.most), known.numbered.law, labelled, renumber=False
-        )
+        ranked = _ranked(plain, known.laws, labelled)
     least, best = ranked[0]
     fit = joint.describe(best if known.is_rough else joint.polished(best))
-    if known.light in ("laser", "thermal") and best.cost > _ranked(plain, "free", labelled, renumber=False)[
-        0
-    ][1].cost + REFUTED * _penalty(plain):
-        return replace(
-            fit, problem=f"The sizes of the peaks are not those of {fit.law} light. Try --light auto."
-        )
+    if "free" not in known.laws:
+        _, free = _ranked(plain, ("free",), labelled, renumber=False)[0]
+        if best.cost > free.cost + REFUTED * _penalty(plain):
+            return replace(
+                fit, problem=f"The sizes of the peaks are not those of {fit.law} light. Try --light auto."
+            )
     if known.numbered is not None:  # which was the evidence, unless these peaks merge beyond recognition
         return fit if fit.usual_error > MAX_UNAIDED_ERROR else replace(fit, problem=None)
-    rivals = (other for cost, other in ranked if cost < least + PENALTY / 2)
+    rivals = (other for cost, other in ranked if cost < least + PENALTY)
     if fit.informative and any(abs(_mean(other) - _mean(best)) > OTHER_NUMBERING for other in rivals):
         return replace(fit, problem=AMBIGUOUS)
     return fit
 
 
 def _ranked(
-    plain: Likelihood, light: str, labelled: Floats | None, *, renumber: bool = True
+    plain: Likelihood, laws: Sequence[Law], labelled: Floats | None, *, renumber: bool = True
 ) -> list[tuple[float, Optimum]]:
     """The optimum of each hypothesis that is worth trying, with its cost and penalty; the best first."""
     ranked: list[tuple[float, Optimum]] = []
@@ -90,7 +89,7 @@ def _ranked(
         ranked.append((found.cost + price, found))
         ranked.sort(key=lambda pair: pair[0])
 
-    for share, hypothesis in _hypotheses(plain, light):
+    for share, hypothesis in _hypotheses(plain, laws):
         if not ranked:
             add(
                 share * penalty,
@@ -99,7 +98,7 @@ def _ranked(
             )
             continue
         least, best = ranked[0]
-        if least - _counting_noise(best) < share * penalty:
+        if _is_numbered(best) and least - _counting_noise(best) < share * penalty:
             return ranked  # what is left unexplained could not pay for a freer hypothesis
         nearest = starts.with_light(hypothesis, best.parameters, best.totals)
         others = (
@@ -117,13 +116,13 @@ def _ranked(
             shares = rows[histograms.is_bright].sum(axis=(0, 2))
             top = int(NUMBERS[shares >= shares.max() / 3][-1])
             if top > 1 and shares[top:].sum() < shares[top - 1] / 3:  # which looks like a number state
-                add(share * penalty, replace(hypothesis, most=top), [rows])
+                add((share + 1) * penalty, replace(hypothesis, most=top), [rows])
             if rows is not valleys:
                 add(share * penalty, hypothesis, [rows])
     return ranked
 
 
-def _hypotheses(plain: Likelihood, light: str) -> Iterator[tuple[float, Likelihood]]:
+def _hypotheses(plain: Likelihood, laws: Sequence[Law]) -> Iterator[tuple[float, Likelihood]]:
     """Each allowed law of light with the share of the penalty that it must gain, the cheapest first."""
     unstated = replace(plain, given_mu=np.full(len(plain.given_mu), np.nan))
     is_stated, is_counted = (
@@ -137,26 +136,34 @@ def _hypotheses(plain: Likelihood, light: str) -> Iterator[tuple[float, Likeliho
     if is_stated and is_counted:
         evidence.append((0.5, replace(plain, outcomes=0 * plain.outcomes)))
     for (share, trusted), law in product(evidence, LAWS[:2]):
-        if light in (law, "auto"):
+        if law in laws:
             yield share, replace(trusted, law=law)
-    if light in ("free", "auto"):
+    if "free" in laws:
         yield 1.0 if is_counted else 0.5, replace(unstated, law="free")
 
 
 def _is_numbered(best: Optimum) -> bool:
-    """Whether it is a laser's light, down to its empty records. Pairs can look thermal, but never so."""
-    likelihood = best.likelihood
-    return likelihood.law == "laser" and bool(likelihood.outcomes[likelihood.histograms.is_bright].any())
+    """Whether a law of light says which peak is which. Pairs can look thermal, but never like a laser."""
+    likelihood, histograms = best.likelihood, best.likelihood.histograms
+    if histograms.reference is not None:
+        return likelihood.law != "free" and _has_singles(best)
+    return likelihood.law == "laser" and bool(likelihood.outcomes.any())
+
+
+def _has_singles(best: Optimum) -> bool:
+    totals = best.totals[best.likelihood.histograms.is_bright].sum(axis=0)
+    return bool(totals[0] > 2 * FEW_SINGLES * totals.sum())
 
 
 def _numberings(best: Optimum) -> Iterator[Floats]:
     """Its labelled histograms as they are, and with the other numbers that their peaks may have."""
     histograms, labelled = best.likelihood.histograms, best.likelihood.labelled(best.parameters)
-    singles = best.totals[histograms.is_bright].sum(axis=0)
-    choices = [NUMBERS, NUMBERS + 1, 2 * NUMBERS]
-    if histograms.reference is not None:  # which fixes the first peak, and the next too if it is well filled
-        steps = (0,) if singles[0] > 2 * FEW_SINGLES * singles.sum() else (0, -1, 1, 2)
-        choices = [np.where(NUMBERS > 1, np.maximum(NUMBERS + step, 2), 1) for step in steps]
+    pairs = np.maximum(2 * NUMBERS - 2, 1)  # with few clicks of three, five and so on
+    if histograms.reference is None:
+        choices = [NUMBERS, pairs, NUMBERS + 1, 2 * NUMBERS]
+    else:  # which fixes the first peak, and the next too if the first is well filled
+        steps = (0,) if _has_singles(best) else (0, -1, 1, 2)
+        choices = [pairs, *(np.where(NUMBERS > 1, np.maximum(NUMBERS + step, 2), 1) for step in steps)]
     return (starts.renumbered(histograms, labelled, numbers) for numbers in choices)
 
 

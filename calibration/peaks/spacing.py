@@ -13,6 +13,7 @@ from .shapes import Floats, Peak
 
 PEAKS = 10  # the last stands for all higher numbers
 DEPARTING = 5  # peaks after the first that may depart from the laws
+MAX_CROWDING = 1.1  # beyond this, one peak could pass for those of all higher numbers
 MAX_SKEW = 1.9
 MAX_SHOULDER = 0.2
 MAX_STRAY = 0.2

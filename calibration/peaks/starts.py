@@ -16,7 +16,7 @@ from .visible import visible_peaks
 
 TRIAL_MU = (0.4, 1.2, 3.0)
 MU_GRID = np.geomspace(0.003, 10, 200)
-CROWDING_GRID = np.linspace(-1, 1.1, 22)
+CROWDING_GRID = np.linspace(-1, spacing.MAX_CROWDING, 22)
 
 
 def by_posteriors(

@@ -109,10 +109,17 @@ def respond(
     best = responses(TOP_SHARES[0], less_baseline=True)
     if best.ambiguous < FEW:
         return best
-    # A pulse of a sample or two moves its charge between them, and only their sum is steady. Where the
-    # baseline holds still, subtracting it only adds its noise and its dark counts.
-    others = (responses(share, less_baseline=less) for less in (True, False) for share in TOP_SHARES)
-    return min(others, key=lambda found: found.ambiguous + FEW * bool(found.signs.sum()))
+    # A pulse of a sample or two moves its charge between them, and only their sum is steady.
+    best = min(
+        (responses(share, less_baseline=True) for share in TOP_SHARES), key=lambda found: found.ambiguous
+    )
+    if not best.is_noisy and np.mean(best.values < -best.smallest / 2) < FEW / 2:
+        return best
+    # Where the baseline holds still, subtracting it only adds its noise and its dark counts.
+    plain = min(
+        (responses(share, less_baseline=False) for share in TOP_SHARES), key=lambda found: found.ambiguous
+    )
+    return plain if plain.ambiguous < best.ambiguous - FEW else best
 
 
 def pulse_heights(layout: Calibration, windows: NDArray[np.int16]) -> NDArray[np.float64]:

@@ -95,7 +95,9 @@ def find_detector_pulse(
             smallest &= spread
         if smallest.any():
             mean = records[smallest].mean(axis=0)
-            if (sharper := find_edge(mean, edge.middle, edge.polarity)) is not None:
+            # The lowest pulses follow another laser pulse's click, whose edge is then the steeper.
+            nearby = mean[np.arange(len(mean)).clip(cut.start, cut.stop - 1)] if repeats else mean
+            if (sharper := find_edge(nearby, edge.middle, edge.polarity)) is not None:
                 count = int(smallest.sum())
                 return MeanPulse(
                     scale=scale,

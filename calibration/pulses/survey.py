@@ -206,10 +206,10 @@ def _find_delays(
     placed: Sequence[_Placed], scale: Scale, may_be_untimed: bool, beside: int | None
 ) -> tuple[MeanPulse, list[int]]:
     """The brightest recording's pulse, and each one's delay against that. An untimed reference is left out."""
-    spans = [_shared_span([one]) for one in placed]
     pulses: list[MeanPulse | None] = []
-    for one, span in zip(placed, spans, strict=True):
-        pulses.append(one.detector_pulse(scale, span, beside, like=next(filter(None, pulses), None)))
+    for part in reversed(placed):  # the brightest shows which edge to look for in the others
+        like = next(filter(None, reversed(pulses)), None)
+        pulses.insert(0, part.detector_pulse(scale, _shared_span([part]), beside, like))
     seen = list(filter(None, pulses))
     if not seen:
         raise _no_pulse(placed[0].preview.traces, "snspd")
