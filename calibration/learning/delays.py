@@ -43,7 +43,7 @@ def steadied(features: Features, clicks: Clicks) -> Features:
             least_error = spread / np.sqrt(len(early_ps) / len(starts))
             trend = smooth_trend(block_means(places, starts), np.array(levels), least_error, places)
             drift_ps[rows] = (trend[-1] - trend) * (trend.std() > LEAST_DELAY * spread / 2)
-    if not drift_ps.any():
+    if features.counts_by_height or not drift_ps.any():
         return features
     columns = features.columns.copy()
     columns[:, TIME] += drift_ps / features.step_ps

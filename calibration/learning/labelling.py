@@ -54,22 +54,34 @@ def label(
             if features.shows_recovery:
                 terms = np.c_[np.ones(len(values)), features.history[:, not features.counts_by_height :]]
                 values -= terms @ follow_singles(values, terms, is_bright, usual & ~is_bright)
-            settled = (
-                labels.values
-                for labels, _ in tried
-                if labels.features is features and not labels.fit.merged and not labels.fit.unexplained
-            )
-            if any(np.corrcoef(values[is_bright], other[is_bright])[0, 1] > ALIKE for other in settled):
+            if not features.counts_by_height and any(
+                _is_alike(values, labels, features) for labels, _ in tried
+            ):
                 continue
             start = _labels(clicks, features, usual, recordings, known, values, weights, None)
-            can_sharpen = start.importance(classes, with_reference=False).sum() >= MIN_FIT_CLICKS / 2
-            projection = _sharpened(start, classes) if can_sharpen else (values, weights, start.posteriors)
-            labels = _labels(clicks, features, usual, recordings, known, *projection)
-            tried.append((labels, validate_labels(labels)))
-            best, problems = max(tried, key=_rank)
-            if not problems and not best.fit.merged:
-                return best, problems
+            found = [start]
+            if start.importance(classes, with_reference=False).sum() >= MIN_FIT_CLICKS / 2:
+                found.append(_labels(clicks, features, usual, recordings, known, *_sharpened(start, classes)))
+            tried += [(labels, validate_labels(labels)) for labels in found]
+            if not features.counts_by_height and _is_settled(*max(tried, key=_rank)):
+                break
+        if tried and _is_settled(*max(tried, key=_rank)):
+            break
     return max(tried, key=_rank)
+
+
+def _is_settled(labels: Labels, problems: list[Problem]) -> bool:
+    return not problems and not labels.fit.merged
+
+
+def _is_alike(values: Floats, labels: Labels, features: Features) -> bool:
+    """Whether a start would only lead to these clear peaks again."""
+    rows, is_clear = labels.is_bright & labels.usual, not labels.fit.merged and not labels.fit.unexplained
+    return (
+        is_clear
+        and labels.features is features
+        and np.corrcoef(values[rows], labels.values[rows])[0, 1] > ALIKE
+    )
 
 
 def _labels(
@@ -159,7 +171,7 @@ def _sharpened(start: Labels, classes: int) -> tuple[Floats, Floats, Floats]:
     scores = (clusters.centres @ direction)[:, None]
     values, weights = projected(regression, scores)
     # In windows that are cut by the trigger, more rounds would bend the axis to sharpen the jitter away.
-    for _ in range(MOST_ROUNDS if features.is_aligned else 2):
+    for _ in range(MOST_ROUNDS if features.is_aligned or features.counts_by_height else 2):
         chances = relabelled(values)
         again = projected(regression, scores)
         if (

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,10 +17,19 @@ from .tolerance import drift_scatter
 from .window_features import WindowFeatures
 
 ONE_PHOTON_SHARE = 0.22  # of all clicks' weight: most errors lie between the higher peaks
-BASELINE_GAIN = 0.005  # the error that a filter must save before it may rely on a steady baseline
+CLEAR_GAIN = 0.005  # of error
 SPENT = 0.6  # of the tolerance, since a filter's true cost may exceed the labels' estimate
 UNSURE = 0.0013  # and less this, the noise of that estimate and of the thresholds
 FULL_STRENGTH = 0.002  # the tolerance that allows the drifts of `drift_scatter`; more allows larger ones
+
+
+class _Trial(NamedTuple):
+    """target: the blend of the labels' scores that the filter is fitted to. weights: of the clicks."""
+
+    error: float
+    regression: BankedRegression
+    target: Floats
+    weights: Floats
 
 
 def optimal_filter(
@@ -34,27 +44,29 @@ def optimal_filter(
     features = WindowFeatures(clicks.layout, clicks.windows, importance > 0)
     importance *= typical(features.values, clicks.some(features.usable, 20_000)) & features.usable
     # A recovering detector's pulses vary in height, and it is single photons that teach a filter to ignore that.
-    # Low pulses have the noisiest labels. High ones are rare in bright light, but the rule in dim light.
-    importance[judged] *= labels.features.gains[judged] ** 4
-    singles = (importance @ chances[:, 0] + 1) / importance.sum()
-    odds = ONE_PHOTON_SHARE / (1 - ONE_PHOTON_SHARE) * (1 / singles - 1)
-    importance *= 1 + (np.clip(odds, 0.01, 5) - 1) * chances[:, 0]
     # Where peaks merge, a filter could match its labels by bending the axis, which sharpens nothing.
     targets = labels.values[:, None] if labels.fit.merged else chances @ SCORES
 
-    def trial(seen: Floats) -> tuple[float, BankedRegression, Floats]:
-        regression = BankedRegression(seen, features.bank, len(features.trained), importance)
+    def trial(weights: Floats, *, with_baseline: bool) -> _Trial:
+        seen = features.values if with_baseline else features.values[:, :-1]
+        regression = BankedRegression(seen, features.bank, len(features.trained), weights)
         held_out = regression.fit(targets).held_out
-        direction, _ = Clusters.of(held_out, chances, importance).best_direction(labels.fit.working, classes)
-        return (
-            labelled_error(held_out[judged] @ direction, chances[judged], classes),
-            regression,
-            targets @ direction[:, None],
-        )
+        direction, _ = Clusters.of(held_out, chances, weights).best_direction(labels.fit.working, classes)
+        error = labelled_error(held_out[judged] @ direction, chances[judged], classes)
+        return _Trial(error, regression, targets @ direction[:, None], weights)
 
-    error, regression, target = trial(features.values[:, :-1])
-    if error > BASELINE_GAIN and (relying := trial(features.values))[0] < error - BASELINE_GAIN:
-        error, regression, target = relying
+    # A filter for the recorded light alone, or one that relies on the baseline, must be clearly better.
+    best = trial(_for_any_light(importance, labels), with_baseline=False)
+    for weights, with_baseline in [
+        (best.weights, True),
+        *((importance, flag) for flag in (False, True) if labels.features.shows_recovery),
+    ]:
+        if (
+            best.error > CLEAR_GAIN
+            and (other := trial(weights, with_baseline=with_baseline)).error < best.error - CLEAR_GAIN
+        ):
+            best = other
+    error, regression, target, importance = best
 
     filters = sharpest = regression.fit(target)
     if tolerance:
@@ -77,6 +89,17 @@ def optimal_filter(
         filters.held_out[:, 0],
         spent,
     )
+
+
+def _for_any_light(importance: Floats, labels: Labels) -> Floats:
+    """Weights of the clicks that hardly depend on the light that was recorded."""
+    # Low pulses have the noisiest labels. High ones are rare in bright light, but the rule in dim light.
+    weights, singles = (
+        importance * np.where(labels.is_bright, labels.features.gains**4, 1),
+        labels.posteriors[:, 0],
+    )
+    odds = ONE_PHOTON_SHARE / (1 - ONE_PHOTON_SHARE) * (weights.sum() / (weights @ singles + 1) - 1)
+    return np.asarray(weights * (1 + (np.clip(odds, 0.01, 5) - 1) * singles))
 
 
 def _strongest(cost: Callable[[float], float], budget: float, most: float) -> float:

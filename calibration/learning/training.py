@@ -185,8 +185,9 @@ def _is_lumpy(peaks: Peaks, labels: Labels) -> bool:
         labelled_error(values, chances, MIN_CLASSES, cuts)
         for cuts in (None, fit.thresholds(MIN_CLASSES, fit.working))
     )
-    are_sharper = labels.fit.least_error(MIN_CLASSES, labels.fit.working) < 0.7 * least + 0.002
-    return are_sharper and (seen > AGREEING * least + 0.002 or not fit.is_sound)
+    own = labels.fit.least_error(MIN_CLASSES, labels.fit.working)
+    is_misled = seen > AGREEING * least + 0.002 or not fit.is_sound
+    return own < (0.7 * least + 0.002 if is_misled else 0.3 * least - 0.001)
 
 
 def _rescaled(old: Calibration, scale: float, zero: float) -> Calibration:

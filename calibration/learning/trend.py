@@ -39,7 +39,9 @@ def smooth_trend(places: Floats, values: Floats, least_error: float, at: Floats)
     def jump(first: int) -> tuple[float, Floats]:
         before, after = values[:first], values[first:]
         cost = (before.var() * len(before) + after.var() * len(after)) / error**2 + 2 * KNOT_PENALTY
-        return float(cost), np.where(at < places[first - 1 : first + 1].mean(), before.mean(), after.mean())
+        return float(cost), np.where(
+            at < places[first - 1 : first + 1].mean(), np.median(before), np.median(after)
+        )
 
     lines = [line(pieces) for pieces in (0, *2 ** np.arange(6)) if pieces <= 2 * len(values) / 3]
     # A broken line rings after a jump, and the value at the end is the one that matters.

@@ -143,7 +143,10 @@ def _other_causes(labels: Labels) -> Iterator[Problem]:
         )
     terms = np.c_[np.ones(len(rows)), features.history]
     predicted = terms[rows] @ least_squares(terms, labels.values, rows)
-    is_predictable = predicted.var() > 0.8 * labels.values[rows].var()
+    # Peaks of photon number show among clicks with the same history, too.
+    is_predictable = (
+        predicted.var() > 0.7 * (labels.posteriors[rows] @ labels.class_means(labels.values)).var()
+    )
     # A detector that has recovered less cannot absorb more.
     low = rows & (features.gains < np.quantile(features.gains[rows], 0.1) + 0.01)
     is_reversed = (

@@ -61,7 +61,7 @@ def _against_reference(fit: PeakFit) -> str | None:
             f"two photons lie only {fit.gap_ps:.2g} ps from one, whose peak is "
             f"{peaks[0].fwhm_ps:.3g} ps wide. Lower the jitter of the laser, the sync and the detector."
         )
-    if fit.working[0] < FEW_SINGLES and (
+    if fit.working[0] < MIN_OTHERS and (
         fit.merged or fit.working.max() > 1 - MIN_OTHERS or fit.working[-1] > MIN_OTHERS
     ):
         return (

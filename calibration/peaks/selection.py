@@ -111,12 +111,14 @@ def _ranked(
         add(share * penalty, hypothesis, others, nearest)
 
     _, best = ranked[0]
+    clicks, empty = plain.outcomes[histograms.is_bright].sum(axis=0)
+    is_often_empty = empty > clicks / 3  # as squeezed light is, whose higher peaks may pass for one
     if hypothesis.law == "free" and renumber and not _is_numbered(best):
         for rows in [valleys, *_numberings(best)]:
             shares = rows[histograms.is_bright].sum(axis=(0, 2))
             top = int(NUMBERS[shares >= shares.max() / 3][-1])
             if top > 1 and shares[top:].sum() < shares[top - 1] / 3:  # which looks like a number state
-                add((share + 1) * penalty, replace(hypothesis, most=top), [rows])
+                add((share + is_often_empty) * penalty, replace(hypothesis, most=top), [rows])
             if rows is not valleys:
                 add(share * penalty, hypothesis, [rows])
     return ranked

@@ -119,7 +119,9 @@ def respond(
     plain = min(
         (responses(share, less_baseline=False) for share in TOP_SHARES), key=lambda found: found.ambiguous
     )
-    return plain if plain.ambiguous < best.ambiguous - FEW else best
+    moved = int(plain.signs.sum()) * baseline - plain.pedestal
+    is_steady = np.mean((plain.values >= plain.level) & (plain.values - moved < plain.smallest / 4)) < FEW
+    return plain if is_steady and plain.ambiguous < best.ambiguous - FEW else best
 
 
 def pulse_heights(layout: Calibration, windows: NDArray[np.int16]) -> NDArray[np.float64]:

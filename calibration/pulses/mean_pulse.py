@@ -93,12 +93,13 @@ def find_detector_pulse(
         smallest = (found.level <= found.values) & (found.values <= ONE_PEAK * found.smallest)
         if (smallest & spread).sum() >= ENOUGH_PULSES:
             smallest &= spread
-        if smallest.any():
-            mean = records[smallest].mean(axis=0)
-            # The lowest pulses follow another laser pulse's click, whose edge is then the steeper.
+        # The lowest pulses of a recovering detector may be lost on the tail of the last.
+        for rows in filter(np.any, (smallest, found.level <= found.values)):
+            mean = records[rows].mean(axis=0)
+            # They also follow another laser pulse's click, whose edge is then the steeper.
             nearby = mean[np.arange(len(mean)).clip(cut.start, cut.stop - 1)] if repeats else mean
             if (sharper := find_edge(nearby, edge.middle, edge.polarity)) is not None:
-                count = int(smallest.sum())
+                count = int(rows.sum())
                 return MeanPulse(
                     scale=scale,
                     offset=offset,
