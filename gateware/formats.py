@@ -28,7 +28,7 @@ class Flag(enum.IntFlag):
     NO_TRIGGER = 16  # set by the host: the record has no trigger with room for the windows
     MISFIT = 32  # set by the host: the set-up no longer matches the calibration
     STRAY = 64  # the click came too early or too late to be the laser's, and has no verdict
-    FILTERED = 128  # set by the host: a filter chose the run's rows by their photon numbers
+    FILTERED = 128  # set by the host: the rows were chosen by their photon numbers, or by their clicks
 
 
 DOUBTFUL = Flag.CLIPPED | Flag.RECOVERY | Flag.UNTRAINED

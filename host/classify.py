@@ -100,6 +100,8 @@ def counted_together(
         _keep_to_one_trigger(calibrations, detectors, parts)
     messages = [swap] if swap else []
     for name, events in parts.items():
+        if detectors[name].clicks_only:
+            events["flags"][:] |= Flag.FILTERED.value
         events.source = {"name": detectors[name].name, **(detectors[name].source or {})}
         remedy = "Calibrate again" if adapt else "Follow the change with --adapt, or calibrate again"
         messages += _warnings(events, detectors[name].name, "Check the channels" if swap else remedy)

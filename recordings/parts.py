@@ -194,6 +194,8 @@ def joint_settings(name: str, parts: Parts) -> Mapping[str, Any]:
     for key in SETTINGS:
         if len(values := {part.settings.get(key) for part in parts}) == 1:
             settings[key] = values.pop()
+        elif key == "clicks_only":
+            settings[key] = any(values)
         elif key == "mu":
             warn(
                 name, "its files differ in mu. To calibrate or analyze, give each as a recording of its own."

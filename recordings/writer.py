@@ -158,7 +158,7 @@ def _stored(path: PathLike, recording: Recording) -> tuple[dict[str, ArrayBytes]
             if key in ARRAYS:
                 columns[name] = _bytes_of(value)
             else:
-                settings[name] = value
+                settings[name] = int(value) if isinstance(value, bool) else value
     return columns, settings
 
 

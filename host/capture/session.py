@@ -91,7 +91,9 @@ def capture(
         with _naming(name, names):
             snspd_range = check_clipping(traces, "snspd", refuse=False)
         mu = mu if clicks_only else None
-        detectors[name] = replace(traces, mu=mu, snspd_range=snspd_range, sync_range=sync_range)
+        detectors[name] = replace(
+            traces, mu=mu, clicks_only=clicks_only, snspd_range=snspd_range, sync_range=sync_range
+        )
     return lone_or_all(detectors)
 
 

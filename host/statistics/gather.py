@@ -256,9 +256,9 @@ def _verified(
             )
         if rows["flags"].max(initial=0) >= Flag.FILTERED:
             raise InputError(
-                f"{source}: a filter (--keep or --min-photons) chose the rows by their photon numbers "
-                "(flag 128), so they do not describe the light. Give the file that `pnr record` wrote, with "
-                "any .json beside it: that has the counts of all triggers. Or record without the filter."
+                f"{source}: --keep, --min-photons or --clicks-only chose the rows (flag 128), so they do not "
+                "describe the light. Record without that or, of a run, give the file that `pnr record` "
+                "wrote, with any .json beside it: that has the counts of all triggers."
             )
         for reading in readings.values():
             _check_projections(rows, reading, source)

@@ -3,7 +3,7 @@
 import math
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import combinations
 from numbers import Integral
 from typing import Any
@@ -24,6 +24,8 @@ from .tally import Herald, RunTallies, TriggerTally
 from .unfolding import SEED, Unfolding, normalised, unfold
 
 LEAST_TRIGGERS, LEAST_CLICKS = 100, 50
+MOST_SINGLES_PER_EMPTY = 500  # more would take an efficiency above 99 %
+LOSSLESS = 0.995  # of the pulses with one photon: an ideal source, as only a simulation has
 
 
 def statistics(
@@ -57,6 +59,8 @@ def statistics(
     _require_enough(tallies, herald_name)
 
     whole = {name: unfold(*counted, rng) for name, counted in tallies.whole.each.items()}
+    if tallies.source == "events":
+        _require_empty_pulses(whole, tallies.whole.triggers)
     shown, found = dict(whole), {}
     for name in names:
         if tallies.heralded and wanted and name != herald_name:
@@ -128,6 +132,18 @@ def _require_enough(tallies: RunTallies, herald: str | None) -> None:
                     f"Too few events: {name} has {clicks} clicks in the {kind} triggers, and statistics need "
                     f"{LEAST_CLICKS}. Record for longer{others}."
                 )
+
+
+def _require_empty_pulses(whole: Mapping[str, Unfolding], triggers: int) -> None:
+    """A recorder that triggers on the detector leaves no flag, but any loss would leave empty pulses."""
+    for name, unfolding in whole.items():
+        empty, single = unfolding.counts[0], unfolding.probabilities[0, 1]
+        if single * triggers > MOST_SINGLES_PER_EMPTY * (empty + 1) and single < LOSSLESS:
+            raise InputError(
+                f"{name} has {single * triggers:,.0f} pulses with one photon and {empty:,.0f} with none, so "
+                "the events are only its clicks, and do not describe the light. Trigger on the laser, and "
+                "keep every record."
+            )
 
 
 def _detector(

@@ -178,6 +178,7 @@ def _chunks(
                 trigger_level=shared.trigger_level,
                 snspd_offset=offsets[name],
                 sync_offset=sync_offset,
+                clicks_only=clicks_only,
                 snspd_range=limits,
                 sync_range=limits,
                 name=f"synthetic traces at mu = {mu:g}",

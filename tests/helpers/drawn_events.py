@@ -1,5 +1,6 @@
 """Events of any light, drawn from the counted clicks of a synthetic detector whose photons are known."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -12,7 +13,7 @@ from snspd_pnr.host.events.table import Events, joined
 @cache
 def counted_clicks():
     made = synthesize(mu=1.6, light="thermal", records=40_000, samples=128, clicks_only=True, seed=7)
-    return np.asarray(classify(calibration_of(), made.traces)), made.photons
+    return np.asarray(classify(calibration_of(), replace(made.traces, clicks_only=None))), made.photons
 
 
 def events_of(photons, seed=0):

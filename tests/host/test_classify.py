@@ -4,7 +4,19 @@ import numpy as np
 import pytest
 from demo_calibrations import calibration_of, in_form
 
-from snspd_pnr import CalibrationError, CoreConfig, Flag, PnrWarning, classify, project, quantise, synthesize
+from snspd_pnr import (
+    CalibrationError,
+    CoreConfig,
+    Flag,
+    InputError,
+    PnrWarning,
+    classify,
+    project,
+    quantise,
+    statistics,
+    synthesize,
+    write_traces,
+)
 
 
 @pytest.mark.parametrize("form", ["codes", "volts"])
@@ -73,3 +85,19 @@ def test_traces_of_another_kind_are_refused(change, words):
 def test_a_calibration_that_does_not_fit_is_refused(core, words):
     with pytest.raises(CalibrationError, match=words):
         quantise(calibration_of(), CoreConfig(**core))
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".h5"])
+@pytest.mark.parametrize("names", [["snspd"], ["a", "b"]])
+def test_the_rows_of_a_recording_of_clicks_say_that_they_were_selected(names, suffix, tmp_path):
+    files = [tmp_path / f"{name}{suffix}" for name in ("all", "clicks")]
+    for path, clicks_only in zip(files, (False, True), strict=True):
+        traces = synthesize(mu=0.003, records=200, clicks_only=clicks_only, seed=3).traces
+        write_traces(path, {name: replace(traces) for name in names})
+    calibrations = dict.fromkeys(names, calibration_of())
+    assert not (classify(calibrations, files[0])["flags"] & Flag.FILTERED).any()
+    for recording in (files[1], files):
+        events = classify(calibrations, recording)
+        assert (events.detector(names[-1])["flags"] & events["flags"] & Flag.FILTERED).all()
+        with pytest.raises(InputError, match="--clicks-only"):
+            statistics(events, calibrations)

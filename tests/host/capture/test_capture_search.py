@@ -38,7 +38,7 @@ def test_finds_any_pulse_and_misses_no_click(options, mu, height, delay_ns):
     found_height, found_delay = pulse_of(traces)
     assert found_height == pytest.approx(height, rel=0.2)
     assert found_delay == pytest.approx(delay_ns, abs=0.5)
-    assert traces.mu == pytest.approx(mu, rel=0.2)
+    assert (traces.mu, traces.clicks_only) == (pytest.approx(mu, rel=0.2), True)
     assert traces.snspd.shape == traces.sync.shape == (250, 96)
     assert (traces.snspd_range, traces.sync_range) == ((-32768, 32764),) * 2
 
