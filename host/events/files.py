@@ -171,6 +171,7 @@ def write_events(
     """
     given = [*(events if isinstance(events, list | tuple) else [events]), calibration]
     inputs = [name for name in given if isinstance(name, str | os.PathLike)]
+    inputs += [file for rows in given if isinstance(rows, Events) for file in rows._files]
     check_events_output(path, inputs, overwrite=overwrite)
     is_copy = calibration is None and isinstance(events, str | os.PathLike)
     stored, provenance = read_about(events) if is_copy else {}, _provenance(events)
@@ -259,6 +260,7 @@ def read_events(path: Any) -> Events:
     if not isinstance(path, str | os.PathLike):
         return _from_columns(path)
     (events,) = _stored_chunks(path, None)
+    events._files = (as_path(path).absolute(),)
     return events
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, overload
 
 import numpy as np
@@ -57,7 +58,11 @@ class Events(np.ndarray[Any, np.dtype[np.void]]):
     source: Mapping[str, Any] | None = None
     findings: "tuple[Finding, ...]" = ()
     adaptations: tuple[Mapping[str, Any], ...] = ()
+    _files: tuple[Path, ...] = ()  # which the rows were read from, and so must not replace
     __array_priority__ = 1.0  # makes np.concatenate return Events
+
+    def __array_finalize__(self, parent: Any) -> None:
+        self._files = getattr(parent, "_files", ())
 
     @overload  # type: ignore[override]
     def __getitem__(self, key: str) -> NDArray[Any]: ...

@@ -134,3 +134,13 @@ def test_a_column_of_ones_own_keeps_all_its_digits(path):
     table = {name: some_events(2)[name] for name in REPLAYED.names} | {"Δpower_w": [1.25e-9, 1 / 3]}
     write_events(path, table)
     assert read_events(path)["Δpower_w"].tolist() == [1.25e-9, 1 / 3]
+
+
+def test_some_rows_of_a_file_do_not_replace_it(path):
+    write_events(path, some_events(20, REPLAYED))
+    events = read_events(path)
+    for rows in (events[:5], events[events["photons"] > 50], [events[:2], events[9:]]):
+        with pytest.raises(InputError, match="also an input"):
+            write_events(path, rows)
+    write_events(path, some_events(3, REPLAYED))
+    assert len(read_events(path)) == 3
