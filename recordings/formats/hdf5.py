@@ -21,7 +21,7 @@ from ..contents import (
     with_trigger_offsets,
     with_trigger_times,
 )
-from ..lazy import LazyRecords, as_slice, block
+from ..lazy import CHUNK_SAMPLES, LazyRecords, as_slice, block
 from ..tree import NOTE_VALUES, StoredArray, Tree, check_depth, packed_steps, strided_array
 from .keysight import join_segments
 
@@ -133,9 +133,12 @@ def _array(file: InputFile, dataset: Any, field: str | None = None) -> StoredArr
             return values if rows < columns else values.T
 
         records = LazyRecords(size, dtype.base, read)
-        band = chunks[rows] if packed and rows is not None and rows < len(chunks) else 1
-        if band > 64 and band * size[1] * dtype.base.itemsize <= BAND_BYTES:
-            return LazyRecords(size, dtype.base, partial(_from_bands, records, band))
+        lengths: dict[int | None, int] = dict(enumerate(chunks if packed else ()))
+        height, width = lengths.get(rows, 1), lengths.get(columns, 1)
+        if size[1] > CHUNK_SAMPLES and height * width > CHUNK_SAMPLES // 4:  # such a record is read in pieces
+            return LazyRecords(size, dtype.base, partial(_from_tiles, records, height, width))
+        if height > 64 and height * size[1] * dtype.base.itemsize <= BAND_BYTES:
+            return LazyRecords(size, dtype.base, partial(_from_tiles, records, height, size[1]))
         return records
 
     return StoredArray(shape, dtype.base, plane, fill)
@@ -152,20 +155,26 @@ def _read_dataset(file: InputFile, name: str, field: str | None, where: tuple[An
         return np.asarray(dataset.fields(field)[outer][kept + where[dataset.ndim :]])
 
 
-def _from_bands(records: LazyRecords, band: int, rows: range, columns: range) -> NDArray[Any]:
-    """Read whole bands of rows, one chunk high, and cache them: a compressed chunk only unpacks whole."""
-    if len(rows) > 2 * band:
+def _from_tiles(records: LazyRecords, height: int, width: int, rows: range, columns: range) -> NDArray[Any]:
+    """Read tiles of whole chunks, and cache them: a compressed chunk only unpacks whole."""
+    if len(rows) > 2 * height or len(columns) > 2 * width:
         return block(records, rows, columns)
-    pieces = [
-        _band(records, start, band)[max(rows.start - start, 0) : rows.stop - start, as_slice(columns)]
-        for start in range(rows.start // band * band, rows.stop, band)
-    ]
-    return np.concatenate(pieces)
+
+    def pieces(run: range, step: int) -> list[tuple[range, slice]]:
+        starts = range(run.start // step * step, run.stop, step)
+        return [(range(at, at + step), slice(max(run.start - at, 0), run.stop - at)) for at in starts]
+
+    return np.block(
+        [
+            [_tile(records, down, across)[part, own] for across, own in pieces(columns, width)]
+            for down, part in pieces(rows, height)
+        ]
+    )
 
 
 @lru_cache(maxsize=3)
-def _band(records: LazyRecords, start: int, band: int) -> NDArray[Any]:
-    return records[start : start + band]
+def _tile(records: LazyRecords, rows: range, columns: range) -> NDArray[Any]:
+    return block(records, rows, columns)
 
 
 def _keysight(file: InputFile, name: str, group: Any) -> FileChannel:

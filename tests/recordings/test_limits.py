@@ -8,8 +8,8 @@ import scipy.io
 from numpy.testing import assert_array_equal
 from recording_files import RATE
 
-from snspd_pnr.recordings import read_recordings, read_traces, tree
-from snspd_pnr.recordings.formats import text_lines, text_table
+from snspd_pnr.recordings import lazy, read_recordings, read_traces, tree
+from snspd_pnr.recordings.formats import hdf5, text_lines, text_table
 from snspd_pnr.recordings.traces import Traces
 from snspd_pnr.support.errors import InputError
 
@@ -96,3 +96,16 @@ def test_an_array_for_each_record_is_not_compared_with_every_other(tmp_path, mon
     np.savez(tmp_path / "a.npz", fs=RATE, **arrays, **{f"bias{number}": 1.5 for number in range(50)})
     assert_array_equal(read_traces(tmp_path / "a.npz", records_in="rows").snspd[:], CODES)
     assert searched == [{"fs": RATE}] * 50
+
+
+@pytest.mark.parametrize("chunks", [(1, 5000), (2, 3000)])
+def test_a_long_record_unpacks_each_compressed_chunk_once_a_row(chunks, tmp_path, monkeypatch):
+    codes, unpacked, read = np.resize(CODES[:, :19], (3, 12_345)), [], hdf5._read_dataset
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("snspd", data=codes, chunks=chunks, compression="gzip")
+    for module in (hdf5, lazy):
+        monkeypatch.setattr(module, "CHUNK_SAMPLES", 256)
+    records = read_traces(tmp_path / "a.h5", sample_rate=RATE).snspd
+    monkeypatch.setattr(hdf5, "_read_dataset", lambda *where: unpacked.append(where) or read(*where))
+    assert_array_equal(np.concatenate(list(lazy.blocks(records)), axis=1).ravel(), codes.ravel())
+    assert len(unpacked) <= 3 * -(-12_345 // chunks[1])
