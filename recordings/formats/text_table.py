@@ -86,7 +86,6 @@ class _Parser:
     columns: tuple[int, ...]
     labelled: frozenset[int]  # columns of text, such as dates
     usual_cells: Sequence[str]  # of one row
-    last_cell_length: int | None  # in characters, if every line has the same; it shows a cut-off end
     above: list[str] = field(default_factory=list)
     margin: list[list[str]] = field(default_factory=list)
     blocks: list[NDArray[np.float64]] = field(default_factory=list)
@@ -114,9 +113,7 @@ class _Parser:
             )
         usual = [row for row, kind in zip(rows, kinds, strict=True) if kind == columns]
         labelled = {at for at, cell in enumerate(usual[-1]) if cell} - set(columns)
-        lengths = {len(row[columns[-1]].lstrip("+-")) for row in usual[:-1]}
-        length = lengths.pop() if len(lengths) == 1 and len(usual) > 10 else None
-        return cls(file, dialect, columns, frozenset(labelled), usual[-1], length)
+        return cls(file, dialect, columns, frozenset(labelled), usual[-1])
 
     def row(self, cells: Sequence[str]) -> list[float | None]:
         return [self.dialect.number(cells[at]) if at < len(cells) else None for at in self.columns]
@@ -243,9 +240,6 @@ class _Parser:
                 raise self._bad_line(number, line)
             if beside and len(self.margin) < HEADER_LINES:
                 self.margin.append(beside)
-        last = cells[self.columns[-1]].lstrip("+-")
-        if not line.endswith("\n") and len(last) < (self.last_cell_length or 0):
-            raise self.file.refusal(f"it is cut short in line {number}. Copy or save it again.")
         return row
 
     def _check_other_cells(self, rows: int) -> None:

@@ -279,10 +279,27 @@ def test_a_column_of_numbers_with_units_is_left_out_aloud(tmp_path):
     ],
     ids=["points", "commas", "rows", "one row"],
 )
-def test_a_file_that_ends_inside_its_last_number_warns(text, options, encoding, tmp_path):
+def test_a_short_last_number_that_may_be_whole_is_read_with_a_warning(text, options, encoding, tmp_path):
     whole = read(tmp_path, text, encoding, **options).snspd[:]
     assert whole[-1, -1] in (0.123, 123)
-    for cut in (1, 2):
-        with pytest.warns(PnrWarning, match=r"ends in (0[.,])?12? without a line end"):
-            assert read(tmp_path, text[:-cut], encoding, **options).snspd.shape == whole.shape
-        read(tmp_path, text[:-cut] + "\n", encoding, **options)
+    with pytest.warns(PnrWarning, match=r"ends in (0[.,])?12 without a line end"):
+        assert read(tmp_path, text[:-1], encoding, **options).snspd.shape == whole.shape
+    read(tmp_path, text[:-2] + "\n", encoding, **options)
+
+
+@pytest.mark.parametrize(
+    ("style", "last", "cut"),
+    [
+        ("{:g}", 1.23456e-5, 4),
+        ("{!r}", 0.00010000000000000002, 15),
+        ("{:.4f}", 0.0123, 1),
+        ("{:.3e}", 0.0123, 1),
+    ],
+)
+@pytest.mark.parametrize("in_a_row", [False, True])
+def test_a_last_number_unlike_all_others_is_refused_as_cut(style, last, cut, in_a_row, tmp_path):
+    cells = [style.format(value) for value in [*np.random.default_rng(1).normal(0, 0.01, 99).tolist(), last]]
+    text, options = ("," if in_a_row else "\n").join(cells), {"sample_rate": 5e9, "unit": "V"}
+    assert read(tmp_path, text, **options).snspd[:][-1, -1] == pytest.approx(last)
+    with pytest.raises(InputError, match="is cut short"):
+        read(tmp_path, text[:-cut], **options)
