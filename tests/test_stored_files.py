@@ -119,6 +119,21 @@ def test_a_stored_filtered_run_gets_its_flag_and_is_measured_from_its_counters()
     assert (light.triggers, light.g2) == (261, pytest.approx(1, abs=0.2))
 
 
+@pytest.mark.filterwarnings("ignore:.*recording was killed")
+@pytest.mark.parametrize(("name", "rows"), [("run.csv", 200), ("killed.h5", 253), ("pair.h5", 200)])
+def test_a_stored_run_is_read_whole_and_measured(name, rows):
+    path, beside = STORED / "runs" / name, STORED / "runs" / f"{name}.json"
+    if name.endswith(".csv"):
+        stored = np.genfromtxt(path, delimiter=",", names=True)
+    else:
+        with h5py.File(path) as file:
+            stored, embedded = file["events"][:], file.attrs["about"]
+    events = read_events(path)
+    assert (len(events), events.dtype.names, events.tolist()) == (rows, stored.dtype.names, stored.tolist())
+    assert read_about(path) == json.loads(beside.read_text() if beside.exists() else embedded)
+    assert sum(light.mean for light in pnr.statistics(path).detectors.values()) == pytest.approx(1.5, abs=0.3)
+
+
 def test_a_summary_keeps_its_entries_and_their_meaning():
     dim = pnr.synthesize(mu=0.003, records=2000, clicks_only=True, seed=1).traces
     bright = pnr.synthesize(mu=1.77, records=2000, seed=2).traces

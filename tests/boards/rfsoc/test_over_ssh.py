@@ -115,7 +115,8 @@ def test_the_self_test_passes_in_the_boards_python(board, ssh):
 
 
 def test_a_dropped_connection_keeps_the_rows_and_another_joins_the_run(board, ssh, calibration):
-    said, about = record_until(ssh.signal_agent, ssh.url, calibration)
+    with pytest.warns(pnr.PnrWarning, match="could not be disarmed"):
+        said, about = record_until(ssh.signal_agent, ssh.url, calibration)
     assert "was lost" in said
     with pnr.open_device(ssh.url) as device:
         device.attach(calibration)
@@ -205,6 +206,24 @@ def test_a_stalled_dma_keeps_the_rows_and_accounts_for_the_rest(board, ssh, cali
 
 def test_a_lost_packet_is_no_silent_gap(board, ssh, calibration):
     assert "has a gap" in record_until(lambda: setattr(board, "drop_packets", 1), ssh.url, calibration)[0]
+
+
+@pytest.mark.parametrize("way_out", ["time-out", "stop button", "stalled DMA"])
+def test_every_way_out_disarms_the_board(board, ssh, calibration, way_out, monkeypatch):
+    def stop():
+        if device.control.run.taken > 100:
+            if way_out == "stop button":
+                signal.raise_signal(signal.SIGINT)
+            board.dma_is_stalled = True
+        return False
+
+    monkeypatch.setattr(dma, "STALL_S", 0.5)
+    if way_out == "time-out":
+        board.shine(mu=1.5, sync_height=0)
+    with pnr.open_device(ssh.url) as device, pytest.raises((pnr.DeviceError, KeyboardInterrupt)):
+        pnr.record(device, calibration, "out.h5", gates="photons=1", stop=stop, timeout_s=2, overwrite=True)
+    with pnr.open_device(ssh.url) as device:
+        assert not device.armed
 
 
 def test_a_board_that_hangs_is_given_up(board, ssh, monkeypatch):
