@@ -105,39 +105,12 @@ def check_events_output(
     path: PathLike, inputs: Iterable[PathLike] = (), *, overwrite: bool, is_live: bool = False
 ) -> None:
     """The description beside it counts too. An HDF5 file has one only during a live run."""
-    is_alone, inputs = suffix_of(path) in HDF5_SUFFIXES and not is_live, list(inputs)
-    checksums: dict[str, str] = {}
-    with suppress(InputError, *MALFORMED):  # such a file is not ours
-        checksums = {} if overwrite else _checksums(as_path(path))
-    check_output(path, EVENTS, inputs, overwrite=overwrite, checksum=checksums.get(EVENTS))
-    if not is_alone:
-        check_output(
-            about_path(path), DESCRIPTION, inputs, overwrite=overwrite, checksum=checksums.get(DESCRIPTION)
-        )
-
-
-def _checksums(path: Path) -> dict[str, str]:
-    """Those that unedited classified events and their description would have, where no seal says so."""
-    about = _stored_about(path)
-    if not about or "ended" in about:
-        return {}
-    if about["version"] >= 3:
-        return {EVENTS: about.get("rows_checksum", "")}
-    # Older files have no checksums, and pass for unedited if they hold nothing more than was written.
-    suffix = suffix_of(path)
-    checksums = {} if suffix in HDF5_SUFFIXES else {DESCRIPTION: checksum_of(about_path(path))}
-    if not path.exists() or not _is_classified(first := next(_stored_rows(path, CHUNK_ROWS, about))):
-        return checksums
-    rows = sum(map(len, _stored_rows(path, CHUNK_ROWS, about)))
-    with path.open("rb") as raw:
-        if suffix in HDF5_SUFFIXES:
-            with open_hdf5(raw, "r") as file:
-                is_bare = [*file, *file.attrs] == ["events", "about"]
-        else:
-            is_bare = raw.read(len(header := file_header(suffix, rows, first.dtype, ""))) == header
-    if is_bare and rows == about.get("rows", rows):
-        checksums[EVENTS] = checksum_of(path)
-    return checksums
+    is_hdf5, inputs, checksum = suffix_of(path) in HDF5_SUFFIXES, list(inputs), None
+    with suppress(InputError, OSError):  # such a description is not ours
+        checksum = None if is_hdf5 else _stored_about(as_path(path)).get("rows_checksum")
+    check_output(path, EVENTS, inputs, overwrite=overwrite, checksum=checksum)
+    if is_live or not is_hdf5:
+        check_output(about_path(path), DESCRIPTION, inputs, overwrite=overwrite)
 
 
 def _is_classified(events: NDArray[np.void]) -> bool:

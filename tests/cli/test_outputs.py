@@ -8,7 +8,6 @@ import sys
 import time
 from pathlib import Path
 
-import h5py
 import numpy as np
 import pytest
 from demo_calibrations import calibration_of
@@ -166,14 +165,10 @@ def test_a_run_is_kept_in_any_form(suffix):
     assert len(read_events(rows)) == 20
 
 
-def test_older_classified_events_are_kept_once_they_hold_more():
-    lines = Path("events.csv").read_text().splitlines()
-    Path("events.csv").write_text("".join(f"{line},remark\n" for line in lines))
-    with h5py.File("events.h5", "r+") as file:
-        file["fit"] = [1.0]
-    for name in ("events.csv", "events.h5"):
-        with pytest.raises(InputError, match=LOST):
-            write_events(name, classify("cal.json", "traces.npz"))
+@pytest.mark.parametrize("name", ["events.csv", "events.npy", "events.h5"])
+def test_older_events_are_kept_as_no_checksum_shows_them_unedited(name):
+    with pytest.raises(InputError, match=LOST):
+        write_events(name, classify("cal.json", "traces.npz"))
 
 
 def test_every_command_with_an_output_can_overwrite():
@@ -211,9 +206,9 @@ def test_a_warning_to_a_closed_terminal_ends_nothing(monkeypatch):
     assert main(["inspect", "bare.npy"]) == 0
 
 
-def test_older_classified_events_and_empty_files_are_replaced():
+def test_classified_events_and_empty_files_are_replaced():
     Path("empty.csv").touch()
-    for name in ("events.csv", "events.npy", "events.h5", "empty.csv"):
+    for name in ("new.npy", "new.h5", "empty.csv") * 2:
         assert main(["classify", "cal.json", "traces.npz", "-o", name]) == 0
 
 
