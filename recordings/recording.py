@@ -123,9 +123,8 @@ def _on_one_scale(recordings: list[dict[str, Traces]]) -> list[dict[str, Traces]
     for name in dict.fromkeys(chain(*recordings)):
         having = [detectors for detectors in recordings if name in detectors]
         own = [require_short_records(detectors[name]) for detectors in having]
-        for detectors, traces in zip(
-            having, with_common_limits(with_common_limits(own, "snspd"), "sync"), strict=True
-        ):
+        limited = with_common_limits(with_common_limits(own, "snspd"), "sync")
+        for detectors, traces in zip(having, limited, strict=True):
             detectors[name] = traces
     return recordings
 

@@ -96,9 +96,8 @@ def _folder(folder: Path) -> list[Path]:
             if others := sorted(set(kinds) - {kind}):
                 warn(folder, f"its {kind} files are read. For its {', '.join(others)} files, give a pattern.")
             return sorted((path for path in visible if path.suffix.lower() == kind), key=natural_key)
-    return [
-        path for path in folder.glob("*") if path.suffix.lower() in UNREAD_ENDINGS
-    ]  # to be refused by name
+    # These are refused by name.
+    return [path for path in folder.glob("*") if path.suffix.lower() in UNREAD_ENDINGS]
 
 
 def by_mu(files: Sequence[Path]) -> list[list[Path]]:

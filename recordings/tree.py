@@ -18,23 +18,13 @@ from .traces import PER_RECORD, SETTINGS, SHARED_FIELDS, TRIGGER_FIELDS, Limits,
 from .vocabulary import METADATA, key_of
 
 FORMAT_VERSION = 4  # the latest that is read
-DETECTOR_MARK = (
-    "_detector"  # from version 3, NAME_detector is the place of the detector whose samples are NAME
-)
+DETECTOR_MARK = "_detector"  # NAME_detector is the place of the detector whose samples are NAME
 OUR_CHANNELS = ("snspd", "sync")
 EVERY_CHANNEL = "*"  # as the option `snspd`, it shows the matrices beside our own channels too
 NOTE_VALUES = 2  # an array with no more values than this is a note, not samples
 MOST_RECORDS = 1 << 28
 DEEPEST = 32  # groups, structs or lists within each other
-_OWN_NOTES = (
-    *SETTINGS,
-    "_offset",
-    "_range",
-    DETECTOR_MARK,
-    "format_version",
-    "YInc",
-    "YOrg",
-)  # their endings
+USED_ENDINGS = (*SETTINGS, "_offset", "_range", DETECTOR_MARK, "format_version", "YInc", "YOrg")  # of notes
 Sizes = tuple[int, ...]
 Notes = Mapping[str, Any]  # single values and attributes, by name
 
@@ -109,11 +99,9 @@ class Tree:
 
     def drop_idle_notes(self) -> None:
         """Each array's notes are searched, which would be slow in a file with a note for each array."""
-        for notes in self.notes.values():
-            for name in [
-                name for name in notes if not (name.endswith(_OWN_NOTES) or key_of(name) in METADATA)
-            ]:
-                del notes[name]
+        for path, notes in self.notes.items():
+            used = (name for name in notes if name.endswith(USED_ENDINGS) or key_of(name) in METADATA)
+            self.notes[path] = {name: notes[name] for name in used}
 
     @cached_property
     def detectors(self) -> list[str]:

@@ -72,8 +72,7 @@ def _unwritten_end(records: Records, fill: float) -> int | None:
         if len(written := np.flatnonzero((records[start:stop] != fill).any(axis=1))):
             end = start + int(written[-1]) + 1
             # A record is empty no more often than its first samples are. Without noise, any number may be.
-            share = (
-                block(records, range(max(end - JUDGED_RECORDS, 0), end), range(BASELINE_SAMPLES)) == fill
-            ).mean()
+            baselines = block(records, range(max(end - JUDGED_RECORDS, 0), end), range(BASELINE_SAMPLES))
+            share = (baselines == fill).mean()
             return end if share < 0.99 and max(share, 0.5) ** (count - end) < NEGLIGIBLE else None
     return None

@@ -48,11 +48,7 @@ Settings = dict[str, Any]
 
 ATTRIBUTES = ("sample_rate", *SETTINGS, "snspd_range", "sync_range")
 COPY_BYTES = 1 << 22
-VERSIONS = {
-    TRIGGER_OFFSETS: 2,
-    DETECTOR_MARK: 3,
-    TRIGGER_TIMES: 4,
-}  # which brought entries with these endings
+VERSIONS = {TRIGGER_OFFSETS: 2, DETECTOR_MARK: 3, TRIGGER_TIMES: 4}  # by the ending of the entry that is new
 
 
 @dataclass(frozen=True)

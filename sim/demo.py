@@ -53,9 +53,8 @@ def demo(folder: PathLike = "demo", *, overwrite: bool = False) -> DemoResult:
         check_output(path, kind, overwrite=overwrite)
     check_events_output(counted, overwrite=overwrite)
     # A real detector's calibration must not turn into the synthetic one's.
-    if not (overwrite or picture.exists()) and (
-        found := [path for path in (*kinds, counted) if path.exists()]
-    ):
+    found = [path for path in (*kinds, counted) if path.exists()]
+    if found and not (overwrite or picture.exists()):
         raise InputError(
             f"{found[0]} is not from a demo, and would be lost. Give another folder, or --overwrite."
         )

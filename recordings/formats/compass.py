@@ -78,35 +78,42 @@ def read_compass_text(file: InputFile) -> Contents:
         if names[-1] != "SAMPLES":
             raise file.refusal(NO_WAVEFORMS)
         for number, line in lines:
-            if NAMES.search(line[:200]) or not re.search(r"\d", line):  # files were joined, or a remark added
+            if NAMES.search(line[:200]) or re.match(
+                r"\D*(#|$)", line
+            ):  # files were joined, or a remark added
                 continue
             cells = _cells(line)
-            stated, samples = dict(zip(names, cells, strict=False)), cells[len(names) - 1 :]
+            samples = cells[len(names) - 1 :]
             length = length or len(samples)
             if is_cut_short := len(samples) < length and not line.endswith("\n"):
                 break
             try:
-                codes = np.array(samples, np.float64)
-                if (
-                    not 0 < length == len(codes)
-                    or not ((codes == np.rint(codes)) & (np.abs(codes) < 2**31)).all()
-                ):
-                    raise ValueError
-                spool.append(codes)
-                place = (int(float(stated.get(name, 0))) for name in ("BOARD", "CHANNEL"))
-                # A spreadsheet rounds time stamps to 9.79E+10, which leaves nothing of them.
-                time_ps = float(stated["TIMETAG"]) if stated["TIMETAG"].isdecimal() else np.nan
-                events.append((*map(np.uint16, place), time_ps, np.uint32(int(stated["FLAGS"], 0))))
+                spool.append(_codes(samples, length))
+                events.append(_event(dict(zip(names, cells, strict=False))))
             except (ValueError, OverflowError, KeyError):
                 raise file.refusal(
-                    f"line {number} is not a CoMPASS event with {length:,} whole numbers as its samples. "
-                    "Correct it or, if channels differ in record length, save a file for each."
+                    f"line {number} is not a CoMPASS event of whole numbers, with as many samples as the "
+                    "first. Correct it or, if channels differ in record length, save a file for each."
                 ) from None
             advance(1)
     if not is_cut_short and (warning := cut_number_warning(file.path)):
         file.assume(warning)
     table = np.array(events, [("board", "u2"), ("channel", "u2"), ("time_ps", "f8"), ("flags", "u4")])
     return _channels(file, table, spool.records(0, (len(table), length), spool.dtype), is_cut_short)
+
+
+def _codes(cells: list[str], length: int) -> NDArray[np.float64]:
+    codes = np.array(cells, np.float64)
+    if not 0 < length == len(codes) or not ((codes == np.rint(codes)) & (np.abs(codes) < 2**31)).all():
+        raise ValueError
+    return codes
+
+
+def _event(stated: dict[str, str]) -> tuple[Any, ...]:
+    board, channel = (np.uint16(int(float(stated.get(name, 0)))) for name in ("BOARD", "CHANNEL"))
+    # A spreadsheet rounds time stamps to 9.79E+10, which leaves nothing of them.
+    time_ps = np.nan if "E" in stated["TIMETAG"].upper() else float(stated["TIMETAG"])
+    return board, channel, time_ps, np.uint32(int(stated["FLAGS"], 0))
 
 
 def _cells(line: str) -> list[str]:
@@ -139,10 +146,8 @@ def _channels(file: InputFile, events: NDArray[Any], records: Records, is_cut_sh
     channels = []
     for place in found:
         board, channel = divmod(place, 1 << 16)
-        name, rows = (
-            f"board {board} CH{channel}" if board else f"CH{channel}",
-            np.flatnonzero(is_real & (places == place)),
-        )
+        name = f"board {board} CH{channel}" if board else f"CH{channel}"
+        rows = np.flatnonzero(is_real & (places == place))
         own = FileChannel(name, records, is_cut_short=is_cut_short, triggers_alone=True).select(rows)
         channels.append(with_trigger_times(own, events["time_ps"][rows] / 1e12))
     return "CAEN CoMPASS", channels

@@ -90,9 +90,8 @@ def read_lecroy(file: InputFile) -> Contents:
     if segments == 1:
         channel = with_trigger_offsets(channel, field(at.horiz_offset, "d"))
     elif blocks_before_data[at.trigtime] == segments * TRIGTIME_BYTES:
-        trigtime = file.records(start + sum(blocks_before_data[: at.trigtime]), (segments, 2), order + "f8")[
-            :
-        ]
+        first = start + sum(blocks_before_data[: at.trigtime])
+        trigtime = file.records(first, (segments, 2), order + "f8")[:]
         channel = with_trigger_offsets(with_trigger_times(channel, trigtime[:, 0]), trigtime[:, 1])
     else:
         file.assume("its TRIGTIME block does not fit its segments, so it is read without trigger offsets.")

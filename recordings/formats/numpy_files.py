@@ -58,6 +58,8 @@ def _arrays(source: ByteSource, name: str) -> dict[str, StoredArray]:
         raise source.damaged("it has no valid NumPy header") from error
     if dtype.hasobject:
         return {}
+    if dtype.kind == "b" and not shape:  # a setting, such as clicks_only=True
+        dtype = np.dtype(np.uint8)
     if min(shape, default=0) < 0:
         raise source.damaged("its header holds a negative size")
     source.require(head.tell(), math.prod(shape) * dtype.itemsize)

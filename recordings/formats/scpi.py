@@ -4,7 +4,8 @@ import re
 
 from ..axes import in_unit
 from ..contents import Contents, FileChannel, InputFile
-from ..lazy import stacked
+from ..lazy import folded, rows_of, stacked
+from ..traces import Records
 from .raw import stated_dtype
 
 # An instrument may echo the command first, as in "C1:WF DAT2,#9...".
@@ -50,13 +51,11 @@ def read_blocks(file: InputFile, start: int, length: int | None) -> Contents:
         )
     channels = []
     for place in range(options.interleaved):
-        first, inside = start + place * dtype.itemsize, length // step // samples
-        shape, steps = (
-            ((count, samples), (size, step)) if inside == 1 else ((inside, samples), (samples * step, step))
+        records: Records = file.records(
+            start + place * dtype.itemsize, (count, length // step), dtype, (size, step)
         )
-        parts = [
-            file.records(first + at * size, shape, dtype, steps) for at in range(1 if inside == 1 else count)
-        ]
+        if samples < records.shape[1]:
+            records = stacked([folded(rows_of(records, range(at, at + 1)), samples) for at in range(count)])
         name = str(place + 1) if options.interleaved > 1 else ""
-        channels.append(FileChannel(name, in_unit(file, stacked(parts), "")))
+        channels.append(FileChannel(name, in_unit(file, records, "")))
     return "SCPI block", channels

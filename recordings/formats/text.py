@@ -91,9 +91,8 @@ def _notes(table: Table) -> dict[str, str]:
     notes: dict[str, str] = {}
     for row, below in zip(table.header, [*table.header[1:], []], strict=False):
         for key, value in list(zip(row, below, strict=False))[table.columns[-1] + 1 :]:
-            if vocabulary.key_of(key) in vocabulary.METADATA | vocabulary.START and re.match(
-                r"[-+.\d]", value
-            ):
+            is_setting = vocabulary.key_of(key) in vocabulary.METADATA | vocabulary.START
+            if is_setting and re.match(r"[-+.\d]", value):
                 notes.setdefault(key, value)
     for row in [*table.header, *table.margin]:
         cells = [cell for cell in row[:20] if cell]

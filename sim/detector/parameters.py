@@ -104,9 +104,8 @@ class Detector:
                 valid, wanted = 0 <= value < math.inf, "0 or more"
             if not valid:
                 raise InputError(f"The detector's {name} must be {wanted}, not {value!r}.")
-            if name != "sample_rate" and abs(value) > (
-                most := 1e9 if name.endswith(("_ps", "_s", "_rate")) else 1e6
-            ):
+            most = 1e9 if name.endswith(("_ps", "_s", "_rate")) else 1e6
+            if name != "sample_rate" and abs(value) > most:
                 raise InputError(f"The detector's {name} is {value:g}, and the limit is {most:g}. Lower it.")
         if not 1e8 <= self.sample_rate <= 1e12:
             raise InputError(f"The sample rate is {self.sample_rate:g}. Give it in Hz, from 1e8 to 1e12.")

@@ -113,3 +113,9 @@ def test_converting_holds_only_a_few_chunks(name, tmp_path):
     finally:
         tracemalloc.stop()
     assert_array_equal(read_traces(tmp_path / f"again_{name}").snspd[-1], records[-1])
+
+
+@pytest.mark.parametrize("clicks_only", [True, 1, False])
+def test_a_plain_npz_can_say_that_it_holds_only_clicks(clicks_only, tmp_path):
+    np.savez(tmp_path / "a.npz", snspd=np.eye(4, 9, dtype=int), sample_rate=5e9, clicks_only=clicks_only)
+    assert bool(read_traces(tmp_path / "a.npz")[1:].clicks_only) == clicks_only

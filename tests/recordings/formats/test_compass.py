@@ -65,6 +65,16 @@ def test_records_of_two_lengths_are_refused(write, tmp_path):
         read(tmp_path, write([*EVENTS[:3], (0, 1, 5, 0, SYNC[0, :12]), *EVENTS[4:]]))
 
 
+def test_comments_and_time_stamps_with_a_point_change_nothing(tmp_path):
+    names, *lines = compass_text(EVENTS).splitlines(keepends=True)
+    rows = (
+        ";".join([*cells[:2], f"{cells[2]}.0", *cells[3:]]) for cells in (line.split(";") for line in lines)
+    )
+    traces = read(tmp_path, "".join([names, "# Exported: 2024-12-27\n", *rows]).encode())
+    assert_array_equal(traces.snspd[:], SNSPD)
+    assert_allclose(traces.trigger_time_s, TIMES_PS * 1e-12, rtol=0, atol=1e-13)
+
+
 def test_a_run_with_files_for_each_channel(tmp_path):
     for channel in (0, 1):
         names, *lines = compass_text(EVENTS[channel::2]).splitlines(keepends=True)

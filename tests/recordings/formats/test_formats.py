@@ -407,6 +407,6 @@ def test_a_newer_format_version_is_refused(tmp_path):
 def test_a_file_that_changes_while_in_use_is_refused(tmp_path):
     path, _ = files.own_npz(tmp_path, SNSPD, SYNC)
     traces = read_traces(path)
-    files.own_npz(tmp_path, SNSPD[:5], SYNC[:5])
+    np.savez(path, snspd=SNSPD[:5])
     with pytest.raises(InputError, match="changed"):
         traces.snspd[:2]
