@@ -9,6 +9,7 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +24,7 @@ import snspd_pnr as pnr
 from snspd_pnr.cli.main import main
 from snspd_pnr.host.driver import dma
 from snspd_pnr.host.transports import ssh as ssh_link
+from snspd_pnr.support.signals import asked_to_stop
 
 TUTORIAL = (Path(__file__).parents[3] / "docs/tutorial.md").read_text(encoding="utf-8")
 
@@ -208,11 +210,11 @@ def test_a_lost_packet_is_no_silent_gap(board, ssh, calibration):
     assert "has a gap" in record_until(lambda: setattr(board, "drop_packets", 1), ssh.url, calibration)[0]
 
 
-@pytest.mark.parametrize("way_out", ["time-out", "stop button", "stalled DMA"])
+@pytest.mark.parametrize("way_out", ["time-out", "stop button", "second Ctrl-C", "stalled DMA"])
 def test_every_way_out_disarms_the_board(board, ssh, calibration, way_out, monkeypatch):
     def stop():
         if device.control.run.taken > 100:
-            if way_out == "stop button":
+            for _ in range({"stop button": 1, "second Ctrl-C": 2}.get(way_out, 0)):
                 signal.raise_signal(signal.SIGINT)
             board.dma_is_stalled = True
         return False
@@ -220,7 +222,8 @@ def test_every_way_out_disarms_the_board(board, ssh, calibration, way_out, monke
     monkeypatch.setattr(dma, "STALL_S", 0.5)
     if way_out == "time-out":
         board.shine(mu=1.5, sync_height=0)
-    with pnr.open_device(ssh.url) as device, pytest.raises((pnr.DeviceError, KeyboardInterrupt)):
+    handlers = asked_to_stop() if way_out == "second Ctrl-C" else nullcontext()
+    with pnr.open_device(ssh.url) as device, handlers, pytest.raises((pnr.DeviceError, KeyboardInterrupt)):
         pnr.record(device, calibration, "out.h5", gates="photons=1", stop=stop, timeout_s=2, overwrite=True)
     with pnr.open_device(ssh.url) as device:
         assert not device.armed
