@@ -9,6 +9,7 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +24,7 @@ import snspd_pnr as pnr
 from snspd_pnr.cli.main import main
 from snspd_pnr.host.driver import dma
 from snspd_pnr.host.transports import ssh as ssh_link
+from snspd_pnr.support.signals import asked_to_stop
 
 TUTORIAL = (Path(__file__).parents[3] / "docs/tutorial.md").read_text(encoding="utf-8")
 
@@ -115,7 +117,8 @@ def test_the_self_test_passes_in_the_boards_python(board, ssh):
 
 
 def test_a_dropped_connection_keeps_the_rows_and_another_joins_the_run(board, ssh, calibration):
-    said, about = record_until(ssh.signal_agent, ssh.url, calibration)
+    with pytest.warns(pnr.PnrWarning, match="could not be disarmed"):
+        said, about = record_until(ssh.signal_agent, ssh.url, calibration)
     assert "was lost" in said
     with pnr.open_device(ssh.url) as device:
         device.attach(calibration)
@@ -205,6 +208,25 @@ def test_a_stalled_dma_keeps_the_rows_and_accounts_for_the_rest(board, ssh, cali
 
 def test_a_lost_packet_is_no_silent_gap(board, ssh, calibration):
     assert "has a gap" in record_until(lambda: setattr(board, "drop_packets", 1), ssh.url, calibration)[0]
+
+
+@pytest.mark.parametrize("way_out", ["time-out", "stop button", "second Ctrl-C", "stalled DMA"])
+def test_every_way_out_disarms_the_board(board, ssh, calibration, way_out, monkeypatch):
+    def stop():
+        if device.control.run.taken > 100:
+            for _ in range({"stop button": 1, "second Ctrl-C": 2}.get(way_out, 0)):
+                signal.raise_signal(signal.SIGINT)
+            board.dma_is_stalled = True
+        return False
+
+    monkeypatch.setattr(dma, "STALL_S", 0.5)
+    if way_out == "time-out":
+        board.shine(mu=1.5, sync_height=0)
+    handlers = asked_to_stop() if way_out == "second Ctrl-C" else nullcontext()
+    with pnr.open_device(ssh.url) as device, handlers, pytest.raises((pnr.DeviceError, KeyboardInterrupt)):
+        pnr.record(device, calibration, "out.h5", gates="photons=1", stop=stop, timeout_s=2, overwrite=True)
+    with pnr.open_device(ssh.url) as device:
+        assert not device.armed
 
 
 def test_a_board_that_hangs_is_given_up(board, ssh, monkeypatch):
