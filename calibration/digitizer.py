@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..recordings import TracesLike, read_traces
+from ..recordings import TracesLike, read_recordings
 from ..recordings.contents import code_limits
 from ..recordings.lazy import mapped_records
 from ..recordings.traces import CHUNK_SAMPLES, Limits, Records, Traces, decimated
@@ -53,7 +53,7 @@ def redigitize(traces: TracesLike, digitizer: Digitizer) -> Traces:
     With a sync channel, decimation starts at another sample from record to record, as a sample clock that
     is not locked to the laser would. Without one, the trigger's own sample is always kept.
     """
-    traces = read_traces(traces)
+    (traces,) = read_recordings(traces, ())  # which brings overload marks within the range
     if require_type(digitizer, Digitizer, "digitizer") == Digitizer():
         return traces
     factor = digitizer.decimate

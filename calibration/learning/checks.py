@@ -4,15 +4,25 @@ import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...recordings.traces import RATE_TOLERANCE, Traces
 from ...support.errors import CalibrationError
 from ..pulses.gather import RecordingCounts
+from ..pulses.mean_pulse import MeanPulse
 from .clicks import MIN_FIT_CLICKS, Clicks
+from .paper import timing_filter
+from .regression import least_squares
 from .validate import Problem
 
 MIN_SAMPLE_RATE = 1e6
 SYNC_TOLERANCE = 0.05
+TAIL_S = 3e-9  # after its top, when a photodiode's pulse is usually over and a logic pulse still flat
+SHAPE_SPREAD = 0.01  # of its height
+HERALD = (
+    "A herald cannot be the sync, because its own time depends on its photon number. Record the laser's "
+    "photodiode as the sync, and the herald as a second detector."
+)
 
 
 def check_alike(recordings: Sequence[Traces], *, first_needs_sync: bool = True) -> None:
@@ -52,7 +62,7 @@ def lost_records(counts: RecordingCounts) -> Iterator[Problem]:
         )
 
 
-def validate_clicks(clicks: Clicks) -> Iterator[Problem]:
+def validate_clicks(clicks: Clicks, sync: MeanPulse | None) -> Iterator[Problem]:
     for counts in clicks.counts:
         yield from lost_records(counts)
     yield from _sync_heights(clicks)
@@ -73,12 +83,36 @@ def validate_clicks(clicks: Clicks) -> Iterator[Problem]:
             f"{', '.join(clicks.counts[index].name for index in clicks.bright)}: too few clicks. There are "
             f"{count}, and photon numbers need {MIN_FIT_CLICKS}. Record more, best 10,000{also}.",
         )
+    rate, rows = clicks.layout.sample_rate, clicks.some(clicks.among(clicks.bright), 10_000)
+    if sync and looks_like_a_detector(sync, rate) and _has_many_shapes(clicks.windows.sync[rows], rate):
+        yield Problem("recording", f"The sync pulses vary in shape, as a detector's do. {HERALD}")
     for counts in clicks.counts:
         if not counts.clicks:
             yield Problem(
                 "remark",
                 f"{counts.name} has no clicks like the other recordings', and adds nothing. Check its light.",
             )
+
+
+def looks_like_a_detector(sync: MeanPulse, sample_rate: float) -> bool:
+    """Whether a sync pulse rises at once and decays for long, as an SNSPD's does. So do some photodiodes'."""
+    later = sync.edge.relative(sync.mean)[
+        sync.edge.top + max(round(TAIL_S * sample_rate), 2 * sync.edge.rise) :
+    ]
+    return len(later) > 0 and 0.3 < later[0] < 0.93
+
+
+def _has_many_shapes(sync: NDArray[np.int16], sample_rate: float) -> bool:
+    """Whether sync pulses differ in more than their time, height and baseline, as those of n photons do."""
+    mean = sync.mean(axis=0)
+    heights, times = (
+        np.ptp(sync[:, [0, -1]].astype(np.float64), axis=1),
+        (sync - mean) @ timing_filter(mean, sample_rate),
+    )
+    powers = np.vander(times.argsort().argsort() / len(times) - 0.5, 8)
+    terms = np.c_[powers, powers[:, -2:] * (heights - heights.mean())[:, None], sync[:, 0] - mean[0]]
+    spreads = (sync - terms @ least_squares(terms, sync.astype(np.float64))).std(axis=0)
+    return bool(spreads.max() > SHAPE_SPREAD * np.ptp(mean) + 1.3 * np.median(spreads))
 
 
 def _sync_heights(clicks: Clicks) -> Iterator[Problem]:

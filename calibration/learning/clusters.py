@@ -37,8 +37,8 @@ class Clusters:
         logs = pulls.T @ points.T - (self.centres.T * pulls).sum(axis=0)[:, None] / 2
         return np.asarray(np.exp((logs - logs.max(axis=0)) * precision).T)
 
-    def best_direction(self, weights: Floats, classes: int) -> tuple[Floats, float]:
-        """The blend of the dimensions that tells `classes` apart best, and about the logarithm of its error.
+    def best_direction(self, weights: Floats, classes: int) -> Floats:
+        """The blend of the dimensions that tells `classes` apart best.
 
         weights: each peak's share of the clicks.
         """
@@ -62,7 +62,7 @@ class Clusters:
             angle = optimize.minimize_scalar(
                 lambda trial: float(log_error(trial)), bounds=bounds, method="bounded"
             ).x
-        return whitening @ direction(angle), float(log_error(angle))
+        return np.asarray(whitening @ direction(angle))
 
 
 def normalised(rows: Floats) -> Floats:

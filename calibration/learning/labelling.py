@@ -23,10 +23,9 @@ from .recovery import follow_singles
 from .regression import BankedRegression, least_squares, typical
 from .validate import Problem, validate_labels
 
-ALIKE = 0.8  # projections that correlate more show the same thing
+ALIKE = 0.95  # projections that correlate more show the same thing
 DIMMING = 4  # roughly the power of its pulses' height with which a recovering detector's efficiency grows
 MOST_ROUNDS = 10
-LEAST_BLENDING_GAIN = 0.03  # of the error
 LEAST_SHARPENING = 3e-4  # of the peaks' contrast
 
 
@@ -59,11 +58,15 @@ def label(
             ):
                 continue
             start = _labels(clicks, features, usual, recordings, known, values, weights, None)
-            found = [start]
+            # Sharpening may bend the axis, but only a law of light can show that the start did not.
+            found = [start] if start.fit.is_law_tested else []
             if start.importance(classes, with_reference=False).sum() >= MIN_FIT_CLICKS / 2:
                 found.append(_labels(clicks, features, usual, recordings, known, *_sharpened(start, classes)))
-            tried += [(labels, validate_labels(labels)) for labels in found]
-            if not features.counts_by_height and _is_settled(*max(tried, key=_rank)):
+            tried += [(labels, validate_labels(labels)) for labels in found or [start]]
+            # Free weights also fit a projection in which all higher numbers fall together.
+            best, problems = max(tried, key=_rank)
+            is_proven = best.fit.law != "free" or best.fit.working[2:].sum() > best.fit.working[1] / 5
+            if not features.counts_by_height and _is_settled(best, problems) and is_proven:
                 break
         if tried and _is_settled(*max(tried, key=_rank)):
             break
@@ -113,10 +116,10 @@ def _rank(candidate: tuple[Labels, list[Problem]]) -> tuple[bool, bool, bool, fl
     if problems:
         return False, not problems[0].is_of_direction, False, pursuit.peak_contrast(bright)
     if not (fit.merged and fit.anchored):
-        return True, not fit.merged, False, -fit.usual_error
+        return True, not fit.merged, fit.is_law_tested and not fit.merged, -fit.usual_error
     # A bent axis makes merged peaks seem sharper, but it does not rank more clicks above the reference's.
     reference = np.sort(labels.values[labels.is_reference])
-    return True, False, True, float(np.searchsorted(reference, bright).mean() / len(reference))
+    return True, False, False, float(np.searchsorted(reference, bright).mean() / len(reference))
 
 
 def _sharpened(start: Labels, classes: int) -> tuple[Floats, Floats, Floats]:
@@ -152,23 +155,15 @@ def _sharpened(start: Labels, classes: int) -> tuple[Floats, Floats, Floats]:
             Clusters.of(values, chances, importance).likelihoods(values, features.gains**2) * priors
         )
 
-    # Two scores and several banks together are free enough to invent peaks, so these rounds have one bank.
-    regression = BankedRegression(features.columns, 0 * features.bank, 1, importance)
-    _, last = Clusters.of(start.values[:, None], chances, importance).best_direction(fit.working, classes)
     if features.shows_recovery:
         chances = relabelled(start.values[:, None])
-    for done in range(MOST_ROUNDS):
-        values, _ = projected(regression, SCORES)
-        clusters = Clusters.of(values, chances, importance)
-        direction, log_error = clusters.best_direction(fit.working, classes)
-        # From a poor start, the first rounds gain little.
-        if log_error > last - LEAST_BLENDING_GAIN and (not fit.merged or done >= 3):
-            break
-        chances, last = relabelled(values), log_error
-
+    # Two scores and several banks together are free enough to invent peaks, so one bank finds their blend.
+    regression = BankedRegression(features.columns, 0 * features.bank, 1, importance)
+    both, _ = projected(regression, SCORES)
+    clusters = Clusters.of(both, chances, importance)
+    scores = (clusters.centres @ clusters.best_direction(fit.working, classes))[:, None]
     if features.banks > 1:
         regression = BankedRegression(features.columns, features.bank, features.banks, importance)
-    scores = (clusters.centres @ direction)[:, None]
     values, weights = projected(regression, scores)
     # In windows that are cut by the trigger, more rounds would bend the axis to sharpen the jitter away.
     for _ in range(MOST_ROUNDS if features.is_aligned or features.counts_by_height else 2):

@@ -4,7 +4,6 @@ survey -> clicks -> features -> labels -> delays -> window -> filter -> validati
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -18,7 +17,7 @@ from ..pulses.mean_pulse import MIN_CLICKS
 from ..pulses.placement import MAX_WINDOW, default_window, tail_length
 from ..rewiring import delay_by_whole_samples
 from ..setup.remember import with_setup
-from .checks import lost_records, validate_clicks
+from .checks import HERALD, looks_like_a_detector, lost_records, validate_clicks
 from .clicks import MIN_FIT_CLICKS, RESOLVED_RISE, Clicks, collect, cut_again, is_bright
 from .delays import measure_delays, remarks_on_delays, steadied
 from .features import describe_clicks
@@ -29,7 +28,7 @@ from .paper import paper_filter
 from .thresholds import with_thresholds
 from .training import TrainedFilter, train, validate_filter
 from .validate import Problem, Refusal, reference_problems, report
-from .window import best_window
+from .window import WORTHWHILE, best_window
 
 MAX_OFFSET = 2500  # samples after its trigger at which the standard core can still start a window
 SAME_ERROR = 3  # times the counting noise: two fits of equally good filters differ by this much
@@ -37,7 +36,7 @@ SAME_ERROR = 3  # times the counting noise: two fits of equally good filters dif
 
 def learn(job: Job) -> tuple[Calibration, TrainedFilter]:
     """A calibration with photon numbers, and the filter and peaks that it holds. Or else a `Refusal`."""
-    report(validate_clicks(job.clicks))
+    report(validate_clicks(job.clicks, job.survey.sync))
     labels, request, usual = _label_all(job), job.request, job.clicks.layout.snspd.length
     window = min(request.window or usual, usual)
     if request.method == "optimal" and window == usual:
@@ -68,7 +67,9 @@ def train_in(job: Job, labels: Labels, window: int) -> TrainedFilter:
 def finish(trained: TrainedFilter, usual: TrainedFilter | None = None) -> Calibration:
     """Validate a filter, and give it its thresholds and its pulse template. `usual` has the default window."""
     labels = trained.labels
-    report(_with_cause(labels, [*validate_filter(trained)], trained))
+    least = labels.fit.least_error(trained.job.request.trained_classes, labels.fit.working)
+    is_blurred = trained.peaks.fit.merged or trained.error > least + WORTHWHILE
+    report(_with_cause(trained.job, labels, [*validate_filter(trained)], is_blurred=is_blurred))
     report([*reference_problems(labels), *remarks_on_delays(labels.clicks)])
     working = labels.clicks.among(
         np.compress(trained.peaks.fit.working_shares, trained.peaks.fitted).tolist()
@@ -135,7 +136,7 @@ def _label_all(job: Job) -> Labels:
         )
     if moved or np.any(features.steadied_ps) or len(clicks.bright) > 1:
         labels, problems = label(clicks, describe_clicks(clicks, rise), clicks.bright, laws, classes)
-    report(_with_cause(labels, problems, None))
+    report(_with_cause(job, labels, problems, is_blurred=False))
     return labels
 
 
@@ -162,26 +163,26 @@ def _paper_if_as_good(learned: TrainedFilter, paper: TrainedFilter) -> TrainedFi
     return paper if is_valid and paper.error <= learned.error + SAME_ERROR * noise else learned
 
 
-def _with_cause(labels: Labels, problems: list[Problem], trained: TrainedFilter | None) -> Iterator[Problem]:
-    """The problems, with the likely cause if the records jitter by a sample against the laser."""
-    clicks, fit = labels.clicks, labels.fit
-    rows = labels.is_reference if fit.anchored else labels.is_bright
-    spread_ps = labels.features.early_ps[rows].std()
-    # A clock that runs free adds 0.29 samples rms.
-    if clicks.layout.sync is not None or not 0.24 < spread_ps * 1e-12 * clicks.layout.sample_rate < 0.55:
-        yield from problems
-        return
-    cause = (
-        f"The pulses jitter by about one sample ({spread_ps:.0f} ps rms), as they do when the sample clock "
-        "is not locked to the laser. Record the sync pulse too. Or give the oscilloscope's own binary files, "
-        "whose trigger offsets serve unless there is a --delay or a --gain."
-    )
-    yield from (p if p.code == "remark" else Problem(p.code, f"{p.text} {cause}") for p in problems)
-    if trained and (
-        trained.peaks.fit.merged
-        or trained.error > fit.least_error(trained.job.request.trained_classes, fit.working) + 0.01
-    ):
-        yield Problem("remark", cause)
+def _with_cause(job: Job, labels: Labels, problems: list[Problem], *, is_blurred: bool) -> list[Problem]:
+    """The problems, each with its likely cause if that is the records' timing. `is_blurred` peaks get a remark."""
+    rate, sync = job.survey.recordings[0].sample_rate, job.survey.sync
+    spread_ps = labels.features.early_ps[
+        labels.is_reference if labels.fit.anchored else labels.is_bright
+    ].std()
+    if sync is not None and looks_like_a_detector(sync, rate):
+        cause = f"The sync pulse looks like a detector's. {HERALD}"
+        remark = Problem("recording", f"The peaks merge. {cause}") if labels.fit.merged else None
+    elif sync is None and 0.24 < spread_ps * 1e-12 * rate < 0.55:  # a clock that runs free adds 0.29
+        cause = (
+            f"The pulses jitter by about one sample ({spread_ps:.0f} ps rms), as they do when the sample clock "
+            "is not locked to the laser. Record the sync pulse too. Or give the oscilloscope's own binary files, "
+            "whose trigger offsets serve unless there is a --delay or a --gain."
+        )
+        remark = Problem("remark", cause) if is_blurred else None
+    else:
+        return problems
+    explained = [p if p.code == "remark" else Problem(p.code, f"{p.text} {cause}") for p in problems]
+    return [*explained, remark] if remark else explained
 
 
 def _within_reach(calibration: Calibration, job: Job) -> Calibration:

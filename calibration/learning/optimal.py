@@ -51,7 +51,7 @@ def optimal_filter(
         seen = features.values if with_baseline else features.values[:, :-1]
         regression = BankedRegression(seen, features.bank, len(features.trained), weights)
         held_out = regression.fit(targets).held_out
-        direction, _ = Clusters.of(held_out, chances, weights).best_direction(labels.fit.working, classes)
+        direction = Clusters.of(held_out, chances, weights).best_direction(labels.fit.working, classes)
         error = labelled_error(held_out[judged] @ direction, chances[judged], classes)
         return _Trial(error, regression, targets @ direction[:, None], weights)
 

@@ -153,12 +153,12 @@ def _other_causes(labels: Labels) -> Iterator[Problem]:
         labels.posteriors[low, 0].mean() < labels.posteriors[rows, 0].mean() - 0.1 - low.sum() ** -0.5
     )
     is_late_and_low = early_ps[1] < early_ps[0] and labels.separation(features.heights) < -1
-    # Pulses regain their height in shrinking steps. Only a reference or a laser's law tells those from photons.
+    # Pulses regain their height in shrinking steps. The times, a reference or a laser's law rule that out.
     levels_off = (
         heights[2] - heights[1] < EVEN_STEPS * (heights[1] - heights[0])
         and heights[1] < (WHOLE_STEP + 0.1) * heights[0]
     )
-    is_unproven = not fit.anchored and not (fit.law == "laser" and fit.is_law_tested)
+    is_unproven = not (features.shows_recovery or fit.anchored or (fit.law == "laser" and fit.is_law_tested))
     if (
         is_predictable
         or is_reversed

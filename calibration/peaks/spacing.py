@@ -7,7 +7,7 @@ last axis.
 """
 
 import numpy as np
-from scipy import special
+import scipy
 
 from .shapes import Floats, Peak
 
@@ -51,7 +51,7 @@ PRIOR = np.c_[np.transpose(list(_PRIORS.values())), np.repeat([[0, 0, 0], [0.05,
 
 def places(crowding: Floats) -> Floats:
     """... × PEAKS: each peak's distance from the first, in first gaps."""
-    distances = np.log(NUMBERS) * special.exprel(-crowding[..., None] * np.log(NUMBERS))
+    distances = np.log(NUMBERS) * scipy.special.exprel(-crowding[..., None] * np.log(NUMBERS))
     return np.asarray(distances / distances[..., 1:2])
 
 
@@ -81,11 +81,11 @@ def moments(parameters: Floats) -> Floats:
 def wing_shares(parameters: Floats) -> Floats:
     """... × PEAKS: the share of each peak that lies in its wing."""
     logits = parameters[..., [INDEX["shoulder"]] + [INDEX["halo"]] * (PEAKS - 1)]
-    return np.asarray(MAX_SHOULDER * special.expit(logits))
+    return np.asarray(MAX_SHOULDER * scipy.special.expit(logits))
 
 
 def stray_share(parameters: Floats) -> Floats:
-    return np.asarray(MAX_STRAY * special.expit(parameters[..., INDEX["stray"]]))
+    return np.asarray(MAX_STRAY * scipy.special.expit(parameters[..., INDEX["stray"]]))
 
 
 def to_peaks(parameters: Floats, centre_ps: float, width_ps: float) -> tuple[Peak, ...]:

@@ -91,7 +91,7 @@ def respond(
         count = min(count, quiet - cut.start + 1) if less_baseline else count
         signs = np.zeros(len(mean), np.int8)
         signs[highest[:count]] = edge.polarity
-        noise, pedestal = baseline_noise(records, edge, count) * math.sqrt(count), 0
+        noise, pedestal = _sum_noise(records, edge, count), 0
         if less_baseline:
             signs[quiet + 1 - count : quiet + 1] = -edge.polarity
         else:
@@ -138,6 +138,14 @@ def baseline_noise(records: NDArray[np.int16], edge: Edge, lag: int) -> float:
     baseline = records[:, : max(edge.foot - 1, 2)].astype(np.float32)
     lag = min(lag, baseline.shape[1] - 1)
     return float(np.quantile(np.abs(baseline[:, lag:] - baseline[:, :-lag]), 0.68))
+
+
+def _sum_noise(records: NDArray[np.int16], edge: Edge, count: int) -> float:
+    """The deviation of `count` baseline samples less as many before them. Neighbours' noise is correlated."""
+    end = max(edge.foot - 1, 2)
+    taken = min(count, end // 2)
+    sums = records[:, end - 2 * taken : end].astype(np.float64) @ np.repeat([-1, 1], taken)
+    return median_and_width(sums)[1] * math.sqrt(count / taken)
 
 
 def _smallest_pulse(values: NDArray[np.int32], noise: float) -> float:
