@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,13 +31,13 @@ class Windows:
     after: NDArray[np.int16]
     since_click: NDArray[np.int64]
 
-    def rows(self, which: slice | NDArray[np.intp] | NDArray[np.bool_]) -> "Windows":
-        return Windows(**{name: values[which] for name, values in vars(self).items()})
+    def rows(self, which: slice | NDArray[np.intp] | NDArray[np.bool_]) -> Self:
+        return type(self)(**{name: values[which] for name, values in vars(self).items()})
 
-    @staticmethod
-    def joined(parts: Sequence["Windows"]) -> "Windows":
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
         names = vars(parts[0])
-        return Windows(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in names})
+        return cls(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in names})
 
 
 def to_codes(values: NDArray[Any], gain: float, zero: float, name: str) -> NDArray[np.int16]:

@@ -18,11 +18,11 @@ from ..calibration import Calibration
 from ..digitizer import MIN_SAMPLES, PAPER_BAND_HZ, Digitizer, redigitize
 from ..learning.job import Job, Request
 from ..peaks.evidence import find_problem
+from ..peaks.histogram import MIN_CLICKS
 from ..peaks.light import MeanPhotons, as_mu_list, check_efficiency
 from ..peaks.model import MIN_CLASSES, PeakFit
 from ..peaks.selection import KnownLight, explain
 from ..peaks.shapes import Floats
-from ..pulses.mean_pulse import MIN_CLICKS
 from ..pulses.survey import Survey
 from ..setup.findings import findings_in, in_sentences
 from ..setup.stretches import judge_recording
@@ -109,7 +109,7 @@ class _Projections:
 def _project_all(job: Job, filters: Filters, remove_baseline: bool) -> _Projections:
     survey, judge, statistics = job.for_paper().survey, filters.judge, filters.judge.statistics
     _warn_of_changes(job.originals, judge)
-    numbers = job.clicks.parts(job.clicks.sample.record, range(len(job.originals)))
+    numbers = job.clicks.parts(job.clicks.windows.record, range(len(job.originals)))
     recordings = [
         filters.without_delay(traces, index)[numbers[index]] for index, traces in enumerate(job.originals)
     ]

@@ -1,7 +1,7 @@
 """How well one projection resolves photon number: confidences, each class's share, and miscounts."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -10,8 +10,9 @@ from ...support.arguments import is_one_of, require_type
 from ...support.errors import CalibrationError, InputError
 from ..calibration import MAX_CLASSES
 from ..display import class_labels
+from ..peaks import starts
 from ..peaks.histogram import Goodness, judge
-from ..peaks.joint import with_free_weights
+from ..peaks.joint import FINAL, best_from, describe
 from ..peaks.model import CLEAR_MISFIT, USEFUL_RECALL, Intervals, PeakFit, intervals_between, least_error_cuts
 from ..peaks.shapes import Floats, Peak
 from .confidence import bhattacharyya_confidence, humphreys_confidence
@@ -141,7 +142,7 @@ def class_probabilities(fit: PeakFit, classes: int) -> tuple[Floats, Floats]:
     The shapes are fitted again too. Shapes that were fitted under a law would only give that law back.
     That fit prefers a smooth distribution, so the shares themselves come from least squares on its shapes.
     """
-    free = with_free_weights(require_type(fit, PeakFit, "fit"))
+    free = _with_free_weights(require_type(fit, PeakFit, "fit"))
     histograms, weights = free.histograms, 1 / np.maximum(free.expected, 0.1)
     peaked = histograms.counts - free.stray_share * histograms.counts.mean(axis=1, keepdims=True)
 
@@ -162,6 +163,15 @@ def class_probabilities(fit: PeakFit, classes: int) -> tuple[Floats, Floats]:
     squares = np.einsum("rcb,rb->rc", (estimators(free) - found[..., None]) ** 2, free.expected)
     counting = np.sqrt(squares) / np.maximum(histograms.clicks, 1)[:, None]
     return as_shares(np.maximum(found, 0)), np.hypot(counting, free.uncertainty(shares))
+
+
+def _with_free_weights(fit: PeakFit) -> PeakFit:
+    """The same histograms fitted again, shapes and all, under no law of light."""
+    if fit.law == "free":
+        return fit
+    free = replace(fit.likelihood, law="free", given_mu=np.full(len(fit.mu), np.nan))
+    start = starts.with_light(free, fit.solution, fit.weights * fit.histograms.clicks[:, None])
+    return describe(best_from(free, [start], FINAL))
 
 
 def _class_counts(fit: PeakFit, classes: int) -> Floats:

@@ -14,8 +14,9 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from ..calibration import ArrivalTest, Calibration
+from ..peaks.histogram import ENOUGH_CLICKS
 from ..peaks.shapes import Floats
-from ..peaks.visible import median_and_width
+from ..peaks.visible import SIGNIFICANT, median_and_width
 from ..pulses.click_test import pulse_heights
 from ..pulses.placement import default_window
 from ..pulses.survey import Survey
@@ -27,8 +28,7 @@ from .labels import Labels
 DELAY_S, GAIN, SYNC_CHANGE = 150e-12, 1.2, 0.2
 TAIL_S = 12.5e-9  # the steepest tail that a click meets, one period of an 80 MHz laser after another
 BRIGHTEST = 35  # photons in a pulse, at mu = 20
-MOST_CLICKS, TRIAL_CLICKS, MOVED_CLICKS = 4000, 400, 50  # for the bounds, to compare patterns, as strays
-ON_TIME = 4.0  # widths of the arrival times; a click further out is taken for a stray
+MOST_CLICKS = 4000  # for the bounds; a tenth of them compare the patterns
 OUTERMOST = 0.002  # of the clicks at each end set no bound, since a few strays look on time
 FAR_TAILS = 1.6  # times the distance of the others' ends: 4.6 deviations of a Gaussian
 LEAST_CAUGHT = 0.2  # of the strays that pass the click test
@@ -73,10 +73,10 @@ def arrival_test(job: Job, labels: Labels) -> ArrivalTest | None:
     length = min(layout.snspd.length, default_window(survey))
     real = _real_clicks(job, labels, length)
     patterns = np.transpose([*_patterns(layout, survey, length)])
-    strays = _strays(layout, _some(real.windows, MOVED_CLICKS))
+    strays = _strays(layout, _some(real.windows, ENOUGH_CLICKS // 2))
     if not patterns.size or not len(strays):
         return None
-    (lows, highs), sums = real.bounds(patterns, TRIAL_CLICKS), strays @ patterns
+    (lows, highs), sums = real.bounds(patterns, MOST_CLICKS // 10), strays @ patterns
     caught = ((sums < lows) | (highs < sums)).mean(axis=0)
     if caught.max() < LEAST_CAUGHT:
         return None
@@ -89,14 +89,16 @@ def arrival_test(job: Job, labels: Labels) -> ArrivalTest | None:
 def _real_clicks(job: Job, labels: Labels, length: int) -> _RealClicks:
     """The first `length` samples of the bright recordings' clicks, without the strays among them."""
     layout, survey = labels.clicks.layout, job.survey
-    rows = labels.clicks.some(labels.is_bright & labels.clicks.windows.found, MOST_CLICKS)
+    rows = labels.clicks.some(labels.is_bright, MOST_CLICKS)
     codes, scores = labels.clicks.windows.snspd[rows, :length], labels.posteriors[rows] @ SCORES
     windows, heights = layout.recovery.polarity * codes.astype(np.float64), pulse_heights(layout, codes)
     times = _edge_times(windows, survey.snspd.edge.rise)
 
     def on_time(lateness: Floats) -> NDArray[np.bool_]:
         usual, width = median_and_width(lateness)
-        return np.asarray(np.abs(lateness - usual) <= ON_TIME * width + DELAY_S * layout.sample_rate)
+        return np.asarray(
+            np.abs(lateness - usual) <= (SIGNIFICANT - 1) * width + DELAY_S * layout.sample_rate
+        )
 
     kept = on_time(times)
     by_score = np.polyfit(scores[kept, 0], times[kept], 1)[0]

@@ -1,4 +1,4 @@
-"""Checks that recordings belong together, and hold enough clicks that are whole."""
+"""Checks that recordings belong together, hold enough whole clicks, and follow the laser's own sync."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -8,9 +8,12 @@ from numpy.typing import NDArray
 
 from ...recordings.traces import RATE_TOLERANCE, Traces
 from ...support.errors import CalibrationError
+from ..peaks.histogram import ENOUGH_CLICKS
 from ..pulses.gather import RecordingCounts
 from ..pulses.mean_pulse import MeanPulse
-from .clicks import MIN_FIT_CLICKS, Clicks
+from ..pulses.survey import Survey
+from .clicks import Clicks
+from .labels import Labels
 from .paper import timing_filter
 from .regression import least_squares
 from .validate import Problem
@@ -66,13 +69,13 @@ def validate_clicks(clicks: Clicks, sync: MeanPulse | None) -> Iterator[Problem]
     for counts in clicks.counts:
         yield from lost_records(counts)
     yield from _sync_heights(clicks)
-    if clicks.reference is not None and (reference := clicks.counts[0]).clicks < MIN_FIT_CLICKS:
+    if clicks.reference is not None and (reference := clicks.counts[0]).clicks < ENOUGH_CLICKS:
         yield Problem(
             "recording",
-            f"{reference.name}: too few clicks. The reference has {reference.clicks}, and needs {MIN_FIT_CLICKS}. "
+            f"{reference.name}: too few clicks. The reference has {reference.clicks}, and needs {ENOUGH_CLICKS}. "
             "Record more, best several thousand, or calibrate without a reference.",
         )
-    if (count := int(clicks.among(clicks.bright).sum())) < MIN_FIT_CLICKS:
+    if (count := int(clicks.among(clicks.bright).sum())) < ENOUGH_CLICKS:
         also = (
             ""
             if clicks.reference is None
@@ -81,10 +84,10 @@ def validate_clicks(clicks: Clicks, sync: MeanPulse | None) -> Iterator[Problem]
         yield Problem(
             "recording",
             f"{', '.join(clicks.counts[index].name for index in clicks.bright)}: too few clicks. There are "
-            f"{count}, and photon numbers need {MIN_FIT_CLICKS}. Record more, best 10,000{also}.",
+            f"{count}, and photon numbers need {ENOUGH_CLICKS}. Record more, best 10,000{also}.",
         )
-    rate, rows = clicks.layout.sample_rate, clicks.some(clicks.among(clicks.bright), 10_000)
-    if sync and looks_like_a_detector(sync, rate) and _has_many_shapes(clicks.windows.sync[rows], rate):
+    rate, rows = clicks.layout.sample_rate, clicks.some(clicks.among(clicks.bright))
+    if sync and _looks_like_a_detector(sync, rate) and _has_many_shapes(clicks.windows.sync[rows], rate):
         yield Problem("recording", f"The sync pulses vary in shape, as a detector's do. {HERALD}")
     for counts in clicks.counts:
         if not counts.clicks:
@@ -94,7 +97,28 @@ def validate_clicks(clicks: Clicks, sync: MeanPulse | None) -> Iterator[Problem]
             )
 
 
-def looks_like_a_detector(sync: MeanPulse, sample_rate: float) -> bool:
+def with_timing_cause(
+    survey: Survey, labels: Labels, problems: list[Problem], *, is_blurred: bool
+) -> list[Problem]:
+    """The problems, with their likely cause if that lies in the trigger. `is_blurred` peaks get a remark."""
+    rate, fit = survey.recordings[0].sample_rate, labels.fit
+    spread_ps = labels.features.early_ps[labels.is_reference if fit.anchored else labels.is_bright].std()
+    if survey.sync is not None and _looks_like_a_detector(survey.sync, rate):
+        cause = f"The sync pulse looks like a detector's. {HERALD}"
+        last = [Problem("recording", f"The peaks merge. {cause}")] if fit.merged else []
+    elif survey.sync is None and 0.24 < spread_ps * 1e-12 * rate < 0.55:  # a clock that runs free adds 0.29
+        cause = (
+            f"The pulses jitter by about one sample ({spread_ps:.0f} ps rms), as they do when the sample "
+            "clock is not locked to the laser. Record the sync pulse too. Or give the oscilloscope's own "
+            "files, whose trigger offsets serve unless there is a --delay or a --gain."
+        )
+        last = [Problem("remark", cause)] if is_blurred else []
+    else:
+        return problems
+    return [p if p.code == "remark" else Problem(p.code, f"{p.text} {cause}") for p in problems] + last
+
+
+def _looks_like_a_detector(sync: MeanPulse, sample_rate: float) -> bool:
     """Whether a sync pulse rises at once and decays for long, as an SNSPD's does. So do some photodiodes'."""
     later = sync.edge.relative(sync.mean)[
         sync.edge.top + max(round(TAIL_S * sample_rate), 2 * sync.edge.rise) :

@@ -12,13 +12,21 @@ from numpy.typing import NDArray
 from ...recordings.traces import Traces
 from ..calibration import Calibration
 from ..peaks.shapes import Floats
-from ..pulses.gather import ClickSample, RecordingCounts, click_limit, gather, gather_untimed
+from ..pulses.gather import (
+    ClickWindows,
+    Gathered,
+    RecordingCounts,
+    blank_windows,
+    click_limit,
+    gather,
+    gather_untimed,
+)
 from ..pulses.placement import tail_length
 from ..pulses.survey import Survey
 from ..rewiring import delay_by_whole_samples, delayed
 from ..windows import Windows, cut_windows, with_since_click
 
-MIN_FIT_CLICKS = 100  # in the reference, and again in the bright recordings together
+SAMPLED_CLICKS = 12_000  # are enough for any search
 RESOLVED_RISE = 3  # an edge of fewer samples cannot be interpolated
 FAR_FROM_DIM = 0.6  # the share of records with a click, which even a pair of detectors' dim light stays below
 
@@ -35,14 +43,10 @@ class Clicks:
 
     layout: Calibration
     counts: tuple[RecordingCounts, ...]
-    sample: ClickSample
+    windows: ClickWindows
     recording: NDArray[np.intp]
     reference: int | None
     delays_ps: tuple[Floats, ...]
-
-    @property
-    def windows(self) -> Windows:
-        return self.sample.windows
 
     @property
     def timed(self) -> tuple[int, ...]:
@@ -57,7 +61,7 @@ class Clicks:
     def places(self) -> Floats:
         """Where in its recording each click lies, from 0 to 1."""
         return np.asarray(
-            (self.sample.record + 0.5) / np.take([c.records for c in self.counts], self.recording)
+            (self.windows.record + 0.5) / np.take([c.records for c in self.counts], self.recording)
         )
 
     def rows(self, recording: int) -> slice:
@@ -70,7 +74,7 @@ class Clicks:
         """From a value for each click, those of each of these recordings."""
         return [values[self.rows(recording)] for recording in recordings]
 
-    def some(self, among: NDArray[np.bool_], most: int) -> NDArray[np.intp]:
+    def some(self, among: NDArray[np.bool_], most: int = SAMPLED_CLICKS) -> NDArray[np.intp]:
         """About `most` of these clicks, evenly spread; the same in any order of the recordings."""
         rank = np.arange(len(among)) - np.searchsorted(self.recording, self.recording)
         return np.flatnonzero(among & (rank % max(math.ceil(among.sum() / most), 1) == 0))
@@ -80,7 +84,7 @@ def collect(survey: Survey, layout: Calibration, *, has_reference: bool) -> Clic
     """Read the recordings, and keep a sample of each one's clicks."""
     limit, tail = click_limit(layout, len(survey.recordings)), tail_length(survey, layout)
 
-    def gathered(traces: Traces, delay: int | None) -> tuple[RecordingCounts, ClickSample]:
+    def gathered(traces: Traces, delay: int | None) -> Gathered:
         if delay is None:
             return gather_untimed(layout, survey.snspd, traces, limit, tail)
         own = delay_by_whole_samples(layout, delay)
@@ -90,8 +94,8 @@ def collect(survey: Survey, layout: Calibration, *, has_reference: bool) -> Clic
     return Clicks(
         layout=layout,
         counts=counts,
-        sample=ClickSample.joined(samples),
-        recording=np.repeat(np.arange(len(samples)), [*map(len, samples)]),
+        windows=ClickWindows.joined(samples),
+        recording=np.repeat(np.arange(len(samples)), [len(sample.found) for sample in samples]),
         reference=0 if has_reference and not is_bright(counts[0], FAR_FROM_DIM) else None,
         delays_ps=tuple(np.array([(delay or 0) * 1e12 / layout.sample_rate]) for delay in survey.delays),
     )
@@ -112,25 +116,18 @@ def cut_again(clicks: Clicks, survey: Survey, layout: Calibration, *, free_clock
     """
     parts, move_sync = [], free_clock and survey.snspd.edge.rise <= RESOLVED_RISE
     for index, (traces, whole) in enumerate(zip(survey.recordings, survey.delays, strict=True)):
-        rows = clicks.rows(index)
-        if whole is None or rows.start == rows.stop:
-            old = clicks.windows.rows(rows)
-            blank = [
-                np.zeros((len(old.found), channel.length if channel else 0), np.int16)
-                for channel in (layout.snspd, layout.sync)
-            ]
+        old = clicks.windows.rows(clicks.rows(index))
+        if whole is None or not len(old.found):
             parts.append(
                 old
                 if layout is clicks.layout
-                else replace(old, found=~old.found, snspd=blank[0], sync=blank[1])
+                else replace(old, **vars(blank_windows(layout, len(old.found))))
             )
             continue
         late = clicks.delays_ps[index] * 1e-12 * layout.sample_rate - whole
         moved = delayed(traces, -late, move_sync=move_sync) if np.abs(late).max() > 1e-6 else traces
         own = delay_by_whole_samples(layout, whole)
-        parts += [cut_windows(own, chunk) for chunk in moved[clicks.sample.record[rows]].chunks()]
-    since = np.rint(clicks.windows.since_click * layout.sample_rate / clicks.layout.sample_rate).astype(
-        np.int64
-    )
-    windows = replace(Windows.joined(parts), since_click=since)
-    return replace(clicks, layout=layout, sample=replace(clicks.sample, windows=windows))
+        new = Windows.joined([cut_windows(own, chunk) for chunk in moved[old.record].chunks()])
+        since_click = old.since_click // round(clicks.layout.sample_rate / layout.sample_rate)
+        parts.append(replace(old, **vars(replace(new, since_click=since_click))))
+    return replace(clicks, layout=layout, windows=ClickWindows.joined(parts))

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from ..peaks.shapes import Floats
 from ..peaks.spacing import NUMBERS, PEAKS
@@ -31,11 +31,12 @@ class Clusters:
         variances, axes = np.linalg.eigh(covariance)
         return cls(centres, axes * np.maximum(variances, 1e-10 * abs(variances).max() + 1e-300) @ axes.T)
 
-    def likelihoods(self, points: Floats, precision: Floats) -> Floats:
-        """Clicks × peaks of densities, each row scaled to a top of 1. `precision` divides each click's variance."""
+    def posteriors(self, points: Floats, priors: Floats, precision: Floats) -> Floats:
+        """Clicks × peaks, from each click's `priors`. Its `precision` divides the clusters' variance."""
         pulls = np.linalg.solve(self.covariance, self.centres.T)
         logs = pulls.T @ points.T - (self.centres.T * pulls).sum(axis=0)[:, None] / 2
-        return np.asarray(np.exp((logs - logs.max(axis=0)) * precision).T)
+        joint = np.exp((logs - logs.max(axis=0)) * precision).T * priors
+        return np.asarray(joint / (joint @ np.ones(PEAKS) + 1e-300)[:, None])
 
     def best_direction(self, weights: Floats, classes: int) -> Floats:
         """The blend of the dimensions that tells `classes` apart best.
@@ -46,24 +47,17 @@ class Clusters:
         gaps = np.diff(self.centres @ whitening, axis=0)
         costs = np.sqrt(weights[:-1] * weights[1:] + 1e-300)
         costs[classes - 1 :] *= BEYOND_TOP_CLASS
-
-        def direction(angle: Floats | float) -> Floats:
-            return np.stack([np.cos(angle), np.sin(angle)], axis=-1)[..., : len(whitening)]
-
-        def log_error(angle: Floats | float) -> Floats:
-            log_errors = special.log_ndtr(-direction(angle) @ gaps.T / 2) + np.log(costs)
-            return np.asarray(np.logaddexp.reduce(log_errors, axis=-1))
-
-        angle = 0.0
-        if len(whitening) > 1:
-            angles = np.linspace(0, 2 * np.pi, 181)
-            near = angles[log_error(angles).argmin()]
-            bounds = (near - angles[1], near + angles[1])
-            angle = optimize.minimize_scalar(
-                lambda trial: float(log_error(trial)), bounds=bounds, method="bounded"
-            ).x
-        return np.asarray(whitening @ direction(angle))
+        angles = np.linspace(0, 2 * np.pi, 1441 if len(whitening) > 1 else 3)
+        directions = np.c_[np.cos(angles), np.sin(angles)][:, : len(whitening)]
+        log_errors = special.logsumexp(special.log_ndtr(-directions @ gaps.T / 2), axis=1, b=costs)
+        return np.asarray(whitening @ directions[np.argmin(log_errors)])
 
 
-def normalised(rows: Floats) -> Floats:
-    return np.asarray(rows / (rows @ np.ones(rows.shape[1]) + 1e-300)[:, None])
+def labelled_error(values: Floats, chances: Floats, classes: int, thresholds: Floats | None = None) -> float:
+    """The share of clicks in a wrong class by `chances` (clicks × peaks), at these or the best thresholds."""
+    pooled = np.add.reduceat(chances, np.arange(classes), axis=1)
+    if thresholds is not None:
+        return float(1 - pooled[np.arange(len(values)), np.searchsorted(thresholds, values, "right")].mean())
+    below = np.cumsum(pooled[np.argsort(values)], axis=0)
+    gained_by_cuts = (below[:, :-1] - below[:, 1:]).max(axis=0).sum()
+    return float((1 - below[-1, -1] / len(values)) - gained_by_cuts / len(values))

@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from ..peaks.histogram import ENOUGH_CLICKS
 from ..peaks.light import LAWS, click_weights
 from ..peaks.shapes import Floats
 from ..peaks.spacing import NUMBERS, PEAKS
-from ..peaks.visible import median_and_width
-from .clicks import MIN_FIT_CLICKS, Clicks
+from ..peaks.visible import SIGNIFICANT, median_and_width
+from .clicks import Clicks
 from .clusters import SCORES
 from .features import TIME, Features
 from .labels import Labels
@@ -20,8 +21,6 @@ from .validate import Problem
 
 PARTS = (np.arange(256) + 0.5) / 256  # of a recording; within one, the delay is taken as constant
 LEAST_DELAY = 0.2  # of the jitter; less does no harm
-SIGNIFICANT = 6  # standard errors
-FOLLOWED_CLICKS = 8000
 DELAY_PENALTY = 0.006  # the log-likelihood for each click that a delay must gain over none
 SLIGHT_PS = 5  # a smaller shift is only noted in the calibration
 
@@ -58,7 +57,7 @@ def measure_delays(labels: Labels) -> dict[int, Floats]:
     for recording in clicks.timed:
         # Merged peaks cannot tell a delay from other light. They are placed by the reference.
         is_pinned = fit.merged and recording not in np.compress(fit.histograms.is_bright, labels.fitted)
-        if sizes[recording] >= MIN_FIT_CLICKS and not is_pinned:
+        if sizes[recording] >= ENOUGH_CLICKS and not is_pinned:
             curves[recording] = model.follow(recording)
     end_ps = curves[max(curves)][-1] if curves else 0.0
     moved = {recording: curves.get(recording, 0 * PARTS) - end_ps for recording in clicks.timed}
@@ -96,12 +95,12 @@ class _TimedPeaks:
 
     @classmethod
     def of(cls, labels: Labels) -> "_TimedPeaks":
-        early_ps, rows = labels.features.early_ps, labels.is_bright & labels.usual
+        early_ps, rows = labels.features.early_ps, labels.is_bright
         terms = np.c_[np.ones(len(rows)), labels.values, labels.features.history, labels.posteriors @ SCORES]
         amounts = least_squares(terms, early_ps, rows)
         spread_ps = max((early_ps - terms @ amounts)[rows].std(), 0.03 * early_ps[rows].std())
         misses = (early_ps - terms[:, :-2] @ amounts[:-2])[:, None] - SCORES @ amounts[-2:]
-        slope = labels.weights[TIME] / labels.features.step_ps
+        slope = labels.time_slope
         return cls(labels, misses / spread_ps, (slope, (1 - amounts[1] * slope) / spread_ps))
 
     @property
@@ -112,7 +111,7 @@ class _TimedPeaks:
     def follow(self, recording: int) -> Floats:
         """The delay in each of `PARTS`, from blocks of clicks."""
         labels, clicks, jitter_ps = self.labels, self.labels.clicks, self.jitter_ps
-        rows = clicks.some(clicks.recording == recording, FOLLOWED_CLICKS)
+        rows = clicks.some(clicks.recording == recording)
         if recording in labels.fitted:
             centre_ps, light = 0.0, labels.fit.weights[labels.fitted.index(recording)]
         else:
@@ -131,7 +130,7 @@ class _TimedPeaks:
         before, top, after = (logs[best + step, np.arange(len(best))] for step in (-1, 0, 1))
         part = ((after - before) / np.maximum(4 * top - 2 * (before + after), 1e-9)).clip(-1, 1)
         delays_ps = trials_ps[best] + part * (trials_ps[1] - trials_ps[0])
-        delays_ps += block_means((labels.features.steadied_ps + 0 * labels.values)[rows], starts)
+        delays_ps += block_means(labels.features.steadied_ps[rows], starts)
         least_error = 1.3 * jitter_ps / np.sqrt(len(rows) / len(starts))
         return smooth_trend(block_means(clicks.places[rows], starts), delays_ps, least_error, PARTS)
 

@@ -13,22 +13,21 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from ..peaks.shapes import Floats
-from ..peaks.visible import median_and_width
-from ..pulses.click_test import pulse_heights
+from ..peaks.visible import SIGNIFICANT, median_and_width
+from ..pulses.click_test import baseline_samples, pulse_heights
 from ..pulses.gather import LONG_AGO, group_means
+from ..rewiring import SINC_LOBES
 from ..windows import take_windows
 from .clicks import RESOLVED_RISE, Clicks
 from .paper import timing_filter
 from .recovery import follow_singles, recovery_terms
-from .regression import TIME_STEPS, least_squares, noise_of
+from .regression import TIME_STEPS, least_squares, noise_of, predicted, typical
 
 TIME, HEIGHT = 0, 1  # among the columns
-EDGE_BANKS = 8
 LOCKED_SPREAD = 0.07  # samples, of the laser's place between two
-SINC_LOBES = 4
-EDGE_SAMPLES = 8  # an edge of more samples than this is averaged down
+EDGE_SAMPLES = 8  # an edge of more is averaged down; one of fewer has a bank for each of so many places
 IN_PULSE = 0.04  # of its height
-WHOLE_STEP = 1.6  # only a second photon makes a pulse this much higher
+WHOLE_STEP = 1.5  # only a second photon makes a pulse this much higher
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -43,6 +42,7 @@ class Features:
     tail_columns: how many, before the history, lie beyond the default window.
     heights: in codes, divided by the `gains`.
     gains: how much higher than usual the time since the last click makes each pulse.
+    is_usual: which clicks look like the rest. A dark count beside the pulse would sway a fit.
     bank: by the edge's place between two samples, which changes the shape of an edge of few samples.
     counts_by_height: whether a second photon is taken to double the pulse. Otherwise each shape is divided
         by its own height, which a recovering detector lowers.
@@ -60,12 +60,12 @@ class Features:
     heights: Floats
     gains: Floats
     steepness: Floats
+    is_usual: NDArray[np.bool_]
     bank: NDArray[np.int64]
-    banks: int
     counts_by_height: bool
     free_clock: bool
     is_aligned: bool
-    steadied_ps: Floats | float = 0.0
+    steadied_ps: Floats
 
     @property
     def early_ps(self) -> Floats:
@@ -86,7 +86,7 @@ def describe_clicks(clicks: Clicks, rise: int) -> Iterator[Features]:
     heights = np.maximum(pulse_heights(clicks.layout, clicks.windows.snspd), 1)
     recovery, gains = _recovery(clicks, heights)
     low, high = np.quantile((heights / gains)[clicks.among(clicks.timed)], [0.05, 0.95])
-    if high > WHOLE_STEP * low:
+    if high > (WHOLE_STEP + 0.1) * low:
         yield _features(clicks, rise, laser, recovery, gains, counts_by_height=True, align=False)
     # A clock that is neither free nor locked leaves the edge's place between two samples to stand for both.
     free_clock, is_locked = _is_free(laser[is_bright]), median_and_width(laser[is_bright])[1] < LOCKED_SPREAD
@@ -103,21 +103,17 @@ def _features(
     laser: Floats,
     recovery: Floats,
     gains: Floats,
-    *,
     counts_by_height: bool,
     align: bool,
 ) -> Features:
     layout, head = clicks.layout, clicks.windows.snspd
     is_bright, timed = clicks.among(clicks.bright), clicks.among(clicks.timed)
     group, polarity = max(rise // EDGE_SAMPLES, 1), layout.recovery.polarity
-    top, quiet = (
-        np.flatnonzero(layout.click.signs == polarity),
-        layout.recovery.lookback - layout.snspd.offset,
-    )
-    ends = np.r_[max(quiet + 1 - len(top), 0) : quiet + 1, top]
+    top, quiet = np.flatnonzero(layout.click.signs == polarity), baseline_samples(layout)
+    ends = np.r_[max(quiet - len(top), 0) : quiet, top]
     half_height = head[:, ends].mean(axis=1, keepdims=True, dtype=np.float32)
     levels = polarity * (group_means(head, group) - half_height)
-    edges = _crossings(levels, quiet // group)
+    edges = _crossings(levels, (quiet - 1) // group)
     middle = round(float(np.median(edges[is_bright])))
     shapes = _resampled(levels, edges - middle) if align else levels
     shapes = group_means(shapes, math.ceil(shapes.shape[1] / (EDGE_SAMPLES**2)))
@@ -125,40 +121,45 @@ def _features(
 
     heights = np.maximum(pulse_heights(layout, head), 1)
     scales = gains if counts_by_height else heights / np.median(heights[timed])
-    shapes = np.hstack([shapes, polarity * (clicks.sample.tails - half_height)])
-    shapes -= shapes[:, : shapes.shape[1] - clicks.sample.tails.shape[1]].mean(axis=1, keepdims=True)
+    shapes = np.hstack([shapes, polarity * (clicks.windows.tails - half_height)])
+    shapes -= shapes[:, : shapes.shape[1] - clicks.windows.tails.shape[1]].mean(axis=1, keepdims=True)
     shapes /= np.maximum(scales, 0.1)[:, None]
     pulse = shapes[is_bright].mean(axis=0, dtype=np.float64)
     shapes[~timed] = np.where(np.isnan(shapes[~timed]), pulse, shapes[~timed])
     size = heights / gains if counts_by_height else np.log(heights / gains) * np.median(heights[timed])
-    baseline = head[:, : quiet + 1].mean(axis=1) * math.sqrt(quiet + 1)
+    baseline = head[:, :quiet].mean(axis=1) * math.sqrt(quiet)
     columns = np.column_stack([(laser - group * edges) * TIME_STEPS, size, shapes, baseline, recovery])
 
     # With a locked clock the edge's phase is its time, and banks would each hold one photon number.
     free_clock, terms, phase, banks = _is_free(laser[is_bright]), np.ones((len(timed), 1)), 0 * laser, 1
     if align and free_clock and group == 1:
         turns = 2 * np.pi * edges[:, None] * [1, 2]
-        terms, phase, banks = np.c_[_phase_terms(laser), np.cos(turns), np.sin(turns)], edges % 1, EDGE_BANKS
+        terms, phase, banks = (
+            np.c_[_phase_terms(laser), np.cos(turns), np.sin(turns)],
+            edges % 1,
+            EDGE_SAMPLES,
+        )
     elif not align and median_and_width(laser[is_bright])[1] > LOCKED_SPREAD:
-        terms, phase, banks = _phase_terms(laser), laser.argsort().argsort() / len(laser), EDGE_BANKS
+        terms, phase, banks = _phase_terms(laser), laser.argsort().argsort() / len(laser), EDGE_SAMPLES
     columns -= terms @ least_squares(terms, columns, is_bright)
     columns[:, TIME] *= timed
     measured = slice(HEIGHT, columns.shape[1] - recovery.shape[1])
-    columns[:, measured] /= noise_of(columns[clicks.some(timed, 20_000), measured])
+    columns[:, measured] /= noise_of(columns[clicks.some(timed), measured])
     in_pulse = ndimage.binary_dilation(abs(pulse - pulse[0]) > IN_PULSE * np.ptp(pulse))
     around = (2, 1 + recovery.shape[1])
     return Features(
         columns=columns,
         step_ps=1e12 / layout.sample_rate / TIME_STEPS,
         history_columns=1 + recovery.shape[1],
-        tail_columns=clicks.sample.tails.shape[1],
+        tail_columns=clicks.windows.tails.shape[1],
         in_pulse=np.pad(in_pulse, around),
         before_pulse=np.pad(np.arange(len(pulse)) < in_pulse.argmax() - 1, around),
         heights=heights / gains,
         gains=gains,
         steepness=climbs / heights,
         bank=np.minimum(phase * banks, banks - 1).astype(np.int64),
-        banks=banks,
+        is_usual=typical(columns, clicks.some(timed)) & timed,
+        steadied_ps=0 * laser,
         counts_by_height=counts_by_height,
         free_clock=free_clock,
         is_aligned=align,
@@ -171,26 +172,19 @@ def _recovery(clicks: Clicks, heights: Floats) -> tuple[Floats, Floats]:
     Where no time is known, the records since the last click stand for it: they may be consecutive pulses.
     There are no terms unless the heights depend on them.
     """
-    is_bright, logs = clicks.among(clicks.bright), np.log(heights)
-    is_known = all(
-        (clicks.windows.since_click[clicks.rows(index)] < LONG_AGO).any() for index in clicks.bright
-    )
-    since = clicks.windows.since_click if is_known else clicks.sample.records_since_click
-    timed = clicks.among(clicks.timed)
-    terms = recovery_terms(
-        np.minimum(since, np.quantile(since[timed], 0.998)), np.quantile(since[is_bright], 0.002)
-    )
-    terms = np.c_[np.ones(len(terms)), terms]
-    predicted = terms @ least_squares(terms, logs, is_bright)
-    if predicted[is_bright].var() * is_bright.sum() < 30 * logs[is_bright].var():
+    windows, is_bright, timed = clicks.windows, clicks.among(clicks.bright), clicks.among(clicks.timed)
+    is_known = all((part < LONG_AGO).any() for part in clicks.parts(windows.since_click, clicks.bright))
+    since, logs = windows.since_click if is_known else windows.records_since_click, np.log(heights)
+    longest, shortest = np.quantile(since[timed], 0.998), np.quantile(since[is_bright], 0.002)
+    terms = recovery_terms(np.minimum(since, longest), shortest)
+    share = predicted(terms, logs, is_bright)[is_bright].var() / logs[is_bright].var()
+    if not share * is_bright.sum() > terms.shape[1] + SIGNIFICANT**2:
         return terms[:, :0], np.ones(len(logs))
     # The last click's tail falls while the pulse rises, which makes that seem lower than it is.
-    tails = clicks.layout.recovery.polarity * clicks.windows.snspd[
-        :, : clicks.layout.recovery.lookback - clicks.layout.snspd.offset + 1
-    ].mean(axis=1)
-    tails -= np.quantile(tails[timed], 0.05)
-    singles = terms @ follow_singles(heights, np.c_[terms, tails], is_bright, timed & ~is_bright)[:-1]
-    return 100 * terms[:, 1:], np.clip(singles / np.median(singles[is_bright]), 0.2, 5)
+    tails = clicks.layout.recovery.polarity * windows.snspd[:, : baseline_samples(clicks.layout)].mean(axis=1)
+    known = np.c_[np.ones(len(terms)), terms, tails - np.quantile(tails[timed], 0.05)]
+    singles = known[:, :-1] @ follow_singles(heights, known, is_bright, timed & ~is_bright)[:-1]
+    return 100 * terms, np.clip(singles / np.median(singles[is_bright]), 0.2, 5)
 
 
 def _laser_times(clicks: Clicks) -> Floats:
@@ -222,13 +216,13 @@ def _crossings(levels: NDArray[np.float32], after: int) -> Floats:
 
 def _resampled(windows: NDArray[np.float32], moved: Floats) -> NDArray[np.float32]:
     """Each window as if it had been cut `moved` samples later."""
-    length, taps = windows.shape[1], np.arange(1 - SINC_LOBES, SINC_LOBES + 1)
+    length, taps = windows.shape[1], 1 + np.arange(-SINC_LOBES // 2, SINC_LOBES // 2)
     shapes = np.zeros_like(windows)
     block = 4096  # clicks, which stay in the processor's cache
     for start in range(0, len(windows), block):
         rows = slice(start, start + block)
         whole, part = np.divmod(moved[rows, None], 1)
-        weights = (np.sinc(part - taps) * np.sinc((part - taps) / SINC_LOBES)).astype(np.float32)
+        weights = (np.sinc(part - taps) * np.sinc((part - taps) / taps[-1])).astype(np.float32)
         weights /= weights.sum(axis=1, keepdims=True)
         columns = whole.astype(np.intp) + np.arange(taps[0], length + taps[-1])
         padded = np.take_along_axis(windows[rows], columns.clip(0, length - 1), axis=1)

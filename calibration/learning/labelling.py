@@ -1,120 +1,87 @@
 """Works out each click's photon number, as well as can be done off line and without being told any.
 
 The candidates stand in one list: each description of the clicks, with each direction to start from. Their
-peaks are fitted and sharpened in turn, until some stand clear and pass `validate`.
+peaks are fitted and sharpened in turn, until some stand clear and pass validation.
 """
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ..peaks.histogram import ENOUGH_CLICKS
 from ..peaks.light import Law
 from ..peaks.selection import KnownLight
 from ..peaks.shapes import Floats
 from ..peaks.spacing import NUMBERS
-from . import pursuit
-from .clicks import MIN_FIT_CLICKS, Clicks
-from .clusters import SCORES, Clusters, normalised
+from .clicks import Clicks
+from .clusters import SCORES, Clusters
 from .directions import first_directions
-from .features import Features
+from .features import TIME, Features
 from .labels import Labels, find_peaks
-from .recovery import follow_singles
-from .regression import BankedRegression, least_squares, typical
+from .pursuit import ROUNDS, SAME, peak_contrast
+from .recovery import DIMMING, follow_singles
+from .regression import BankedRegression, least_squares
 from .validate import Problem, validate_labels
 
-ALIKE = 0.95  # projections that correlate more show the same thing
-DIMMING = 4  # roughly the power of its pulses' height with which a recovering detector's efficiency grows
-MOST_ROUNDS = 10
 LEAST_SHARPENING = 3e-4  # of the peaks' contrast
+
+Candidate = tuple[Labels, list[Problem]]
 
 
 def label(
-    clicks: Clicks,
-    descriptions: Iterable[Features],
-    bright: Sequence[int],
-    laws: tuple[Law, ...],
-    classes: int,
-) -> tuple[Labels, list[Problem]]:
+    clicks: Clicks, descriptions: Iterable[Features], bright: Sequence[int], laws: Sequence[Law], classes: int
+) -> Candidate:
     """The best labels for these bright recordings and any reference, and what is wrong with them."""
     recordings = [index for index in clicks.timed if index in (clicks.reference, *bright)]
-    tried: list[tuple[Labels, list[Problem]]] = []
+    tried: list[Candidate] = []
     for features in descriptions:
         # What a recovering detector absorbs is no thermal light, though it may look like that.
-        known = KnownLight(
-            laws=tuple(law for law in laws if law != "thermal" or not features.shows_recovery), is_rough=True
-        )
-        usual = typical(features.columns, clicks.some(clicks.among(recordings), 20_000)) & clicks.among(
-            recordings
-        )
-        is_bright = usual & clicks.among(bright)
-        for weights in first_directions(features, clicks, is_bright, usual & ~is_bright):
+        allowed = tuple(law for law in laws if law != "thermal" or not features.shows_recovery)
+        known, is_bright = KnownLight(laws=allowed, is_rough=True), features.is_usual & clicks.among(bright)
+        is_reference = features.is_usual & clicks.among(recordings) & ~is_bright
+        for weights in first_directions(features, clicks, is_bright, is_reference):
             values = features.columns @ weights
             if features.shows_recovery:
                 terms = np.c_[np.ones(len(values)), features.history[:, not features.counts_by_height :]]
-                values -= terms @ follow_singles(values, terms, is_bright, usual & ~is_bright)
-            if not features.counts_by_height and any(
-                _is_alike(values, labels, features) for labels, _ in tried
-            ):
+                values -= terms @ follow_singles(values, terms, is_bright, is_reference)
+            if any(_is_alike(values, features, labels) for labels, _ in tried):
                 continue
-            start = _labels(clicks, features, usual, recordings, known, values, weights, None)
+            start = find_peaks(clicks, features, values, recordings, known)
+            start = replace(start, time_slope=weights[TIME] / features.step_ps)
             # Sharpening may bend the axis, but only a law of light can show that the start did not.
             found = [start] if start.fit.is_law_tested else []
-            if start.importance(classes, with_reference=False).sum() >= MIN_FIT_CLICKS / 2:
-                found.append(_labels(clicks, features, usual, recordings, known, *_sharpened(start, classes)))
+            if start.importance(classes, with_reference=False).sum() >= ENOUGH_CLICKS / 2:
+                found.append(_sharpened(start, recordings, known, classes))
             tried += [(labels, validate_labels(labels)) for labels in found or [start]]
-            # Free weights also fit a projection in which all higher numbers fall together.
             best, problems = max(tried, key=_rank)
+            # Free weights also fit a projection in which all higher numbers fall together.
             is_proven = best.fit.law != "free" or best.fit.working[2:].sum() > best.fit.working[1] / 5
-            if not features.counts_by_height and _is_settled(best, problems) and is_proven:
+            if is_proven and not (problems or best.fit.merged or features.counts_by_height):
                 break
-        if tried and _is_settled(*max(tried, key=_rank)):
+        if not (problems or best.fit.merged):
             break
-    return max(tried, key=_rank)
+    return best, problems
 
 
-def _is_settled(labels: Labels, problems: list[Problem]) -> bool:
-    return not problems and not labels.fit.merged
-
-
-def _is_alike(values: Floats, labels: Labels, features: Features) -> bool:
+def _is_alike(values: Floats, features: Features, labels: Labels) -> bool:
     """Whether a start would only lead to these clear peaks again."""
-    rows, is_clear = labels.is_bright & labels.usual, not labels.fit.merged and not labels.fit.unexplained
-    return (
-        is_clear
-        and labels.features is features
-        and np.corrcoef(values[rows], labels.values[rows])[0, 1] > ALIKE
-    )
+    if (
+        labels.features is not features
+        or features.counts_by_height
+        or labels.fit.merged
+        or labels.fit.unexplained
+    ):
+        return False
+    return bool(np.corrcoef(values[labels.is_bright], labels.values[labels.is_bright])[0, 1] > SAME)
 
 
-def _labels(
-    clicks: Clicks,
-    features: Features,
-    usual: NDArray[np.bool_],
-    recordings: Sequence[int],
-    known: KnownLight,
-    values: Floats,
-    weights: Floats,
-    posteriors: Floats | None,
-) -> Labels:
-    peaks = find_peaks(clicks, values, recordings, known, posteriors)
-    return Labels(
-        clicks=clicks,
-        values=values,
-        fitted=peaks.fitted,
-        fit=peaks.fit,
-        features=features,
-        weights=weights,
-        usual=usual,
-    )
-
-
-def _rank(candidate: tuple[Labels, list[Problem]]) -> tuple[bool, bool, bool, float]:
+def _rank(candidate: Candidate) -> tuple[bool, bool, bool, float]:
     """A key that is highest for the best labels, or for the refusal that says most."""
     labels, problems = candidate
-    fit, bright = labels.fit, labels.values[labels.is_bright & labels.usual]
+    fit, bright = labels.fit, labels.values[labels.is_bright]
     if problems:
-        return False, not problems[0].is_of_direction, False, pursuit.peak_contrast(bright)
+        return False, problems[0].code != "artefact", False, peak_contrast(bright)
     if not (fit.merged and fit.anchored):
         return True, not fit.merged, fit.is_law_tested and not fit.merged, -fit.usual_error
     # A bent axis makes merged peaks seem sharper, but it does not rank more clicks above the reference's.
@@ -122,66 +89,51 @@ def _rank(candidate: tuple[Labels, list[Problem]]) -> tuple[bool, bool, bool, fl
     return True, False, False, float(np.searchsorted(reference, bright).mean() / len(reference))
 
 
-def _sharpened(start: Labels, classes: int) -> tuple[Floats, Floats, Floats]:
-    """Expectation-maximisation: fit the projection to the labels, and the labels to the projection.
-
-    Returns the projection, its weights and the posteriors.
-    """
-    features, fit, chances, judged = (
-        start.features,
-        start.fit,
-        start.posteriors,
-        start.is_bright & start.usual,
-    )
-    importance = start.importance(classes, with_reference=fit.merged)
-    priors = chances.copy()
-    for recording, weights in zip(start.fitted, fit.weights, strict=True):
-        priors[start.clicks.rows(recording)] = weights
-    # A detector that has recovered less absorbs fewer photons.
+def _sharpened(start: Labels, recordings: Sequence[int], known: KnownLight, classes: int) -> Labels:
+    """Expectation-maximisation: fit the projection to the labels, and the labels to the projection."""
+    clicks, features, chances = start.clicks, start.features, start.posteriors
+    importance, priors = start.importance(classes, with_reference=start.fit.merged), chances.copy()
+    for recording, weights in zip(start.fitted, start.fit.weights, strict=True):
+        priors[clicks.rows(recording)] = weights
     priors *= np.minimum(features.gains, 1)[:, None] ** (DIMMING * NUMBERS)
 
-    def projected(regression: BankedRegression, scores: Floats) -> tuple[Floats, Floats]:
+    def projected(regression: BankedRegression, scores: Floats) -> tuple[Floats, float]:
         targets = chances @ scores
         filters = regression.fit(targets)
-        rows = start.usual if features.shows_recovery else judged
-        values = [
-            _without_history(*pair, features, rows)
-            for pair in zip(filters.held_out.T, targets.T, strict=True)
-        ]
-        return np.transpose(values), filters.weights.mean(axis=0)
+        values = [_without_history(*pair, start) for pair in zip(filters.held_out.T, targets.T, strict=True)]
+        return np.transpose(values), filters.weights[:, TIME, 0].mean() / features.step_ps
 
     def relabelled(values: Floats) -> Floats:
-        return normalised(
-            Clusters.of(values, chances, importance).likelihoods(values, features.gains**2) * priors
-        )
+        return Clusters.of(values, chances, importance).posteriors(values, priors, features.gains**2)
 
     if features.shows_recovery:
         chances = relabelled(start.values[:, None])
     # Two scores and several banks together are free enough to invent peaks, so one bank finds their blend.
-    regression = BankedRegression(features.columns, 0 * features.bank, 1, importance)
-    both, _ = projected(regression, SCORES)
-    clusters = Clusters.of(both, chances, importance)
-    scores = (clusters.centres @ clusters.best_direction(fit.working, classes))[:, None]
-    if features.banks > 1:
-        regression = BankedRegression(features.columns, features.bank, features.banks, importance)
-    values, weights = projected(regression, scores)
+    regression = BankedRegression(features.columns, importance)
+    clusters = Clusters.of(projected(regression, SCORES)[0], chances, importance)
+    scores = (clusters.centres @ clusters.best_direction(start.fit.working, classes))[:, None]
+    if features.bank.any():
+        regression = BankedRegression(features.columns, importance, features.bank)
+    values, slope = projected(regression, scores)
     # In windows that are cut by the trigger, more rounds would bend the axis to sharpen the jitter away.
-    for _ in range(MOST_ROUNDS if features.is_aligned or features.counts_by_height else 2):
+    for _ in range(ROUNDS if features.is_aligned or features.counts_by_height else 2):
         chances = relabelled(values)
         again = projected(regression, scores)
-        if (
-            pursuit.peak_contrast(again[0][judged, 0])
-            < pursuit.peak_contrast(values[judged, 0]) + LEAST_SHARPENING
-        ):
+        before, after = (peak_contrast(trial[start.is_bright, 0]) for trial in (values, again[0]))
+        if after < before + LEAST_SHARPENING:
             break
-        values, weights = again
-    return values[:, 0], weights[:, 0], chances
+        values, slope = again
+    return replace(find_peaks(clicks, features, values[:, 0], recordings, known, chances), time_slope=slope)
 
 
-def _without_history(values: Floats, targets: Floats, features: Features, rows: NDArray[np.bool_]) -> Floats:
-    """What came before a pulse may move its peak and narrow its gaps, but must not stand in for its number."""
+def _without_history(values: Floats, targets: Floats, start: Labels) -> Floats:
+    """What came before a pulse may move its peak and narrow its gaps, but not stand in for its number."""
+    features, clicks = start.features, start.clicks
+    rows = (
+        start.is_bright | features.is_usual & (clicks.recording == clicks.reference) & features.shows_recovery
+    )
     moving = np.c_[np.ones(len(values)), features.history]
-    # Only where height counts does a lower pulse have narrower gaps. Other shapes were divided by their height.
+    # Only where height counts does a lower pulse have narrower gaps. Other shapes were divided by it.
     narrowing = np.delete(moving, 1, axis=1) if features.counts_by_height else moving[:, :1]
     amounts = least_squares(np.c_[moving, narrowing * (targets - targets.min())[:, None]], values, rows)
     shifts, gaps = moving @ amounts[: moving.shape[1]], narrowing @ amounts[moving.shape[1] :]

@@ -4,6 +4,8 @@ This is projection pursuit. Its measure is how much better a finely blurred hist
 than a coarsely blurred one. Peaks and valleys raise it, and a mere skew or tail hardly does.
 """
 
+from functools import cache
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
@@ -16,7 +18,7 @@ FINE, COARSE = 0.1, 0.5
 FLOOR = 2e-4  # keeps stray clicks from counting
 ROUNDS = 25
 LONGEST_TURN, SETTLED = 0.2, 2e-3  # radians
-SAME = 0.97  # directions with a larger cosine are one
+SAME = 0.96  # directions with a larger cosine are one
 
 
 def principal_axes(features: Floats, count: int) -> Floats:
@@ -34,7 +36,7 @@ def whitening(values: Floats) -> tuple[Floats, Floats]:
 def peak_contrast(values: Floats) -> float:
     """0 for a Gaussian, about 0.1 for peaks that overlap by a few per cent, and more for separate ones."""
     shares = _histogram((values - values.mean()) / (values.std() or 1))
-    return float(shares @ _log_contrast(shares) - _OF_A_GAUSSIAN)
+    return float(shares @ _log_contrast(shares) - _of_a_gaussian())
 
 
 def pursue(whitened: Floats, starts: Floats) -> list[Floats]:
@@ -83,5 +85,7 @@ def _log_contrast(shares: Floats) -> Floats:
     return np.asarray(np.log(fine / coarse))
 
 
-_GAUSSIAN = np.exp(-(GRID**2) / 2) * STEP / np.sqrt(2 * np.pi)
-_OF_A_GAUSSIAN = _GAUSSIAN @ _log_contrast(_GAUSSIAN)
+@cache
+def _of_a_gaussian() -> float:
+    shares = np.exp(-(GRID**2) / 2) * STEP / np.sqrt(2 * np.pi)
+    return float(shares @ _log_contrast(shares))

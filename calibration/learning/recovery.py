@@ -6,15 +6,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..calibration import MAX_CORRECTIONS, Calibration
+from ..peaks.histogram import ENOUGH_CLICKS
+from ..peaks.model import SLIGHT_ERROR
 from ..peaks.shapes import Floats
 from ..projection import correction_ps
 from ..pulses.gather import LONG_AGO
 from ..windows import LONGEST_RECOVERY_S
+from .clusters import labelled_error
 from .regression import least_squares
-from .scoring import labelled_error
 
-LEAST_CLICKS = 200  # to learn a correction from
-LEAST_GAIN = 0.005  # the error that a table must save
+DIMMING = 4  # about the power of its pulses' height with which a recovering detector's efficiency grows
 MAX_ADDED_ERROR = 0.1  # clicks that a correction leaves worse than this stay flagged
 
 
@@ -47,7 +48,6 @@ def with_corrections(
     since: NDArray[np.int64],
     values_ps: Floats,
     weights: Floats,
-    *,
     shows_recovery: bool,
 ) -> tuple[Calibration, Floats]:
     """The calibration with a table that keeps its peaks in place, and the projections that it gives.
@@ -57,14 +57,14 @@ def with_corrections(
     """
     recovery, longest = calibration.recovery, min(LONGEST_RECOVERY_S * calibration.sample_rate, LONG_AGO - 1)
     seen = np.sort(since[weights.any(axis=1)])
-    if (seen < (longest if shows_recovery else recovery.flag_below)).sum() < LEAST_CLICKS:
+    if (seen < (longest if shows_recovery else recovery.flag_below)).sum() < ENOUGH_CLICKS:
         return calibration, values_ps
     # Each laser period needs an entry of its own, and the table must span the recovery.
-    shortest = int(seen[LEAST_CLICKS // 4])
+    shortest = int(seen[ENOUGH_CLICKS // 2])
     step = 1 << int(np.log2(max(min(seen[len(seen) // 50], longest / MAX_CORRECTIONS), 1)))
-    entries = int(min(seen[-LEAST_CLICKS] // step, MAX_CORRECTIONS))
+    entries = int(min(seen[-ENOUGH_CLICKS] // step, MAX_CORRECTIONS))
     # Each class counts alike, since it is the thresholds between them that must stay.
-    balanced = weights @ (weights.sum(axis=0) + LEAST_CLICKS) ** -1
+    balanced = weights @ (weights.sum(axis=0) + ENOUGH_CLICKS) ** -1
     shares = weights / (weights.sum(axis=1, keepdims=True) + 1e-12)
     terms = recovery_terms(since, shortest)
     amounts = least_squares(np.c_[terms, shares], values_ps, balanced)[: terms.shape[1]]
@@ -81,7 +81,7 @@ def with_corrections(
         for added in (0, np.r_[table, 0][entry])
     )
     recovery = replace(
-        recovery, step=step, corrections_ps=tuple((table * (after < before - LEAST_GAIN)).tolist())
+        recovery, step=step, corrections_ps=tuple((table * (after < before - SLIGHT_ERROR)).tolist())
     )
     values_ps = values_ps + correction_ps(recovery, since)
 
@@ -92,7 +92,7 @@ def with_corrections(
         - weights[np.arange(len(since)), np.searchsorted((centres[1:] + centres[:-1]) / 2, values_ps)]
     )
     errors = np.bincount(entry, wrong, entries + 1) / (
-        np.bincount(entry, weights.sum(axis=1), entries + 1) + LEAST_CLICKS / 10
+        np.bincount(entry, weights.sum(axis=1), entries + 1) + ENOUGH_CLICKS / 5
     )
     hopeless = np.flatnonzero(errors[:entries] > wrong.sum() / weights.sum() + MAX_ADDED_ERROR).max(
         initial=-1

@@ -34,9 +34,14 @@ class BankedRegression:
 
     features: clicks × features, each in units of its noise.
     importance: each click's weight in the fit. A click of weight 0 is only projected.
+    bank: each click's, of so many `banks`. By default there is one.
     """
 
-    def __init__(self, features: Floats, bank: NDArray[np.int64], banks: int, importance: Floats) -> None:
+    def __init__(
+        self, features: Floats, importance: Floats, bank: NDArray[np.int64] | None = None, banks: int = 0
+    ) -> None:
+        bank = np.zeros(len(features), np.int64) if bank is None else bank
+        banks = banks or bank.max() + 1
         self._rows = [np.flatnonzero(bank == one) for one in range(banks)]
         self._importance = importance
         self._shares = [importance[rows] / max(importance[rows].sum(), 1e-12) for rows in self._rows]
@@ -97,6 +102,12 @@ def least_squares(terms: Floats, targets: Floats, weights: NDArray[Any] | None =
     weighted = terms.T if weights is None else terms.T * weights
     normal = weighted @ terms
     return np.asarray(np.linalg.solve(normal + np.diag(1e-9 * normal.diagonal() + 1e-30), weighted @ targets))
+
+
+def predicted(terms: Floats, targets: Floats, weights: NDArray[Any] | None = None) -> Floats:
+    """What these terms and a constant tell of the targets."""
+    terms = np.c_[np.ones(len(terms)), terms]
+    return terms @ least_squares(terms, targets, weights)
 
 
 def typical(features: Floats, rows: NDArray[np.intp]) -> NDArray[np.bool_]:

@@ -9,7 +9,7 @@ from scipy import optimize
 
 from ..calibration import MAX_CLASSES, Calibration
 from ..peaks.joint import refit, with_open_top
-from ..peaks.model import MIN_CLASSES, MOST_ADDED_ERROR, Intervals, PeakFit, intervals_between
+from ..peaks.model import MIN_CLASSES, SLIGHT_ERROR, Intervals, PeakFit, intervals_between
 from ..peaks.shapes import Floats
 from ..peaks.spacing import INDEX
 from ..statistics import RecordingSummary, Statistics
@@ -31,7 +31,7 @@ def with_thresholds(trained: TrainedFilter, usual: TrainedFilter | None) -> Cali
     classes = int(request.classes or fit.cheap_classes(light, most=fit.resolved_classes(light)))
     while (
         classes > request.trained_classes
-        and trained.errors(classes)[1] > trained.errors(MIN_CLASSES)[1] + MOST_ADDED_ERROR
+        and trained.errors(classes)[1] > trained.errors(MIN_CLASSES)[1] + SLIGHT_ERROR
     ):
         classes -= 1
 

@@ -1,11 +1,15 @@
 """How a change of the amplifier's gain or of the laser's power moves the features that a filter sees."""
 
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..peaks.histogram import MIN_CLICKS
 from ..peaks.shapes import Floats
+from ..pulses.click_test import baseline_samples
 from ..pulses.trigger import TriggeringEdge
 from ..windows import take_windows
 from .clicks import Clicks
@@ -14,7 +18,6 @@ from .window_features import WindowFeatures
 # Typical drifts. The trigger's walk is not linear in the sync pulse's height, so that needs several.
 GAIN_CHANGE = 0.07
 SYNC_CHANGES = (-0.15, -0.075, 0.075, 0.15)
-FEWEST = 5  # clicks of a class in a bank, for a mean pulse
 
 
 class _Halfway(NamedTuple):
@@ -33,7 +36,7 @@ def drift_scatter(
     It is that of pulses halfway between two classes, since only those near a threshold change their verdict.
     weights: clicks × classes, each click's weight in each class.
     """
-    layout, some = all_clicks.layout, all_clicks.some(weights.any(axis=1), 16_000)
+    layout, some = all_clicks.layout, all_clicks.some(weights.any(axis=1))
     total, clicks, weights, banks = (
         weights.sum(),
         all_clicks.windows.rows(some),
@@ -45,9 +48,9 @@ def drift_scatter(
         both = np.hstack(channels)
         counts = np.array([weights[bank == one].sum(axis=0) for one in range(banks)])
         sums = np.array([weights[bank == one].T @ both[bank == one] for one in range(banks)])
-        means = sums / np.maximum(counts, FEWEST)[..., None]
+        means = sums / np.maximum(counts, MIN_CLICKS)[..., None]
         lower, upper = counts[:, :-1], counts[:, 1:]
-        shares = np.sqrt(lower * upper) * (np.minimum(lower, upper) >= FEWEST)
+        shares = np.sqrt(lower * upper) * (np.minimum(lower, upper) >= MIN_CLICKS)
         snspd, sync = np.split((means[:, :-1] + means[:, 1:]) / 2, [layout.snspd.length], axis=-1)
         return _Halfway(snspd, sync, shares / max(shares.sum(), 1e-9))
 
@@ -60,7 +63,7 @@ def drift_scatter(
         moves = seen(changed) - seen(usual)
         return np.asarray(np.einsum("bt,btf,btg->bfg", changed.shares * (usual.shares > 0), moves, moves))
 
-    quiet = usual.snspd[..., : layout.recovery.lookback - layout.snspd.offset + 1]
+    quiet = usual.snspd[..., : baseline_samples(layout)]
     pulses = usual.snspd - quiet.mean(axis=-1, keepdims=True)
     added = scatter(usual._replace(snspd=usual.snspd + GAIN_CHANGE * pulses))
     if edge is not None:
@@ -82,3 +85,15 @@ def _cut_later(windows: NDArray[Any], later: NDArray[np.intp]) -> NDArray[Any]:
     onward = np.vander(np.arange(-reach, 0), 3) @ np.linalg.pinv(np.vander(np.arange(fitted), 3))
     padded = np.hstack([windows[:, :fitted] @ onward.T, windows, windows[:, -fitted:] @ onward[::-1, ::-1].T])
     return take_windows(padded, reach + later, windows.shape[1])
+
+
+def strongest(cost: Callable[[float], float], budget: float, most: float) -> float:
+    """The strength of drifts, up to `most`, at which `cost` reaches the budget."""
+    low, high = (0.0, 0.0), (most, cost(most))  # each with its cost
+    if high[1] <= budget:
+        return most
+    for _ in range(3):
+        strength = math.sqrt(max(low[0], most / 32) * high[0])
+        tried = strength, cost(strength)
+        low, high = (tried, high) if tried[1] <= budget else (low, tried)
+    return low[0] + (high[0] - low[0]) * (budget - low[1]) / (high[1] - low[1])

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .model import FEW_SINGLES, PeakFit
+from .visible import SIGNIFICANT
 
 OPENING = "No photon-number information"
 ADD_REFERENCE = "Add a dim reference, with mu below 0.1, or calibrate with a laser at mu of 1 to 2."
@@ -11,7 +12,6 @@ LIKE_THE_REFERENCE = (
     "the brighter recordings project like the reference, within their noise. Record more clicks with mu of "
     "1 to 2. If these are such, the detector or its jitter hides it."
 )
-MIN_SIGNIFICANCE = 5  # standard errors between the reference's mean and a bright recording's
 MAX_ERROR = 0.42  # in 1, 2 and 3+ at the usual mu, where a guess errs on 0.64
 MIN_OTHERS = 0.05  # of the clicks lie beside the largest peak; fewer could be its shoulder
 MAX_UNAIDED_ERROR = 0.18  # beyond this, peaks need both a reference and a law of light to fix them
@@ -43,18 +43,23 @@ def find_problem(fit: PeakFit) -> str | None:
     return None
 
 
+def shows_peaks(fit: PeakFit) -> bool:
+    """Whether there is more than one peak, whatever their numbers are."""
+    return (_against_reference(fit) if fit.anchored else _without_reference(fit)) is None
+
+
 def _against_reference(fit: PeakFit) -> str | None:
     histograms, peaks, reference = fit.histograms, fit.peaks, fit.histograms.reference
     clicks, means = np.maximum(histograms.clicks, 1), histograms.means_ps
     variances = (histograms.counts * (histograms.centres_ps - means[:, None]) ** 2).sum(axis=1) / clicks
     errors = np.sqrt(np.maximum(variances, variances[reference]) / clicks + (variances / clicks)[reference])
     significance = (means - means[reference]) / errors * (histograms.clicks > 0)
-    if significance.min() < -MIN_SIGNIFICANCE and significance.max() < MIN_SIGNIFICANCE:
+    if significance.min() < -SIGNIFICANT and significance.max() < SIGNIFICANT:
         return (
             "the brighter pulses come later than the reference's, not earlier. Check that the "
             "reference is the dimmest recording, and that no delay changed between the recordings."
         )
-    if significance.max() < MIN_SIGNIFICANCE:
+    if significance.max() < SIGNIFICANT:
         return LIKE_THE_REFERENCE
     if fit.usual_error > MAX_ERROR:
         return (
@@ -79,7 +84,7 @@ def _without_reference(fit: PeakFit) -> str | None:
     density = weights @ [peak.pdf(x) for peak in fit.peaks]
     rim = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
     others = 1 - weights.max()
-    is_filled = others >= MIN_OTHERS and others * fit.histograms.clicks.sum() >= 2 * MIN_SIGNIFICANCE**2
+    is_filled = others >= MIN_OTHERS and others * fit.histograms.clicks.sum() >= 2 * SIGNIFICANT**2
     if is_filled and fit.usual_error <= MAX_UNAIDED_ERROR and (density < 0.98 * rim).any():
         return None
     return (

@@ -99,15 +99,3 @@ class Fitter:
             return self.with_slopes(parameters)
         expected, nudged = self.expected(parameters), parameters + STEP * np.eye(len(parameters))[self.used]
         return expected, (np.array([*map(self.expected, nudged)]) - expected) / STEP
-
-
-def likeliest_weights(likelihoods: Floats, shares: Floats, rounds: int) -> Floats:
-    """The share of the clicks in each of some fixed peaks, under no law of light. It is quick, and rough.
-
-    likelihoods: ... × peaks × points, each peak's density or share at each point.
-    shares: of the clicks at each point.
-    """
-    weights = np.full((*likelihoods.shape[:-2], 1, likelihoods.shape[-2]), 1 / likelihoods.shape[-2])
-    for _ in range(rounds):  # expectation-maximisation
-        weights *= (shares / (weights @ likelihoods + 1e-300)) @ likelihoods.mT
-    return weights[..., 0, :]

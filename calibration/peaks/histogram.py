@@ -12,9 +12,10 @@ from .shapes import Floats
 from .spacing import PEAKS
 from .visible import median_and_width, visible_peaks
 
-MIN_CLICKS = 10
+MIN_CLICKS = 10  # for a mean pulse, or a peak
+ENOUGH_CLICKS = 100  # to rely on either
 BINS_PER_WIDTH = 4
-EVEN = 0.75  # the third gap between peaks, against the first
+EVEN_STEPS = 0.85  # a step between peaks, against an earlier one
 MIN_BINS, MAX_BINS = 60, 400
 MIN_EXPECTED = 5  # below this, a bin's chi-square term does not follow its law
 
@@ -118,7 +119,7 @@ def bin_projections(projections_ps: Sequence[ArrayLike], reference: int | None) 
 def _end_of_even_peaks(centres: list[float]) -> float:
     """Where the last bin takes all higher clicks. Infinite for peaks that crowd: the last stands for the rest."""
     gaps = np.diff(centres)
-    if len(gaps) < 3 or gaps[:3].min() < EVEN * gaps[:3].max():
+    if len(gaps) < 3 or gaps[:3].min() < EVEN_STEPS * gaps[:3].max():
         return np.inf
     return float(centres[0] + (PEAKS - 1.5) * gaps[:3].mean())
 

@@ -116,15 +116,6 @@ def with_open_top(fit: PeakFit) -> PeakFit:
     return describe(best_from(replace(fit.likelihood, open_top=True), [fit.solution], FINAL))
 
 
-def with_free_weights(fit: PeakFit) -> PeakFit:
-    """The same histograms fitted again, shapes and all, under no law of light."""
-    if fit.law == "free":
-        return fit
-    free = replace(fit.likelihood, law="free", given_mu=np.full(len(fit.mu), np.nan))
-    start = starts.with_light(free, fit.solution, fit.weights * fit.histograms.clicks[:, None])
-    return describe(best_from(free, [start], FINAL))
-
-
 def likelihood_of(
     projections_ps: Sequence[ArrayLike],
     mu: Sequence[float | None] | None,

@@ -11,7 +11,7 @@ from scipy import special
 
 from ...support.errors import CalibrationError, InputError
 from ..calibration import MAX_CLASSES
-from .histogram import Goodness, Histograms
+from .histogram import ENOUGH_CLICKS, Goodness, Histograms
 from .light import Law, click_weights
 from .likelihood import Likelihood
 from .shapes import Floats, Peak
@@ -21,8 +21,7 @@ Intervals = Sequence[tuple[float, float]]
 Light = float | Floats | None
 MIN_CLASSES = 3
 USEFUL_RECALL = 0.6  # a class is worth having if this share of its events lands in it
-USEFUL_CLICKS = 100  # and the fit saw this many events above it
-MOST_ADDED_ERROR = 0.005  # by default, classes beyond 3+ are given while they add no more than this
+SLIGHT_ERROR = 0.005  # what more classes may cost, and what anything less robust must save
 USUAL_MU = 1.77  # the paper's
 MERGED_ERROR = 0.12  # for 1, 2 and 3+ at that mu; beyond it, fits have understated the error by a third
 MAX_MISFIT = 0.05
@@ -238,7 +237,7 @@ class PeakFit:
         """The most classes, up to 7, that the recordings show and that are each mostly counted right."""
         for classes in range(MAX_CLASSES, fewest, -1):
             seen = self.histograms.clicks @ self.weights[:, classes - 1 :].sum(axis=1)
-            if classes > MIN_CLASSES and seen < USEFUL_CLICKS:
+            if classes > MIN_CLASSES and seen < ENOUGH_CLICKS:
                 continue
             recall = self.confusion(intervals_between(self.thresholds(classes, mu)), mu).diagonal()
             if recall.min() >= USEFUL_RECALL:
@@ -247,7 +246,7 @@ class PeakFit:
 
     def cheap_classes(self, mu: Light = None, *, most: int = MAX_CLASSES) -> int:
         """The most classes that err hardly more than 1, 2 and 3+ do."""
-        allowed, classes = self.least_error(MIN_CLASSES, mu) + MOST_ADDED_ERROR, MIN_CLASSES
+        allowed, classes = self.least_error(MIN_CLASSES, mu) + SLIGHT_ERROR, MIN_CLASSES
         while classes < most and self.least_error(classes + 1, mu) <= allowed:
             classes += 1
         return classes

@@ -90,30 +90,20 @@ def _ranked(
         ranked.sort(key=lambda pair: pair[0])
 
     for share, hypothesis in _hypotheses(plain, laws):
+        is_free = hypothesis.law == "free"
+        fresh = [valleys] if is_free else [] if labelled is not None else [*starts.by_law(hypothesis)]
         if not ranked:
-            add(
-                share * penalty,
-                hypothesis,
-                [*starts.by_law(hypothesis), valleys] if labelled is None else [labelled],
-            )
+            add(share * penalty, hypothesis, [*fresh, valleys] if labelled is None else [labelled])
             continue
         least, best = ranked[0]
         if _is_numbered(best) and least - _counting_noise(best) < share * penalty:
             return ranked  # what is left unexplained could not pay for a freer hypothesis
-        nearest = starts.with_light(hypothesis, best.parameters, best.totals)
-        others = (
-            [valleys]
-            if hypothesis.law == "free"
-            else [*starts.by_law(hypothesis)]
-            if labelled is None
-            else []
-        )
-        add(share * penalty, hypothesis, others, nearest)
+        add(share * penalty, hypothesis, fresh, starts.with_light(hypothesis, best.parameters, best.totals))
 
     _, best = ranked[0]
     clicks, empty = plain.outcomes[histograms.is_bright].sum(axis=0)
     is_often_empty = empty > clicks / 3  # as squeezed light is, whose higher peaks may pass for one
-    if hypothesis.law == "free" and renumber and not _is_numbered(best):
+    if is_free and renumber and not _is_numbered(best):
         for rows in [valleys, *_numberings(best)]:
             shares = rows[histograms.is_bright].sum(axis=(0, 2))
             top = int(NUMBERS[shares >= shares.max() / 3][-1])

@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike, NDArray
 
 Floats = NDArray[np.float64]
 MIN_TAIL = 1e-3  # of the standard deviation; a shorter tail changes the density by under 1e-8
-SKEW_STEP = 1e-4  # of the one derivative that has no short formula
 
 
 def _standard_emg(x: ArrayLike, mean: ArrayLike, std: ArrayLike, skew: ArrayLike) -> tuple[Floats, ...]:
@@ -41,7 +40,8 @@ def emg_cdf_slopes(x: Floats, mean: Floats, std: Floats, skew: Floats) -> Floats
     side, tail, z, log_scaled = _standard_emg(x, mean, std, skew)
     scaled = np.exp(log_scaled)
     below, density = scipy.special.ndtr(side * z) - side * scaled, scaled / tail
-    by_skew = (emg_cdf(x, mean, std, skew + SKEW_STEP) - below) / SKEW_STEP
+    step = MIN_TAIL / 10  # this derivative alone has no short formula
+    by_skew = (emg_cdf(x, mean, std, skew + step) - below) / step
     return np.stack([below, -density, -density * (x - mean) / std, by_skew])
 
 

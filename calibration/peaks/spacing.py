@@ -15,8 +15,7 @@ PEAKS = 10  # the last stands for all higher numbers
 DEPARTING = 5  # peaks after the first that may depart from the laws
 MAX_CROWDING = 1.1  # beyond this, one peak could pass for those of all higher numbers
 MAX_SKEW = 1.9
-MAX_SHOULDER = 0.2
-MAX_STRAY = 0.2
+MAX_SHOULDER = 0.2  # of a peak; and of all clicks, for the strays
 HALO_WIDTH = 2.5  # of its peak's
 # In widths of its peak. A shoulder that is further out or narrower would be a hump: a peak of its own.
 SHOULDER_REACH, LEAST_SHOULDER_WIDTH = 3.0, 1.3
@@ -85,7 +84,7 @@ def wing_shares(parameters: Floats) -> Floats:
 
 
 def stray_share(parameters: Floats) -> Floats:
-    return np.asarray(MAX_STRAY * scipy.special.expit(parameters[..., INDEX["stray"]]))
+    return np.asarray(MAX_SHOULDER * scipy.special.expit(parameters[..., INDEX["stray"]]))
 
 
 def to_peaks(parameters: Floats, centre_ps: float, width_ps: float) -> tuple[Peak, ...]:

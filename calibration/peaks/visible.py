@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 BINS = 1024
 BLURS = (1.5, 3, 6, 12, 24, 48)  # in bins; narrow peaks show at the first, and faint ones at the last
-SIGNIFICANT = 4.5  # standard errors by which a peak must stand above the valleys beside it
+SIGNIFICANT = 5  # standard errors, beyond which nothing is put down to chance
 MOST_SPIKES = 12  # more than so many are a comb, and fewer may be very sharp peaks
 LEAST_SHARE = 0.004
 

@@ -124,12 +124,17 @@ def respond(
     return plain if is_steady and plain.ambiguous < best.ambiguous - FEW else best
 
 
+def baseline_samples(layout: Calibration) -> int:
+    """How many samples of the SNSPD window lie before every click."""
+    return layout.recovery.lookback - layout.snspd.offset + 1
+
+
 def pulse_heights(layout: Calibration, windows: NDArray[np.int16]) -> NDArray[np.float64]:
     """How far each pulse's top stands out of its baseline."""
     polarity = layout.recovery.polarity
     top = np.flatnonzero(layout.click.signs == polarity)
     # A dark count hardly moves the median.
-    baseline = np.median(windows[:, : layout.recovery.lookback - layout.snspd.offset + 1], axis=1)
+    baseline = np.median(windows[:, : baseline_samples(layout)], axis=1)
     return np.asarray(polarity * (windows[:, top].mean(axis=1) - baseline))
 
 

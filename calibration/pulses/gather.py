@@ -1,7 +1,6 @@
 """A second pass over a recording: counts its clicks, and keeps the windows of a bounded sample of them."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,7 +19,7 @@ LONG_AGO = 1 << 16  # samples; stands for any longer or unknown time since a cli
 TAIL_GROUPS = 24  # the pulse after the window is kept as the means of so many groups of samples
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True)
 class RecordingCounts:
     """A whole recording in numbers. `triggered` counts its records with a usable trigger.
 
@@ -37,32 +36,20 @@ class RecordingCounts:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class ClickSample:
-    """Clicks that are evenly spread over their recordings.
+class ClickWindows(Windows):
+    """Of clicks that are evenly spread over a recording. `since_click` is at most `LONG_AGO`, and never unknown.
 
-    windows: their `since_click` is at most `LONG_AGO`, and never unknown.
     tails: clicks × groups, the rest of each pulse.
     record: each one's number in its recording.
     records_since_click: 1 if the record before it had a click too, and so on.
     """
 
-    windows: Windows
     tails: NDArray[np.float32]
     record: NDArray[np.intp]
     records_since_click: NDArray[np.intp]
 
-    def __len__(self) -> int:
-        return len(self.record)
 
-    def rows(self, which: slice | NDArray[np.intp] | NDArray[np.bool_]) -> "ClickSample":
-        arrays = {name: values[which] for name, values in vars(self).items() if name != "windows"}
-        return ClickSample(windows=self.windows.rows(which), **arrays)
-
-    @staticmethod
-    def joined(parts: Sequence["ClickSample"]) -> "ClickSample":
-        names = vars(parts[0]).keys() - {"windows"}
-        arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
-        return ClickSample(windows=Windows.joined([part.windows for part in parts]), **arrays)
+Gathered = tuple[RecordingCounts, ClickWindows]
 
 
 def click_limit(layout: Calibration, recordings: int) -> int:
@@ -76,45 +63,40 @@ def tail_group(samples: int) -> int:
     return max(math.ceil(samples / TAIL_GROUPS), 1)
 
 
-def gather(
-    layout: Calibration, traces: Traces, limit: int, tail: int = 0
-) -> tuple[RecordingCounts, ClickSample]:
+def gather(layout: Calibration, traces: Traces, limit: int, tail: int = 0) -> Gathered:
     """At most `limit` clicks, each with the `tail` samples after its window."""
-    kept: list[ClickSample] = []
-    repeats, last_click = _Repeats(), -LONG_AGO
+    snspd = replace(layout.snspd, weights_ps=np.zeros((1, layout.snspd.length + tail)))
+    whole = replace(
+        layout, snspd=snspd, click=replace(layout.click, signs=np.pad(layout.click.signs, (0, tail)))
+    )
+    kept: list[ClickWindows] = []
+    repeats, last_click, stride = _Repeats(), -LONG_AGO, 1
     done = triggered = clicks = clipped = seen = 0
-    stride = 1
     with progress(f"Finding clicks in {traces.name}", len(traces)) as advance:
         for chunk in traces.chunks():
             windows = cut_windows(layout, chunk)
-            since = np.where(windows.since_click < 0, LONG_AGO, np.minimum(windows.since_click, LONG_AGO))
-            windows = replace(windows, since_click=since)
-            click = is_click(layout, windows)
-            rows = np.flatnonzero(click)
-            gaps = np.diff(done + rows, prepend=last_click)
-            new = repeats.first_seen(windows.snspd[rows])
+            rows = np.flatnonzero(is_click(layout, windows))
+            gaps, new = np.diff(done + rows, prepend=last_click), repeats.first_seen(windows.snspd[rows])
             chosen = new[-seen % stride :: stride]
-            tails, has_tail = _tails(layout, chunk[rows[chosen]], tail)
-            sample = ClickSample(
-                windows=windows.rows(rows[chosen]),
-                tails=tails,
-                record=done + rows[chosen],
-                records_since_click=gaps[chosen],
+            own, longer = windows.rows(rows[chosen]), cut_windows(whole, chunk[rows[chosen]])
+            own.since_click[(own.since_click < 0) | (own.since_click > LONG_AGO)] = LONG_AGO
+            tails = group_means(longer.snspd[:, layout.snspd.length :], tail_group(tail))
+            part = ClickWindows(
+                **vars(own), tails=tails, record=done + rows[chosen], records_since_click=gaps[chosen]
             )
-            kept.append(sample.rows(has_tail))
+            kept.append(part.rows(longer.found))
             triggered, clicks = triggered + int(windows.found.sum()), clicks + len(rows)
             clipped += int(is_clipped(layout, windows)[rows].sum())
             last_click, done, seen = last_click + int(gaps.sum()), done + len(chunk), seen + len(new)
             while seen > limit * stride:
-                kept, stride = [ClickSample.joined(kept).rows(slice(None, None, 2))], 2 * stride
+                kept, stride = [ClickWindows.joined(kept).rows(slice(None, None, 2))], 2 * stride
             advance(len(chunk))
-    counts = {"records": len(traces), "triggered": triggered, "clicks": clicks, "clipped": clipped}
-    return RecordingCounts(name=traces.name, mu=traces.mu, **counts), ClickSample.joined(kept)
+    return RecordingCounts(
+        traces.name, traces.mu, len(traces), triggered, clicks, clipped
+    ), ClickWindows.joined(kept)
 
 
-def gather_untimed(
-    layout: Calibration, pulse: MeanPulse, traces: Traces, limit: int, tail: int
-) -> tuple[RecordingCounts, ClickSample]:
+def gather_untimed(layout: Calibration, pulse: MeanPulse, traces: Traces, limit: int, tail: int) -> Gathered:
     """The same for dark counts or continuous light: each record's steepest edge, cut as if it were on time.
 
     Records may end soon after it, so the tails are unknown: NaN.
@@ -124,33 +106,33 @@ def gather_untimed(
     def steepest(records: NDArray[np.floating]) -> NDArray[np.intp]:
         return np.asarray((pulse.edge.polarity * (records[..., lag:] - records[..., :-lag])).argmax(axis=-1))
 
-    usual = pulse.mean[channel.offset - pulse.offset :][: channel.length]
+    lead = steepest(pulse.mean[channel.offset - pulse.offset :][: channel.length])
     kept, clicks = [np.zeros((0, channel.length), np.int16)], 0
     with progress(f"Finding clicks in {traces.name}", len(traces)) as advance:
         for chunk in traces.chunks() if traces.snspd.shape[1] >= channel.length else ():
             codes = to_codes(chunk.snspd[:], channel.gain, channel.zero, traces.name)
-            starts = steepest(codes.astype(np.float32)) - steepest(usual)
+            starts = steepest(codes.astype(np.float32)) - lead
             inside = (starts >= 0) & (starts <= codes.shape[1] - channel.length)
-            windows = take_windows(codes, starts, channel.length)
-            windows = windows[
-                inside & (windows @ layout.click.signs.astype(np.int32) >= layout.click.threshold)
-            ]
-            kept.append(windows[: max(limit - clicks, 0)])
-            clicks += len(windows)
+            snspd = take_windows(codes, starts, channel.length)
+            snspd = snspd[inside & (snspd @ layout.click.signs.astype(np.int32) >= layout.click.threshold)]
+            kept.append(snspd[: max(limit - clicks, 0)])
+            clicks += len(snspd)
             advance(len(chunk))
-    snspd = np.concatenate(kept)
-    long_ago, nothing = np.full(len(snspd), LONG_AGO), np.zeros(len(snspd), np.int16)
-    sync = np.zeros((len(snspd), layout.sync.length if layout.sync else 0), np.int16)
-    sample = ClickSample(
-        windows=Windows(
-            found=nothing == 0, snspd=snspd, sync=sync, before=nothing, after=nothing, since_click=long_ago
-        ),
-        tails=np.full((len(snspd), tail // tail_group(tail)), np.nan, np.float32),
-        record=np.arange(len(snspd)),
-        records_since_click=long_ago,
+    windows = replace(blank_windows(layout, sum(map(len, kept))), snspd=np.concatenate(kept))
+    tails = np.full((len(windows.found), tail // tail_group(tail)), np.nan, np.float32)
+    sample = ClickWindows(
+        **vars(windows), tails=tails, record=np.arange(len(tails)), records_since_click=windows.since_click
     )
-    counts = {"records": len(traces), "triggered": len(traces), "clicks": clicks, "clipped": 0}
-    return RecordingCounts(name=traces.name, mu=None, keeps_time=False, **counts), sample
+    return RecordingCounts(traces.name, None, len(traces), len(traces), clicks, 0, keeps_time=False), sample
+
+
+def blank_windows(layout: Calibration, count: int) -> Windows:
+    """Of clicks that follow no trigger."""
+    snspd, sync = (np.zeros((count, c.length if c else 0), np.int16) for c in (layout.snspd, layout.sync))
+    nothing, long_ago = np.zeros(count, np.int16), np.full(count, LONG_AGO)
+    return Windows(
+        found=nothing > 0, snspd=snspd, sync=sync, before=nothing, after=nothing, since_click=long_ago
+    )
 
 
 def group_means(records: NDArray[np.number], group: int) -> NDArray[np.float32]:
@@ -160,18 +142,6 @@ def group_means(records: NDArray[np.number], group: int) -> NDArray[np.float32]:
     columns = records.shape[1] // group
     grouped = records[:, : columns * group].reshape(len(records), columns, group)
     return np.asarray(np.einsum("ijk->ij", grouped.astype(np.float32)) / np.float32(group))
-
-
-def _tails(layout: Calibration, clicks: Traces, tail: int) -> tuple[NDArray[np.float32], NDArray[np.bool_]]:
-    """Also whether each record has room for its tail."""
-    length = layout.snspd.length
-    whole = replace(
-        layout,
-        snspd=replace(layout.snspd, weights_ps=np.zeros((1, length + tail))),
-        click=replace(layout.click, signs=np.pad(layout.click.signs, (0, tail))),
-    )
-    windows = cut_windows(whole, clicks)
-    return group_means(windows.snspd[:, length:], tail_group(tail)), windows.found
 
 
 class _Repeats:

@@ -7,12 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...recordings.edges import Edge, find_edge
+from ..peaks.histogram import ENOUGH_CLICKS, MIN_CLICKS
+from ..peaks.visible import SIGNIFICANT
 from .click_test import guard_samples, respond
 from .scale import Scale
 
-MIN_CLICKS = 10
-ENOUGH_PULSES = 100
-SIGNIFICANT = 6  # standard errors of the mean step across the edge
 LEAST_STEP = 0.2  # of the large swings; a smaller pulse is pick-up from the laser or the sync channel
 ONE_PEAK = 1.5  # times the smallest pulse's response; larger pulses hold more photons
 LEAST_PERIOD_S = 5e-9  # of a laser; edges that are closer belong to one click, as an echo's does
@@ -91,7 +90,7 @@ def find_detector_pulse(
         cut = slice(max(edge.foot - reach, 0), min(edge.top + reach, len(mean)))
         found = respond(records, mean, edge, cut, sample_rate)
         smallest = (found.level <= found.values) & (found.values <= ONE_PEAK * found.smallest)
-        if (smallest & spread).sum() >= ENOUGH_PULSES:
+        if (smallest & spread).sum() >= ENOUGH_CLICKS:
             smallest &= spread
         # The lowest pulses of a recovering detector may be lost on the tail of the last.
         for rows in filter(np.any, (smallest, found.level <= found.values)):

@@ -14,7 +14,6 @@ from .survey import Survey
 
 MIN_WINDOW, MAX_WINDOW = 8, 512
 USUAL_WINDOW = 32  # at 5 GS/s, this keeps up with an 80 MHz laser
-USUAL_WINDOW_S = 6.4e-9
 NOISY_SYNC = 0.008  # of its height, between neighbouring samples
 EDGE_LEVEL = 0.3
 SETTLED = 0.02  # of its height: a pulse that has decayed to this is over
@@ -23,7 +22,7 @@ SETTLED = 0.02  # of its height: a pulse that has decayed to this is over
 def default_window(survey: Survey) -> int:
     """Long enough for baseline, edge and top. Beyond 64 samples, the banks no longer all fit."""
     rate = survey.recordings[0].sample_rate
-    usual = np.clip(round(USUAL_WINDOW_S * rate), USUAL_WINDOW, 2 * USUAL_WINDOW)
+    usual = np.clip(round(USUAL_WINDOW * rate / 5e9), USUAL_WINDOW, 2 * USUAL_WINDOW)
     return int(np.clip(2 * survey.snspd.edge.rise + 2 * guard_samples(rate), usual, MAX_WINDOW))
 
 

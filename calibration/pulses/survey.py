@@ -10,8 +10,9 @@ from ...recordings.edges import find_edge
 from ...recordings.traces import Traces
 from ...support.errors import CalibrationError
 from ..calibration import EDGE_LAG, Trigger
+from ..peaks.histogram import MIN_CLICKS
 from ..windows import find_triggers, snspd_lead, take_windows
-from .mean_pulse import MIN_CLICKS, MeanPulse, find_detector_pulse, find_sync_pulse
+from .mean_pulse import MeanPulse, find_detector_pulse, find_sync_pulse
 from .scale import Scale, choose_scale
 from .scan import Preview, scan_all
 from .trigger import choose_trigger

@@ -11,7 +11,6 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike, NDArray
 
-from ..peaks.fitter import likeliest_weights
 from ..peaks.histogram import judge
 from ..peaks.light import click_weights
 from ..peaks.shapes import Floats
@@ -298,6 +297,18 @@ class KnownPeaks:
         """... × peaks × bins, with a bin beyond each end of the edges."""
         below = np.stack([np.interp(edges_ps, self._grid_ps, row) for row in self._below], axis=-2)
         return np.diff(below, prepend=0, append=1)
+
+
+def likeliest_weights(likelihoods: Floats, shares: Floats, rounds: int) -> Floats:
+    """The share of the clicks in each of some fixed peaks, under no law of light. It is quick, and rough.
+
+    likelihoods: ... × peaks × points, each peak's density or share at each point.
+    shares: of the clicks at each point.
+    """
+    weights = np.full((*likelihoods.shape[:-2], 1, likelihoods.shape[-2]), 1 / likelihoods.shape[-2])
+    for _ in range(rounds):  # expectation-maximisation
+        weights *= (shares / (weights @ likelihoods + 1e-300)) @ likelihoods.mT
+    return weights[..., 0, :]
 
 
 def _fitted(trials: Floats, shares: Floats, rounds: int) -> tuple[Floats, Floats]:
