@@ -5,12 +5,12 @@ the integer model. Each calibration ends as one of these, and the exit status is
 
     right     within 2 points of a filter that is told the true numbers, and honest about its error
     weak      further behind, or it predicts over twice its error and a point
-    declined  refused rightly: that filter errs on over 15 %, or few clicks are one photon and there is no reference
+    declined  refused rightly: that filter errs on over 15 %, or there is no reference and few single photons
     refused   refused for no such reason
     WRONG     it errs over 1.3 times as much as it predicts and a point, beyond counting noise
     CRASH     an exception that is no refusal
 
-Real data have only model-made labels. They are right if at most 6 % of the clicks disagree with those, at most
+Real data are model-labelled. They are right if at most 6 % of the clicks disagree with their labels, at most
 2 % of the empty records count as clicks, and no record is flagged as a drift.
 """
 
@@ -98,10 +98,9 @@ def summary(rows: list[dict], earlier: dict) -> str:
     errors = "".join(f"{100 * mean_of(rows, key):>11.2f}" for key in ("supervised", "true", "predicted"))
     pairs = [(row, earlier.get((row["case"], row["seed"]), {})) for row in rows if "true" in row]
     changes = [{"change": row["true"] - before["true"]} for row, before in pairs if "true" in before]
-    return (
-        f"{rows[0]['case']:<42}{errors}{100 * mean_of(changes, 'change'):>+8.2f}{mean_of(rows, 'seconds'):>7.1f}  "
-        + ", ".join(f"{count} {outcome}" for outcome, count in outcomes)
-    )
+    change, seconds = 100 * mean_of(changes, "change"), mean_of(rows, "seconds")
+    counted = ", ".join(f"{count} {outcome}" for outcome, count in outcomes)
+    return f"{rows[0]['case']:<42}{errors}{change:>+8.2f}{seconds:>7.1f}  {counted}"
 
 
 def main() -> int:

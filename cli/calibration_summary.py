@@ -30,11 +30,12 @@ def summarise(calibration: Calibration, names: Sequence[str], method: str, light
 
 
 def _recordings(statistics: Statistics, names: Sequence[str], asked: str) -> Iterator[str]:
-    yield f"{'records':>9}{'no trigger':>12}{'clicks':>9}{'mu':>8}  recording"
+    yield f"{'records':>9}{'no trigger':>12}{'clicks':>9}{'mu':>8}{'error':>8}  recording"
     for name, one in zip(names, statistics.recordings, strict=True):
         mu = f"{one.mu:.3f}" if one.in_fit else "-"
-        notes = "; ".join(_timing_notes(one))
-        line = f"{one.records:>9}{one.records - one.triggered:>12}{one.clicks:>9}{mu:>8}  {name}"
+        error = "-" if one.error is None else f"{one.error:.2%}"
+        notes, untriggered = "; ".join(_timing_notes(one)), one.records - one.triggered
+        line = f"{one.records:>9}{untriggered:>12}{one.clicks:>9}{mu:>8}{error:>8}  {name}"
         yield f"{line} ({notes})" if notes else line
     fell_back = asked == "auto" and statistics.light == "free"
     why = ", because neither a laser nor thermal light fits" if fell_back else ""

@@ -41,7 +41,7 @@ class Tally:
 
     @classmethod
     def of(cls, counts: RecordingCounts, fates: NDArray[np.int64] | None) -> "Tally":
-        """fates: how the sample of its clicks divides among the first five fields; None if they are set aside."""
+        """fates: how its sampled clicks divide among the first five fields; None if they are set aside."""
         untriggered, empty = counts.records - counts.triggered, counts.triggered - counts.clicks
         if fates is None:
             return cls(

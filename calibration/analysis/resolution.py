@@ -113,7 +113,7 @@ def resolve(
     procedure: Procedure = "joint",
     light_of: PeakFit | None = None,
 ) -> Resolution:
-    """The figures of classes 1, 2, ..., "`classes` or more" at `mu`, by default the last recording's.
+    """The figures of classes 1, 2, ..., "`classes` or more" at `mu`, by default the recordings' own.
 
     With `procedure` "paper" the peaks are fitted anew, one by one. The top class is then the residual of
     the recording nearest to `mu`, whose mu the result states.

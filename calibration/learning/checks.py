@@ -60,8 +60,8 @@ def lost_records(counts: RecordingCounts) -> Iterator[Problem]:
     if counts.clipped > counts.clicks / 1000:
         yield Problem(
             "recording" if counts.clipped > counts.clicks / 2 else "remark",
-            f"{counts.name}: {counts.clipped} of {counts.clicks} clicks are clipped: the SNSPD or the sync pulse "
-            "reaches the end of the recorder's range. Attenuate it, or widen the range.",
+            f"{counts.name}: {counts.clipped} of {counts.clicks} clicks are clipped: the SNSPD or the sync "
+            "pulse reaches the end of the recorder's range. Attenuate it, or widen the range.",
         )
 
 
@@ -72,15 +72,11 @@ def validate_clicks(clicks: Clicks, sync: MeanPulse | None) -> Iterator[Problem]
     if clicks.reference is not None and (reference := clicks.counts[0]).clicks < ENOUGH_CLICKS:
         yield Problem(
             "recording",
-            f"{reference.name}: too few clicks. The reference has {reference.clicks}, and needs {ENOUGH_CLICKS}. "
-            "Record more, best several thousand, or calibrate without a reference.",
+            f"{reference.name}: too few clicks. The reference has {reference.clicks}, and needs "
+            f"{ENOUGH_CLICKS}. Record more, best several thousand, or calibrate without a reference.",
         )
     if (count := int(clicks.among(clicks.bright).sum())) < ENOUGH_CLICKS:
-        also = (
-            ""
-            if clicks.reference is None
-            else ", and check that the pulses have the reference's polarity and gain"
-        )
+        also = ", and check that the pulses have the reference's polarity and gain" * (clicks.reference == 0)
         yield Problem(
             "recording",
             f"{', '.join(clicks.counts[index].name for index in clicks.bright)}: too few clicks. There are "
@@ -129,10 +125,8 @@ def _looks_like_a_detector(sync: MeanPulse, sample_rate: float) -> bool:
 def _has_many_shapes(sync: NDArray[np.int16], sample_rate: float) -> bool:
     """Whether sync pulses differ in more than their time, height and baseline, as those of n photons do."""
     mean = sync.mean(axis=0)
-    heights, times = (
-        np.ptp(sync[:, [0, -1]].astype(np.float64), axis=1),
-        (sync - mean) @ timing_filter(mean, sample_rate),
-    )
+    heights = np.ptp(sync[:, [0, -1]].astype(np.float64), axis=1)
+    times = (sync - mean) @ timing_filter(mean, sample_rate)
     powers = np.vander(times.argsort().argsort() / len(times) - 0.5, 8)
     terms = np.c_[powers, powers[:, -2:] * (heights - heights.mean())[:, None], sync[:, 0] - mean[0]]
     spreads = (sync - terms @ least_squares(terms, sync.astype(np.float64))).std(axis=0)

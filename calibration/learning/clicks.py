@@ -102,7 +102,7 @@ def collect(survey: Survey, layout: Calibration, *, has_reference: bool) -> Clic
 
 
 def is_bright(counts: RecordingCounts, share: float) -> bool:
-    """Whether its stated mu, or the empty records if it kept them, show clicks from over `share` of the pulses."""
+    """Whether its stated mu, or else its empty records, show clicks from over `share` of the pulses."""
     if counts.mu is not None:
         return -math.expm1(-counts.mu) > share
     return share * counts.triggered < counts.clicks < 0.99 * counts.triggered

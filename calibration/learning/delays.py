@@ -140,20 +140,15 @@ class _TimedPeaks:
         low, high = np.sort(self.labels.class_means(early_ps)[[0, 3]] - np.median(early_ps[rows]))
         trials_ps = np.r_[0, np.linspace(low - 2 * self.jitter_ps, high + 2 * self.jitter_ps, 60)]
         mu = [0.02, 0.1] if is_dim else np.geomspace(0.02, 3.5, 16)
-        lights = np.vstack(
-            [
-                *(click_weights(mu, PEAKS, law) for law in LAWS[:2]),
-                *([] if is_dim else [self.labels.fit.working]),
-            ]
-        )
+        own = [] if is_dim else [self.labels.fit.working]
+        lights = np.vstack([*(click_weights(mu, PEAKS, law) for law in LAWS[:2]), *own])
         logs = np.array([each.mean(axis=0) for each in self._logs(rows, trials_ps, lights)])
-        trial, light = np.unravel_index(
-            (logs - DELAY_PENALTY * (trials_ps != 0)[:, None]).argmax(), logs.shape
-        )
+        logs[1:] -= DELAY_PENALTY
+        trial, light = np.unravel_index(logs.argmax(), logs.shape)
         return float(trials_ps[trial]), lights[light]
 
     def _logs(self, rows: NDArray[np.intp], trials_ps: Floats, lights: Floats) -> Iterator[Floats]:
-        """For each trial delay, clicks × lights of log-likelihoods. A click far from every peak pulls on none."""
+        """Clicks × lights of log-likelihoods, for each delay. A click far from every peak pulls on none."""
         fit, values, misses = self.labels.fit, self.labels.values[rows], self.misses[rows].astype(np.float32)
         grid = fit.grid_ps(4001)
         table = np.transpose([peak.pdf(grid) * fit.peaks[0].std_ps for peak in fit.peaks]).astype(

@@ -26,10 +26,8 @@ def first_directions(
     """Weights of the features to start from, the most promising first. The masks choose the clicks to use."""
     rows, unit = clicks.some(is_bright), np.eye(features.columns.shape[1])
     if features.counts_by_height:
-        yield features.in_pulse * (
-            features.columns[rows, HEIGHT] @ features.columns[rows]
-        )  # a matched filter
-        yield unit[HEIGHT]
+        matched_filter = features.in_pulse * (features.columns[rows, HEIGHT] @ features.columns[rows])
+        yield from (matched_filter, unit[HEIGHT])
         return
     # A detector's recovery shows in the height, and may have sharper peaks there than any photon number.
     for with_height in (True, False):
@@ -60,10 +58,8 @@ def _peaked(
 
     What the samples before the pulse and the time since the last click predict is taken out first.
     """
-    columns, unit = (
-        features.columns[rows] - features.columns[rows].mean(axis=0),
-        np.eye(len(features.in_pulse)),
-    )
+    columns = features.columns[rows] - features.columns[rows].mean(axis=0)
+    unit = np.eye(len(features.in_pulse))
     own, others = ([TIME, HEIGHT], []) if with_height else ([TIME], [HEIGHT])
     before = np.diff(unit[:, features.before_pulse])  # their common level depends on the pulse
     known = np.c_[before, unit[:, -features.history_columns :], unit[:, others]]

@@ -22,6 +22,7 @@ from .clicks import RESOLVED_RISE, Clicks
 from .paper import timing_filter
 from .recovery import follow_singles, recovery_terms
 from .regression import TIME_STEPS, least_squares, noise_of, predicted, typical
+from .trend import BLOCK_CLICKS
 
 TIME, HEIGHT = 0, 1  # among the columns
 LOCKED_SPREAD = 0.07  # samples, of the laser's place between two
@@ -134,11 +135,8 @@ def _features(
     free_clock, terms, phase, banks = _is_free(laser[is_bright]), np.ones((len(timed), 1)), 0 * laser, 1
     if align and free_clock and group == 1:
         turns = 2 * np.pi * edges[:, None] * [1, 2]
-        terms, phase, banks = (
-            np.c_[_phase_terms(laser), np.cos(turns), np.sin(turns)],
-            edges % 1,
-            EDGE_SAMPLES,
-        )
+        terms = np.c_[_phase_terms(laser), np.cos(turns), np.sin(turns)]
+        phase, banks = edges % 1, EDGE_SAMPLES
     elif not align and median_and_width(laser[is_bright])[1] > LOCKED_SPREAD:
         terms, phase, banks = _phase_terms(laser), laser.argsort().argsort() / len(laser), EDGE_SAMPLES
     columns -= terms @ least_squares(terms, columns, is_bright)
@@ -177,6 +175,9 @@ def _recovery(clicks: Clicks, heights: Floats) -> tuple[Floats, Floats]:
     since, logs = windows.since_click if is_known else windows.records_since_click, np.log(heights)
     longest, shortest = np.quantile(since[timed], 0.998), np.quantile(since[is_bright], 0.002)
     terms = recovery_terms(np.minimum(since, longest), shortest)
+    # Brighter light has both shorter waits and more photons, so only neighbouring clicks are compared.
+    parts = clicks.parts(logs, range(len(clicks.counts)))
+    logs -= np.concatenate([ndimage.uniform_filter1d(part, BLOCK_CLICKS) for part in parts])
     share = predicted(terms, logs, is_bright)[is_bright].var() / logs[is_bright].var()
     if not share * is_bright.sum() > terms.shape[1] + SIGNIFICANT**2:
         return terms[:, :0], np.ones(len(logs))

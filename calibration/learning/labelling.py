@@ -50,11 +50,12 @@ def label(
             start = find_peaks(clicks, features, values, recordings, known)
             start = replace(start, time_slope=weights[TIME] / features.step_ps)
             # Sharpening may bend the axis, but only a law of light can show that the start did not.
-            found = [start] if start.fit.is_law_tested else []
-            if start.importance(classes, with_reference=False).sum() >= ENOUGH_CLICKS / 2:
+            found = [] if start.fit.law == "free" else [start]
+            if start.importance(classes, with_dim=False).sum() >= ENOUGH_CLICKS / 2:
                 found.append(_sharpened(start, recordings, known, classes))
             tried += [(labels, validate_labels(labels)) for labels in found or [start]]
-            best, problems = max(tried, key=_rank)
+            lawful = [labels.fit.working for labels, wrong in tried if labels.fit.is_law_tested and not wrong]
+            best, problems = max(tried, key=lambda candidate: _rank(*candidate, lawful))
             # Free weights also fit a projection in which all higher numbers fall together.
             is_proven = best.fit.law != "free" or best.fit.working[2:].sum() > best.fit.working[1] / 5
             if is_proven and not (problems or best.fit.merged or features.counts_by_height):
@@ -66,24 +67,23 @@ def label(
 
 def _is_alike(values: Floats, features: Features, labels: Labels) -> bool:
     """Whether a start would only lead to these clear peaks again."""
-    if (
-        labels.features is not features
-        or features.counts_by_height
-        or labels.fit.merged
-        or labels.fit.unexplained
-    ):
+    fit, rows = labels.fit, labels.is_bright
+    if labels.features is not features or features.counts_by_height or fit.merged or fit.unexplained:
         return False
-    return bool(np.corrcoef(values[labels.is_bright], labels.values[labels.is_bright])[0, 1] > SAME)
+    return bool(np.corrcoef(values[rows], labels.values[rows])[0, 1] > SAME)
 
 
-def _rank(candidate: Candidate) -> tuple[bool, bool, bool, float]:
-    """A key that is highest for the best labels, or for the refusal that says most."""
-    labels, problems = candidate
+def _rank(labels: Labels, problems: list[Problem], lawful: list[Floats]) -> tuple[bool, bool, bool, float]:
+    """A key that is highest for the best labels, or for the refusal that says most.
+
+    lawful: the sizes of any peaks that follow a law of light. Sharper peaks of those sizes share their proof.
+    """
     fit, bright = labels.fit, labels.values[labels.is_bright]
     if problems:
         return False, problems[0].code != "artefact", False, peak_contrast(bright)
     if not (fit.merged and fit.anchored):
-        return True, not fit.merged, fit.is_law_tested and not fit.merged, -fit.usual_error
+        is_lawful = any(np.abs(sizes - fit.working).sum() < 0.1 for sizes in lawful)
+        return True, not fit.merged, is_lawful and not fit.merged, -fit.usual_error
     # A bent axis makes merged peaks seem sharper, but it does not rank more clicks above the reference's.
     reference = np.sort(labels.values[labels.is_reference])
     return True, False, False, float(np.searchsorted(reference, bright).mean() / len(reference))
@@ -92,7 +92,7 @@ def _rank(candidate: Candidate) -> tuple[bool, bool, bool, float]:
 def _sharpened(start: Labels, recordings: Sequence[int], known: KnownLight, classes: int) -> Labels:
     """Expectation-maximisation: fit the projection to the labels, and the labels to the projection."""
     clicks, features, chances = start.clicks, start.features, start.posteriors
-    importance, priors = start.importance(classes, with_reference=start.fit.merged), chances.copy()
+    importance, priors = start.importance(classes, with_dim=start.fit.merged), chances.copy()
     for recording, weights in zip(start.fitted, start.fit.weights, strict=True):
         priors[clicks.rows(recording)] = weights
     priors *= np.minimum(features.gains, 1)[:, None] ** (DIMMING * NUMBERS)

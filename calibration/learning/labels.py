@@ -16,7 +16,9 @@ from .clicks import Clicks
 from .clusters import labelled_error
 from .features import Features
 
-REFERENCE_WEIGHT = 0.4  # at most, against all bright clicks: a filter must suit every photon number
+DIM_WEIGHT = (
+    0.4  # of dim recordings at most, against all bright clicks: a filter must suit every photon number
+)
 HIGH_WEIGHT = 0.2  # of clicks with more photons than the classes tell apart
 
 
@@ -36,8 +38,8 @@ class Labels:
 
     @cached_property
     def is_bright(self) -> NDArray[np.bool_]:
-        """The usual clicks of the fitted recordings, other than a reference's."""
-        return self.among(self.fit.histograms.is_bright)
+        """The usual clicks of the fitted recordings that are not dim."""
+        return self.among(self.fit.working_shares > 0)
 
     @cached_property
     def is_reference(self) -> NDArray[np.bool_]:
@@ -50,7 +52,7 @@ class Labels:
 
     @cached_property
     def posteriors(self) -> Floats:
-        """Clicks × peaks: the chance of each photon number. In a recording that is not fitted, all are one."""
+        """Clicks × peaks: the chance of each photon number. In a recording not fitted, all are one."""
         chances, grid = np.eye(PEAKS)[0 * self.clicks.recording], self.fit.grid_ps(1001)
         for recording, weights in zip(self.fitted, self.fit.weights, strict=True):
             rows = self.clicks.rows(recording)
@@ -59,12 +61,12 @@ class Labels:
             chances[rows] = table[cell] + (places - cell)[:, None] * np.diff(table, axis=0)[cell]
         return chances
 
-    def importance(self, classes: int, *, with_reference: bool) -> Floats:
+    def importance(self, classes: int, *, with_dim: bool) -> Floats:
         """Each click's weight in a filter that is to tell `classes` apart."""
         by_number = np.where(classes + 1 >= NUMBERS, 1, HIGH_WEIGHT) * (NUMBERS < PEAKS)
-        dim = min(REFERENCE_WEIGHT * self.is_bright.sum() / max(self.is_reference.sum(), 1), 1)
-        by_recording = self.is_bright + with_reference * dim * self.is_reference
-        return np.asarray(by_recording * (self.posteriors @ by_number))
+        is_dim = self.among(self.fit.working_shares == 0) & with_dim
+        weight = min(DIM_WEIGHT * self.is_bright.sum() / max(is_dim.sum(), 1), 1)
+        return np.asarray((self.is_bright + weight * is_dim) * (self.posteriors @ by_number))
 
     def class_means(self, values: Floats) -> Floats:
         """The mean of `values` for each photon number, in the bright recordings."""

@@ -8,7 +8,7 @@ import numpy as np
 from ..calibration import Calibration
 from ..peaks.model import SLIGHT_ERROR
 from ..peaks.shapes import Floats
-from .clusters import SCORES, Clusters
+from .clusters import SCORES, Clusters, labelled_error
 from .job import Job
 from .labels import Labels
 from .recovery import DIMMING
@@ -25,6 +25,7 @@ class _Trial(NamedTuple):
     """target: the blend of the labels' scores that the filter is fitted to. weights: of the clicks."""
 
     error: float
+    cost: float
     regression: BankedRegression
     target: Floats
     weights: Floats
@@ -32,13 +33,9 @@ class _Trial(NamedTuple):
 
 def optimal_filter(job: Job, labels: Labels) -> tuple[Calibration, Floats, float]:
     """The learned filter on an arbitrary scale, each click's projection, and the error spent on tolerance."""
-    request, clicks, chances, classes = (
-        job.request,
-        labels.clicks,
-        labels.posteriors,
-        job.request.trained_classes,
-    )
-    importance = labels.importance(classes, with_reference=True)
+    request, clicks, chances = job.request, labels.clicks, labels.posteriors
+    classes, gains = request.trained_classes, labels.features.gains
+    importance = labels.importance(classes, with_dim=True)
     features = WindowFeatures(clicks.layout, clicks.windows, importance > 0)
     importance *= typical(features.values, clicks.some(features.usable)) & features.usable
     # Where peaks merge, a filter could match its labels by bending the axis, which sharpens nothing.
@@ -49,15 +46,19 @@ def optimal_filter(job: Job, labels: Labels) -> tuple[Calibration, Floats, float
         regression = BankedRegression(seen, weights, features.bank, len(features.trained))
         held_out = regression.fit(targets).held_out
         blend = Clusters.of(held_out, chances, weights).best_direction(labels.fit.working, classes)
-        return _Trial(
-            labels.error_of(held_out @ blend, classes), regression, targets @ blend[:, None], weights
-        )
+        values = held_out @ blend
+        cost = error = labels.error_of(values, classes)
+        if labels.features.shows_recovery:  # in dim light, all clicks are like the best recovered of these
+            rows = labels.is_bright & (gains >= np.quantile(gains[labels.is_bright], 0.97))
+            centres = np.sort(labels.class_means(values)[:classes])
+            cost += labelled_error(values[rows], chances[rows], classes, (centres[1:] + centres[:-1]) / 2) / 3
+        return _Trial(error, cost, regression, targets @ blend[:, None], weights)
 
     # A filter that relies on the baseline, or is for the recorded light alone, must be clearly better.
     best = trial(_for_any_light(importance, labels), False)
     others = [(best.weights, True), (importance, False), (importance, True)]
     for other in others if labels.features.shows_recovery else others[:1]:
-        if best.error > SLIGHT_ERROR and (found := trial(*other)).error < best.error - SLIGHT_ERROR:
+        if best.cost > SLIGHT_ERROR and (found := trial(*other)).cost < best.cost - SLIGHT_ERROR:
             best = found
 
     filters = best.regression.fit(best.target)
@@ -75,10 +76,8 @@ def optimal_filter(job: Job, labels: Labels) -> tuple[Calibration, Floats, float
         budget = SPENT * max(request.tolerance - FULL_STRENGTH, 0)
         strength = strongest(cost, budget, math.sqrt(request.tolerance / FULL_STRENGTH))
         filters = best.regression.fit(best.target, strength**2 * scatter)
-    calibration, values = (
-        features.to_calibration(filters.weights[..., 0], filters.biases[:, 0]),
-        filters.held_out[:, 0],
-    )
+    calibration = features.to_calibration(filters.weights[..., 0], filters.biases[:, 0])
+    values = filters.held_out[:, 0]
     return calibration, values, labels.error_of(values, classes) - best.error
 
 

@@ -28,7 +28,7 @@ def recovery_terms(since: NDArray[np.integer], shortest: float) -> Floats:
 def follow_singles(
     values: Floats, terms: Floats, is_bright: NDArray[np.bool_], is_reference: NDArray[np.bool_]
 ) -> Floats:
-    """The amounts of `terms` that follow the one-photon clicks, with no labels: those are the lowest at any time.
+    """The amounts of `terms` that follow the one-photon clicks, which are the lowest at any time.
 
     A mean would also rise with the efficiency, since a detector that has recovered further absorbs more.
     """
@@ -80,24 +80,17 @@ def with_corrections(
         labelled_error((values_ps + added)[rows], shares[rows], len(shares.T))
         for added in (0, np.r_[table, 0][entry])
     )
-    recovery = replace(
-        recovery, step=step, corrections_ps=tuple((table * (after < before - SLIGHT_ERROR)).tolist())
-    )
+    table = table if after < before - SLIGHT_ERROR else table[:0]
+    recovery = replace(recovery, step=step, corrections_ps=tuple(table.tolist()))
     values_ps = values_ps + correction_ps(recovery, since)
 
     # Only the times that were seen are known to be good.
     centres = values_ps @ weights / (weights.sum(axis=0) + 1e-12)
-    wrong = (
-        weights.sum(axis=1)
-        - weights[np.arange(len(since)), np.searchsorted((centres[1:] + centres[:-1]) / 2, values_ps)]
-    )
-    errors = np.bincount(entry, wrong, entries + 1) / (
-        np.bincount(entry, weights.sum(axis=1), entries + 1) + ENOUGH_CLICKS / 5
-    )
-    hopeless = np.flatnonzero(errors[:entries] > wrong.sum() / weights.sum() + MAX_ADDED_ERROR).max(
-        initial=-1
-    )
-    flag_below = max(shortest - step // 8, int(hopeless + 1) * step)
+    counted, sizes = np.searchsorted((centres[1:] + centres[:-1]) / 2, values_ps), weights.sum(axis=1)
+    wrong = sizes - weights[np.arange(len(since)), counted]
+    errors = np.bincount(entry, wrong) / (np.bincount(entry, sizes) + ENOUGH_CLICKS / 5)
+    hopeless = np.flatnonzero(errors[:entries] > wrong.sum() / sizes.sum() + MAX_ADDED_ERROR)
+    flag_below = max(shortest - step // 8, int(hopeless.max(initial=-1) + 1) * step)
     if not shows_recovery:
         flag_below = min(flag_below, recovery.flag_below)
     return replace(calibration, recovery=replace(recovery, flag_below=flag_below)), values_ps

@@ -12,9 +12,7 @@ from ..peaks.shapes import Floats
 
 STIFFNESS = 1500.0  # a bank needs about this many clicks before its weights depart from its neighbours'
 RIDGE = 30.0  # and all banks together this many before their weights depart from 0
-TIME_STEPS = (
-    200  # to a sample: the unit of a time among features, which sets how little the ridge holds it back
-)
+TIME_STEPS = 200  # to a sample: the unit of a time among features, so that the ridge hardly holds it back
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -98,7 +96,7 @@ def noise_of(features: Floats) -> float:
 
 
 def least_squares(terms: Floats, targets: Floats, weights: NDArray[Any] | None = None) -> Floats:
-    """The amounts of the `terms` (clicks × terms) that come nearest to `targets`, for clicks of these weights."""
+    """The amounts of `terms` (clicks × terms) that come nearest to `targets`, for weighted clicks."""
     weighted = terms.T if weights is None else terms.T * weights
     normal = weighted @ terms
     return np.asarray(np.linalg.solve(normal + np.diag(1e-9 * normal.diagonal() + 1e-30), weighted @ targets))

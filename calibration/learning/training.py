@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from ..calibration import Calibration
-from ..peaks.evidence import MAX_ERROR, OPENING
+from ..peaks.evidence import MAX_ERROR, MAX_UNAIDED_ERROR, OPENING
 from ..peaks.joint import fitted_to_labels, rescaled
 from ..peaks.light import LAWS
 from ..peaks.model import MIN_CLASSES, SLIGHT_ERROR, intervals_between
@@ -96,7 +96,8 @@ def train(job: Job, labels: Labels) -> TrainedFilter:
         )
     gap_ps = np.diff(labels.class_means(paper_ps))[0] if projection == "time" else TWO_PHOTONS
     zero, scale = fit.peaks[0].mean_ps, 1.0 if request.method == "paper" else gap_ps / fit.gap_ps
-    fit = replace(rescaled(fit, scale, zero), problem=None if by_labels else fit.problem)
+    is_proven = labels.fit.anchored or labels.fit.is_law_tested or fit.usual_error <= MAX_UNAIDED_ERROR
+    fit = replace(rescaled(fit, scale, zero), problem=None if by_labels and is_proven else fit.problem)
     return TrainedFilter(
         job=job,
         calibration=_rescaled(calibration, scale, zero),

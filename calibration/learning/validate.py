@@ -114,8 +114,11 @@ def _is_recovery(labels: Labels) -> bool:
     between = (labels.posteriors[rows] @ labels.class_means(labels.values)).var()
     if predicted(features.history, labels.values, rows)[rows].var() > MOST_PREDICTED * between:
         return True
+    singles = labels.posteriors[:, 0]
+    if predicted(features.history, singles, rows)[rows].var() > MOST_PREDICTED * singles[rows].var():
+        return True
     # A detector that has recovered less cannot absorb more.
-    singles, low = labels.posteriors[:, 0], rows & (features.gains <= np.quantile(features.gains[rows], 0.1))
+    low = rows & (features.gains <= np.quantile(features.gains[rows], 0.1))
     if singles[low].mean() < singles[rows].mean() - 0.1 - low.sum() ** -0.5:
         return True
     # Nor do more photons make a pulse both later and lower.
@@ -124,13 +127,11 @@ def _is_recovery(labels: Labels) -> bool:
         return True
     # Pulses regain their height in shrinking steps, and change in little else.
     first, second, third = labels.class_means(features.heights)[:3]
-    levels_off = third - second < EVEN_STEPS * (second - first) and second < (WHOLE_STEP + 0.2) * first
-    if (
-        not levels_off
-        or features.shows_recovery
-        or fit.anchored
-        or (fit.law == "laser" and fit.is_law_tested)
-    ):
+    shrinks = (third - second) / (second - first + 1e-9)
+    levels_off = shrinks < (EVEN_STEPS if second < (WHOLE_STEP + 0.2) * first else EVEN_STEPS**2)
+    dim = features.heights[labels.clicks.recording == labels.clicks.reference]
+    is_lowest = fit.anchored or (len(dim) and np.median(dim) < first)  # which recovered pulses never are
+    if not levels_off or features.shows_recovery or is_lowest or (fit.law == "laser" and fit.is_law_tested):
         return False
     others = np.delete(features.columns, HEIGHT, axis=1)[:, : -features.history_columns]
     return features.counts_by_height or by_height > APART > labels.separation(

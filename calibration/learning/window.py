@@ -9,8 +9,8 @@ from .clusters import labelled_error
 from .job import Job
 from .labels import Labels
 from .regression import BankedRegression
+from .training import AGREEING
 
-LABEL_BIAS = 0.05  # labels made from the whole pulse favour it by about this share of the error
 NEAR_BEST = 0.002  # the shortest window is taken that comes this close to the whole pulse
 
 
@@ -22,7 +22,7 @@ def best_window(job: Job, labels: Labels) -> int:
     if groups <= 0 or request.method == "paper":
         return min(request.window or usual, usual)
     rows = labels.clicks.some(labels.is_bright)
-    columns, importance = features.columns[rows], labels.importance(classes, with_reference=False)[rows]
+    columns, importance = features.columns[rows], labels.importance(classes, with_dim=False)[rows]
 
     def error(count: int) -> float:
         end = columns.shape[1] - features.history_columns
@@ -30,7 +30,7 @@ def best_window(job: Job, labels: Labels) -> int:
         values = BankedRegression(seen, importance).fit(labels.values[rows, None]).held_out[:, 0]
         return labelled_error(values, labels.posteriors[rows], classes)
 
-    least = error(groups)
-    if error(0) < least * (1 + LABEL_BIAS) + (NEAR_BEST if request.window else 2 * SLIGHT_ERROR):
+    least = error(groups)  # which the labels favour a little, as they were made from the whole pulse
+    if error(0) < AGREEING * least + (NEAR_BEST if request.window else 2 * SLIGHT_ERROR):
         return usual
     return usual + group * next(count for count in range(1, groups + 1) if error(count) <= least + NEAR_BEST)

@@ -117,7 +117,7 @@ def bin_projections(projections_ps: Sequence[ArrayLike], reference: int | None) 
 
 
 def _end_of_even_peaks(centres: list[float]) -> float:
-    """Where the last bin takes all higher clicks. Infinite for peaks that crowd: the last stands for the rest."""
+    """Where the last bin takes all higher clicks. Infinite if peaks crowd: the last stands for the rest."""
     gaps = np.diff(centres)
     if len(gaps) < 3 or gaps[:3].min() < EVEN_STEPS * gaps[:3].max():
         return np.inf

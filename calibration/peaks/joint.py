@@ -84,10 +84,8 @@ def fitted_to_labels(fit: PeakFit, projections_ps: Sequence[Floats], posteriors:
     found = best_from(
         known, [starts.start_from(known, np.eye(len(each))[..., None] * histograms.counts)], CLOSE
     )
-    solution, shapes = (
-        starts.with_light(fit.likelihood, fit.solution, labelled.sum(axis=2)),
-        slice(spacing.PRIOR.shape[1]),
-    )
+    solution = starts.with_light(fit.likelihood, fit.solution, labelled.sum(axis=2))
+    shapes = slice(spacing.PRIOR.shape[1])
     solution[shapes] = found.parameters[shapes]
     return describe(Optimum(fit.likelihood, fit.cost, solution))
 

@@ -17,7 +17,7 @@ from .likelihood import Likelihood
 from .shapes import Floats, Peak
 
 Intervals = Sequence[tuple[float, float]]
-# A mean photon number, the share of the clicks in each peak, or None for the last recording's light.
+# A mean photon number, the share of the clicks in each peak, or None for the bright recordings' light.
 Light = float | Floats | None
 MIN_CLASSES = 3
 USEFUL_RECALL = 0.6  # a class is worth having if this share of its events lands in it
@@ -41,7 +41,7 @@ class PeakFit:
     """The peaks of 1, 2, 3, ... photons, fitted to several recordings at once.
 
     With k `classes`, the classes are 1 to k - 1 photons and "k or more". That last one is a blend, which
-    depends on the light; wherever `mu` is left out, it is the last recording's. A number there means thermal
+    depends on the light; wherever `mu` is left out, it is `working`. A number there means thermal
     light if `law` is "thermal", and else a laser. An array gives each peak's share of the clicks.
 
     law: of the recordings' light: "laser", "thermal", or "free" for none.

@@ -117,10 +117,8 @@ def _ranked(
 def _hypotheses(plain: Likelihood, laws: Sequence[Law]) -> Iterator[tuple[float, Likelihood]]:
     """Each allowed law of light with the share of the penalty that it must gain, the cheapest first."""
     unstated = replace(plain, given_mu=np.full(len(plain.given_mu), np.nan))
-    is_stated, is_counted = (
-        np.isfinite(plain.given_mu).any(),
-        plain.outcomes[plain.histograms.is_bright].any(),
-    )
+    is_stated = np.isfinite(plain.given_mu).any()
+    is_counted = plain.outcomes[plain.histograms.is_bright].any()
     # A stated mu may be wrong. So may the count of empty records, where other detectors' clicks kept them.
     evidence = [(0.0, plain)]
     if is_stated:

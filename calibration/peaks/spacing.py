@@ -44,7 +44,7 @@ _PRIORS = {  # the centre and the width of each
     "widening": (0.02, 0.03),  # and each log(width) rise
 }
 INDEX = {name: index for index, name in enumerate(_PRIORS)}
-# After the named ones come the departures of log(gap), of log(width) and of the skew, from the second peak on.
+# After the named ones come the departures of log(gap), log(width) and skew, from the second peak on.
 PRIOR = np.c_[np.transpose(list(_PRIORS.values())), np.repeat([[0, 0, 0], [0.05, 0.05, 0.07]], DEPARTING, 1)]
 
 

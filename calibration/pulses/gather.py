@@ -37,7 +37,7 @@ class RecordingCounts:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ClickWindows(Windows):
-    """Of clicks that are evenly spread over a recording. `since_click` is at most `LONG_AGO`, and never unknown.
+    """Of clicks spread evenly over a recording. `since_click` is at most `LONG_AGO`, and never unknown.
 
     tails: clicks × groups, the rest of each pulse.
     record: each one's number in its recording.
@@ -91,9 +91,8 @@ def gather(layout: Calibration, traces: Traces, limit: int, tail: int = 0) -> Ga
             while seen > limit * stride:
                 kept, stride = [ClickWindows.joined(kept).rows(slice(None, None, 2))], 2 * stride
             advance(len(chunk))
-    return RecordingCounts(
-        traces.name, traces.mu, len(traces), triggered, clicks, clipped
-    ), ClickWindows.joined(kept)
+    counts = RecordingCounts(traces.name, traces.mu, len(traces), triggered, clicks, clipped)
+    return counts, ClickWindows.joined(kept)
 
 
 def gather_untimed(layout: Calibration, pulse: MeanPulse, traces: Traces, limit: int, tail: int) -> Gathered:

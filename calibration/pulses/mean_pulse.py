@@ -96,7 +96,8 @@ def find_detector_pulse(
         for rows in filter(np.any, (smallest, found.level <= found.values)):
             mean = records[rows].mean(axis=0)
             # They also follow another laser pulse's click, whose edge is then the steeper.
-            nearby = mean[np.arange(len(mean)).clip(cut.start, cut.stop - 1)] if repeats else mean
+            nearby = mean[np.arange(len(mean)).clip(cut.start, cut.stop - 1)]
+            nearby = nearby if repeats or like is not None else mean
             if (sharper := find_edge(nearby, edge.middle, edge.polarity)) is not None:
                 count = int(rows.sum())
                 return MeanPulse(

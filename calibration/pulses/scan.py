@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from ...recordings.traces import Traces
 from ...support.errors import CalibrationError, InputError
 from ...support.progress import progress
+from ..peaks.histogram import ENOUGH_CLICKS
 
 PREVIEW_SAMPLES = 1 << 21  # of each channel, for each of two recordings; more recordings share twice as many
-STRONGEST = 128  # records with the largest swing, which a preview always keeps
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -57,7 +57,7 @@ def scan(traces: Traces, budget_samples: int) -> Preview:
             swing = np.r_[swing, ranges["snspd"][1] - ranges["snspd"][0]]
             numbers = np.r_[numbers, start : start + len(chunk)]
             keep = numbers % stride == 0
-            keep[np.argsort(-swing, kind="stable")[: min(STRONGEST, wanted)]] = True
+            keep[np.argsort(-swing, kind="stable")[: min(ENOUGH_CLICKS, wanted)]] = True
             for name, values in channels.items():
                 old = kept.get(name, values[:0])
                 kept[name] = np.concatenate([old[keep[:earlier]], values[keep[earlier:]]])

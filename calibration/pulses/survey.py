@@ -206,7 +206,7 @@ def _survey_sync(
 def _find_delays(
     placed: Sequence[_Placed], scale: Scale, may_be_untimed: bool, beside: int | None
 ) -> tuple[MeanPulse, list[int]]:
-    """The brightest recording's pulse, and each one's delay against that. An untimed reference is left out."""
+    """The brightest recording's pulse, and each one's delay against it. An untimed reference is left out."""
     pulses: list[MeanPulse | None] = []
     for part in reversed(placed):  # the brightest shows which edge to look for in the others
         like = next(filter(None, reversed(pulses)), None)

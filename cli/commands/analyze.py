@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", required=True, type=Path, metavar="DIR", help="the folder to write to")
     add_shared(parser, "--overwrite")
     add("--classes", type=int, metavar="N", help="2 to 7 (default: 3, and more if they are well resolved)")
-    add("--at-mu", type=float, metavar="MU", help="state errors at this mu (default: the last recording's)")
+    add("--at-mu", type=float, metavar="MU", help="state errors at this mu (default: the bright recordings')")
     add(
         "--efficiency",
         type=float,

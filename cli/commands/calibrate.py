@@ -47,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--thresholds",
         type=_thresholds,
         metavar="MU|independent",
-        help="for least error at this mu (default: the last recording's), or independent of the light",
+        help="for least error at this mu (default: the bright recordings'), or independent of the light",
     )
     add("--reject", type=float, default=0.0, metavar="SHARE", help="of least certain clicks, as 0.1")
     add(

@@ -18,7 +18,7 @@ from snspd_pnr import (
     synthesize,
 )
 from snspd_pnr.calibration.calibration_set import calibrations_in
-from snspd_pnr.calibration.learning import attempts
+from snspd_pnr.calibration.learning import learn
 from snspd_pnr.calibration.preparation import Preparation
 from snspd_pnr.sim.detector import DetectorStream
 
@@ -116,7 +116,7 @@ def test_trigger_offsets_stand_in_for_the_sync_of_all():
 
 
 def test_one_long_window_makes_all_detectors_average(monkeypatch):
-    monkeypatch.setattr(attempts, "MAX_WINDOW", 40)  # in place of a far higher sample rate
+    monkeypatch.setattr(learn, "MAX_WINDOW", 40)  # in place of a far higher sample rate
 
     def light(records, seed):
         long = long_pulses(2, records, seed, sample_rate=5e9)

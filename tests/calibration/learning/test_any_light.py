@@ -13,7 +13,6 @@ from snspd_pnr import (
     DETECTORS,
     CalibrationError,
     InputError,
-    PnrWarning,
     Traces,
     calibrate,
     synthesize,
@@ -81,9 +80,8 @@ def test_a_law_that_the_light_does_not_follow_is_refused(dim, light, named):
         calibrate(dim, replace(lit(mu=MU, light=light), mu=None), light=named, window=32)
 
 
-def test_free_weights_alone_say_what_they_assume():
-    with pytest.warns(PnrWarning, match="lowest peak was taken for one photon"):
-        calibration = calibrate(bright=lit(mu=MU), light="free")
+def test_free_weights_need_no_reference_where_single_photons_abound():
+    calibration = calibrate(bright=lit(mu=MU), light="free")
     assert true_error(calibration, fresh()) < 0.055
 
 
@@ -109,9 +107,11 @@ def test_a_jump_of_the_gain_is_not_taken_for_a_photon(dim, has_reference):
 
 
 @pytest.mark.long
-def test_a_jump_of_the_gain_that_hides_the_photons_is_refused(dim):
-    with pytest.raises(CalibrationError, match="A gain or the detector's bias has jumped"):
-        calibrate(dim, joined(lit(detector(height=9000), mu=MU), lit(mu=MU)), window=32)
+def test_nor_is_a_jump_by_half(dim):
+    calibration = calibrate(dim, joined(lit(detector(height=9000), mu=MU), lit(mu=MU)), window=32)
+    error = true_error(calibration, fresh())
+    assert error < 0.06
+    assert_honest(calibration, error)
 
 
 def test_light_that_changes_is_no_drift(dim):

@@ -141,6 +141,6 @@ def test_16_bit_codes_stay_as_they_are_and_clip_where_the_adc_does(lab):
 def test_a_long_recording_is_thinned_evenly(lab, monkeypatch):
     monkeypatch.setattr("snspd_pnr.recordings.traces.CHUNK_SAMPLES", 128 * 333)
     layout = lay_out(survey(lab[:1]), 32, for_banks=False)
-    sample = gather.gather(layout, lab[0], 500)
-    assert sample.clicks.sum() == 3000
-    np.testing.assert_array_equal(sample.windows.snspd, cut_windows(layout, lab[0]).snspd[::8])
+    counts, sample = gather.gather(layout, lab[0], 500)
+    assert counts.clicks == 3000
+    np.testing.assert_array_equal(sample.snspd, cut_windows(layout, lab[0]).snspd[::8])

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from lab_recordings import detector, fresh, in_volts, recordings, true_error
 
+from snspd_pnr import Traces, synthesize
 from snspd_pnr.calibration.calibrate import calibrate
 from snspd_pnr.calibration.projection import project_events
 from snspd_pnr.cli.main import main
@@ -71,7 +72,7 @@ def test_a_nan_outside_the_windows_is_named(lab):
         (lambda one: replace(one, sample_rate=4e9), "sample rate of 4 GS/s"),
         (in_volts, "unit volts"),
         (lambda one: replace(one, sync=None), "no sync channel"),
-        (lambda one: replace(one, sync=one.sync // 8), "crosses the first recording's trigger level in only"),
+        (lambda one: replace(one, sync=one.sync // 8), "crosses the other recordings' trigger level in only"),
         (lambda one: replace(one, snspd=one.snspd[:, :40]), "records of all files hold"),
         (lambda one: one.rows(0, 0), "no records"),
     ],
@@ -163,3 +164,24 @@ def test_a_sync_pulse_of_another_height_is_noticed(lab):
 def test_bad_options(lab, option):
     with pytest.raises(InputError):
         calibrate(*lab, **option)
+
+
+def test_a_lone_bright_recording_keeps_its_refusal():
+    with pytest.raises(CalibrationError, match="No photon-number information"):
+        calibrate(recordings("blind")[1])
+
+
+@pytest.mark.parametrize(("light", "mu"), [("laser", 6.0), ("number", 2.94)])
+def test_light_with_hardly_any_single_photons_needs_a_reference(light, mu):
+    efficiency = 0.98 if light == "number" else 1.0
+    traces = replace(fresh(mu=mu, light=light, efficiency=efficiency).traces, mu=None)
+    with pytest.raises(CalibrationError, match="dim reference"):
+        calibrate(bright=traces)
+
+
+def test_a_herald_is_no_sync():
+    pairs = synthesize(mu=0.8, light="pairs", efficiency=0.8, records=15_000, samples=128, seed=1)
+    (herald, photons), (signal, _) = ((pairs.traces[name], pairs.photons[name]) for name in pairs.traces)
+    traces = Traces(snspd=signal.snspd[photons > 0], sync=herald.snspd[photons > 0], sample_rate=5e9)
+    with pytest.raises(CalibrationError, match="A herald cannot be the sync"):
+        calibrate(bright=traces)

@@ -151,3 +151,12 @@ def test_unusable_projections_are_refused():
     for mu in ([0.003], [0.003, -1]):
         with pytest.raises(InputError, match="mu"):
             fit_peaks([values, values], mu)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_peak_has_a_hump_where_its_neighbour_is(seed):
+    (reference, bright), _ = recordings(seed=seed)
+    impure = np.r_[reference, bright[:1500]]  # a tenth of the reference's clicks are of several photons
+    for peak in fit_peaks([impure, bright]).peaks[:4]:
+        rises = np.diff(peak.pdf(np.linspace(*peak.span_ps(5), 400))) > 0
+        assert np.count_nonzero(np.diff(rises)) == 1

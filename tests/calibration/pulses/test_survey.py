@@ -35,10 +35,10 @@ def test_a_recording_without_clicks_is_refused():
 def test_gathering_counts_every_click_and_keeps_an_even_sample():
     bright = made()
     layout = lay_out(survey([bright.traces], has_reference=False), 32, for_banks=False)
-    part = gather(layout, bright.traces, 500)
-    assert part.clicks.sum() == np.count_nonzero(bright.photons)
-    assert 250 < len(part.places) <= 500
-    assert np.quantile(part.places, [0.1, 0.5, 0.9]) == pytest.approx([0.1, 0.5, 0.9], abs=0.03)
+    counts, sample = gather(layout, bright.traces, 500)
+    assert counts.clicks == np.count_nonzero(bright.photons)
+    assert 250 < len(sample.record) <= 500
+    assert np.quantile(sample.record / 3000, [0.1, 0.5, 0.9]) == pytest.approx([0.1, 0.5, 0.9], abs=0.03)
 
 
 @pytest.mark.parametrize("run", [calibrate, lambda *recordings: analyze(*recordings, sweep=False)])
