@@ -130,15 +130,18 @@ def _describe(
     def error(nearby: PeakFit) -> float:
         return nearby.error(intervals_ps, nearby.working if np.array_equal(light, fit.working) else light)
 
+    # Reject zones lessen what the labels add as they lessen the rest, unless that is next to nothing.
+    promised, unrejected = fit.error(intervals_ps, light), fit.error(whole, light)
+    extra_kept = extra_error * (promised + SLIGHT_ERROR) / (unrejected + SLIGHT_ERROR)
     recordings, for_other_light = range(len(trained.peaks.clicks.counts)), with_open_top(fit)
     return Statistics(
         light=fit.law,
         projection=trained.projection,
         mu=mu,
-        error=(fit.error(intervals_ps, light) + extra_error) / efficiency,
+        error=(promised + extra_kept) / efficiency,
         error_uncertainty=float(fit.uncertainty(error)) / efficiency,
         efficiency=efficiency,
-        error_without_rejection=fit.error(whole, light) + extra_error,
+        error_without_rejection=unrejected + extra_error,
         confusion=confusion,
         shares=tuple(priors.tolist()),
         centres_ps=tuple(centres.tolist()),

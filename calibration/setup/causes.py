@@ -82,7 +82,7 @@ def _peaks_in_words(condition: Condition, left: Movement, width_ps: float) -> It
     if condition.lacks_first_peaks:
         yield "the peaks of one and two photons are missing"
     elif (misfit := condition.peaks.misfit) > MISFIT:
-        blurred = "are wider, and " * (condition.peaks.blur > 0.3)
+        blurred = "are wider, and " * (condition.peaks.blur > 3 * condition.peaks.blur_error)
         yield f"the peaks {blurred}leave {100 * misfit:.0f} % of the clicks unexplained"
     else:
         if abs(shift_ps := left.shift_ps) > NAMED_WIDTHS * width_ps:

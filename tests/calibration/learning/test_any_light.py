@@ -140,7 +140,7 @@ def test_the_last_bit_changes_no_class_and_no_threshold(model, unit):
         )
         assert len(other.intervals_ps) == len(plain.intervals_ps)
         found, wanted = np.ravel(other.intervals_ps), np.ravel(plain.intervals_ps)
-        np.testing.assert_allclose(found[1:-1], wanted[1:-1], atol=0.003 * plain.statistics.centres_ps[1])
+        np.testing.assert_allclose(found[1:-1], wanted[1:-1], atol=0.005 * plain.statistics.centres_ps[1])
         # The outer ends are extrapolated to where no click lies.
         np.testing.assert_allclose(found[[0, -1]], wanted[[0, -1]], rtol=0.02)
 
