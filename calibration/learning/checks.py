@@ -108,7 +108,8 @@ def with_timing_cause(
             "clock is not locked to the laser. Record the sync pulse too. Or give the oscilloscope's own "
             "files, whose trigger offsets serve unless there is a --delay or a --gain."
         )
-        last = [Problem("remark", cause)] if is_blurred else []
+        # Peaks that the sampling has smeared are no longer of their usual shape, so only a law can vouch.
+        last = [Problem("remark" if fit.is_law_tested else "recording", cause)] if is_blurred else []
     else:
         return problems
     return [p if p.code == "remark" else Problem(p.code, f"{p.text} {cause}") for p in problems] + last

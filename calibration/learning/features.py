@@ -89,6 +89,11 @@ def describe_clicks(clicks: Clicks, rise: int) -> Iterator[Features]:
     low, high = np.quantile((heights / gains)[clicks.among(clicks.timed)], [0.05, 0.95])
     if high > (WHOLE_STEP + 0.1) * low:
         yield _features(clicks, rise, laser, recovery, gains, counts_by_height=True, align=False)
+    # Where the last click's tail tells what no known time does, a pulse's own height is its history.
+    tails = clicks.windows.snspd[:, : baseline_samples(clicks.layout)].mean(axis=1)
+    if predicted(tails, np.log(heights / gains), is_bright)[is_bright].std() > 2 * IN_PULSE:
+        gains = np.clip(heights / np.median(heights[is_bright]), 0.2, 5)
+        recovery = 100 * np.vander(gains - 1, 4)[:, :-1]
     # A clock that is neither free nor locked leaves the edge's place between two samples to stand for both.
     free_clock, is_locked = _is_free(laser[is_bright]), median_and_width(laser[is_bright])[1] < LOCKED_SPREAD
     can_align = free_clock or (rise >= RESOLVED_RISE and is_locked) or rise > EDGE_SAMPLES

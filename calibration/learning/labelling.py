@@ -62,7 +62,11 @@ def label(
                 break
         if not (problems or best.fit.merged):
             break
-    return best, problems
+    if problems or best.fit.anchored or best.fit.law == "laser":
+        return best, problems
+    # Sharper peaks whose numbers are in doubt are not settled by blurring them.
+    doubted = (one for one in tried if {p.code for p in one[1]} == {"numbering"})
+    return next((one for one in doubted if one[0].fit.usual_error < best.fit.usual_error), (best, problems))
 
 
 def _is_alike(values: Floats, features: Features, labels: Labels) -> bool:
@@ -80,7 +84,8 @@ def _rank(labels: Labels, problems: list[Problem], lawful: list[Floats]) -> tupl
     """
     fit, bright = labels.fit, labels.values[labels.is_bright]
     if problems:
-        return False, problems[0].code != "artefact", False, peak_contrast(bright)
+        is_real = problems[0].code != "artefact"
+        return False, is_real, False, is_real * peak_contrast(bright)
     if not (fit.merged and fit.anchored):
         is_lawful = any(np.abs(sizes - fit.working).sum() < 0.1 for sizes in lawful)
         return True, not fit.merged, is_lawful and not fit.merged, -fit.usual_error

@@ -49,15 +49,19 @@ def label_all(job: Job) -> Labels:
     laws = job.request.laws if job.request.light == "free" else LAWS
     descriptions = (steadied(features, clicks) for features in describe_clicks(clicks, rise))
     labels, problems = label(clicks, descriptions, [_most_telling(clicks, rise)], laws, classes)
-    features = labels.features
-    can_move = not (problems or features.counts_by_height) and (features.free_clock or rise >= RESOLVED_RISE)
-    if moved := measure_delays(labels) if can_move else {}:
-        clicks = replace(
-            clicks, delays_ps=tuple(ps + moved.get(i, 0) for i, ps in enumerate(clicks.delays_ps))
-        )
-        clicks = cut_again(clicks, job.survey, clicks.layout, free_clock=features.free_clock)
-    if moved or features.steadied_ps.any() or len(clicks.bright) > 1:
-        labels, problems = label(clicks, describe_clicks(clicks, rise), clicks.bright, laws, classes)
+    is_partial = labels.features.steadied_ps.any() or len(clicks.bright) > 1
+    for _ in range(2):  # the peaks of all recordings then show what is left of each delay
+        features = labels.features
+        is_timed = not features.counts_by_height and (features.free_clock or rise >= RESOLVED_RISE)
+        if moved := is_timed and not problems and measure_delays(labels):
+            delays_ps = tuple(ps + moved.get(index, 0) for index, ps in enumerate(clicks.delays_ps))
+            clicks = replace(clicks, delays_ps=delays_ps)
+            clicks = cut_again(clicks, job.survey, clicks.layout, free_clock=features.free_clock)
+        if moved or is_partial:
+            labels, problems = label(clicks, describe_clicks(clicks, rise), clicks.bright, laws, classes)
+        if not moved:
+            break
+        is_partial = False
     report(with_timing_cause(job.survey, labels, problems, is_blurred=False))
     return labels
 

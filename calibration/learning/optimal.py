@@ -56,7 +56,8 @@ def optimal_filter(job: Job, labels: Labels) -> tuple[Calibration, Floats, float
 
     # A filter that relies on the baseline, or is for the recorded light alone, must be clearly better.
     best = trial(_for_any_light(importance, labels), False)
-    others = [(best.weights, True), (importance, False), (importance, True)]
+    between = np.sqrt(best.weights * importance)
+    others = [(best.weights, True), (between, True), (importance, False), (importance, True)]
     for other in others if labels.features.shows_recovery else others[:1]:
         if best.cost > SLIGHT_ERROR and (found := trial(*other)).cost < best.cost - SLIGHT_ERROR:
             best = found

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from ...support.errors import CalibrationError, PnrWarning
-from ..peaks.evidence import LIKE_THE_REFERENCE, OPENING, shows_peaks
+from ..peaks.evidence import LIKE_THE_REFERENCE, MIN_OTHERS, OPENING, shows_peaks
 from ..peaks.histogram import ENOUGH_CLICKS, EVEN_STEPS
 from .directions import against_reference
 from .features import HEIGHT, WHOLE_STEP
@@ -121,17 +121,21 @@ def _is_recovery(labels: Labels) -> bool:
     low = rows & (features.gains <= np.quantile(features.gains[rows], 0.1))
     if singles[low].mean() < singles[rows].mean() - 0.1 - low.sum() ** -0.5:
         return True
-    # Nor do more photons make a pulse both later and lower.
+    # Nor do more photons make a pulse both later and lower, or far lower.
     by_height = labels.separation(features.heights)
     if by_height < -1 and labels.separation(features.early_ps) < 0:
         return True
+    first, second, third = heights = labels.class_means(features.heights)[:3]
+    is_filled = fit.working[:3] > MIN_OTHERS / 10
+    if heights[is_filled].min(initial=first) < first / WHOLE_STEP:
+        return True
     # Pulses regain their height in shrinking steps, and change in little else.
-    first, second, third = labels.class_means(features.heights)[:3]
     shrinks = (third - second) / (second - first + 1e-9)
     levels_off = shrinks < (EVEN_STEPS if second < (WHOLE_STEP + 0.2) * first else EVEN_STEPS**2)
+    levels_off &= is_filled[2] or second < (WHOLE_STEP + 0.2) * first
     dim = features.heights[labels.clicks.recording == labels.clicks.reference]
     is_lowest = fit.anchored or (len(dim) and np.median(dim) < first)  # which recovered pulses never are
-    if not levels_off or features.shows_recovery or is_lowest or (fit.law == "laser" and fit.is_law_tested):
+    if not levels_off or is_lowest or (fit.law == "laser" and fit.is_law_tested):
         return False
     others = np.delete(features.columns, HEIGHT, axis=1)[:, : -features.history_columns]
     return features.counts_by_height or by_height > APART > labels.separation(

@@ -40,7 +40,17 @@ def find_problem(fit: PeakFit) -> str | None:
         )
     if fit.merged and not (fit.anchored or fit.law == "laser" or fit.is_law_tested):
         return f"The peaks merge, and the lowest may hide two photons if they come in pairs. {ADD_REFERENCE}"
+    if fit.law == "free" and not fit.anchored and _are_sized_like_pairs(fit):
+        return f"The peaks have the sizes of 2, 4 and 6 photons of squeezed light. {ADD_REFERENCE}"
     return None
+
+
+def _are_sized_like_pairs(fit: PeakFit) -> bool:
+    """The share of pulses without a click fixes those of one and two pairs in squeezed vacuum."""
+    clicks, empty = fit.likelihood.outcomes[fit.working_recording]
+    none = empty / max(clicks + empty, 1)
+    pairs = none * (1 + none) * np.array([1 / 2, 3 / 8 * (1 - none**2)])
+    return bool(np.abs(fit.weights[fit.working_recording, :2] - pairs).max() < MIN_OTHERS / 2)
 
 
 def shows_peaks(fit: PeakFit) -> bool:

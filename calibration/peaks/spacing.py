@@ -24,10 +24,7 @@ NUMBERS = np.arange(1, PEAKS + 1)
 _PRIORS = {  # the centre and the width of each
     "mean": (0.0, 30.0),  # of one photon
     "gap": (1.0, 2.0),  # log(gap between one and two photons)
-    "crowding": (
-        0.45,
-        0.2,
-    ),  # p: means follow 1 - n**-p. Hotspots in series give about 0.5; -1 is even spacing
+    "crowding": (0.45, 0.2),  # p: means follow 1 - n**-p. About 0.5 for hotspots in series; -1 if even
     "width": (0.0, 1.0),  # log(one photon's width)
     "narrowing": (0.15, 0.2),  # q: widths follow n**-q
     "skew": (0.0, 0.4),  # of one photon, before it is squashed into ±MAX_SKEW

@@ -82,13 +82,12 @@ def end_of_pulse(pulse: MeanPulse, after: int) -> int:
     """Where the mean pulse is over, or the clicks of the laser's next pulse begin."""
     shape, lag = pulse.edge.relative(pulse.mean), max(pulse.edge.rise, 1)
     noise = float(np.median(np.abs(np.diff(shape[after - 1 :])))) if after < len(shape) else 0
-    end = min(
-        int(np.flatnonzero(np.abs(shape) > np.clip(5 * noise, SETTLED, 0.3)).max()) + 1 + lag, len(shape)
-    )
+    end = int(np.flatnonzero(np.abs(shape) > np.clip(5 * noise, SETTLED, 0.3)).max()) + 1 + lag
+    end = min(end, len(shape) - lag)  # an edge that begins after that would go unseen
     # Dim light leaves hardly a trace of the next pulse in the mean, so the single records are asked too.
     climbs = pulse.edge.polarity * (pulse.records[:, lag:].astype(np.int32) - pulse.records[:, :-lag])
     often = (climbs > abs(pulse.edge.height) / 2).mean(axis=0)
-    again = np.flatnonzero(often[after:] > 0.2 * often.max() + 3 * np.median(often))
+    again = np.flatnonzero(often[after:] > 0.03 * often.max() + 3 * np.median(often))
     return min(end, after + int(again[0]) - lag) if len(again) else end
 
 

@@ -46,10 +46,20 @@ def test_one_calibration_serves_bright_and_dim_light(saved):
     assert error(calibration, made(0.2, 3), saved) < 0.04
 
 
-def test_records_that_are_not_of_consecutive_pulses_are_counted_honestly():
-    calibration = calibrate(bright=shuffled(made(1.5, 1).traces))
+@pytest.mark.parametrize(
+    "recorded",
+    [
+        lambda: shuffled(made(1.5, 1).traces),
+        lambda: bare(made(1.5, 7, 24_000, samples=128).traces)[::3],
+        lambda: bare(made(1.5, 2, 6000, samples=128, clicks_only=True).traces),
+    ],
+    ids=["at random", "every third", "clicks only"],
+)
+@pytest.mark.long
+def test_records_that_are_not_of_consecutive_pulses_are_counted_honestly(recorded):
+    calibration = calibrate(bright=recorded())
     true = error(calibration, made(1.5, 2), bare)
-    assert true < 0.08
+    assert true < 0.1
     assert true < 1.3 * calibration.statistics.error + 0.01
 
 

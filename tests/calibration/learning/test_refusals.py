@@ -185,3 +185,15 @@ def test_a_herald_is_no_sync():
     traces = Traces(snspd=signal.snspd[photons > 0], sync=herald.snspd[photons > 0], sample_rate=5e9)
     with pytest.raises(CalibrationError, match="A herald cannot be the sync"):
         calibrate(bright=traces)
+
+
+def test_lossless_squeezed_light_does_not_pass_for_single_photons():
+    with pytest.raises(CalibrationError, match="dim reference"):
+        calibrate(bright=replace(fresh(light="squeezed", efficiency=0.995).traces, mu=None))
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_free_clock_without_the_sync_is_named(seed):
+    traces = synthesize(mu=1.5, records=8000, samples=128, seed=seed).traces
+    with pytest.raises(CalibrationError, match="Record the sync pulse"):
+        calibrate(bright=replace(traces, mu=None, sync=None, sync_offset=None, trigger_level=None))

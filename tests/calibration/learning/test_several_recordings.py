@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from lab_recordings import fresh
+from lab_recordings import detector, fresh
 
 from snspd_pnr import calibrate, synthesize
 from snspd_pnr.calibration.projection import project_events
@@ -44,3 +44,11 @@ def test_each_recordings_error_is_true(in_order):
         counted = project_events(in_order, light.traces).photons
         wrong = counted != light.photons.clip(max=len(in_order.intervals_ps))
         assert summary.error == pytest.approx(wrong[light.photons > 0].mean(), abs=0.012)
+
+
+@pytest.mark.filterwarnings("ignore:The pulses of")
+@pytest.mark.parametrize("mu", [0.05, 2.5])
+def test_a_delay_of_more_than_a_gap_is_measured_whole(lights, mu):
+    late = synthesize(detector(delay_ns=6.1), mu=mu, records=12_000, samples=128, seed=3).traces
+    statistics = calibrate(bright=[replace(late, mu=None), lights[1]]).statistics
+    assert statistics.recordings[0].delay_ps == pytest.approx(100, abs=4)
