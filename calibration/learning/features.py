@@ -91,7 +91,8 @@ def describe_clicks(clicks: Clicks, rise: int) -> Iterator[Features]:
         yield _features(clicks, rise, laser, recovery, gains, counts_by_height=True, align=False)
     # Where the last click's tail tells what no known time does, a pulse's own height is its history.
     tails = clicks.windows.snspd[:, : baseline_samples(clicks.layout)].mean(axis=1)
-    if predicted(tails, np.log(heights / gains), is_bright)[is_bright].std() > 2 * IN_PULSE:
+    by_tail, by_time = (predicted(x, np.log(heights), is_bright)[is_bright].std() for x in (tails, recovery))
+    if by_tail > max(2 * IN_PULSE, 1.3 * by_time):
         gains = np.clip(heights / np.median(heights[is_bright]), 0.2, 5)
         recovery = 100 * np.vander(gains - 1, 4)[:, :-1]
     # A clock that is neither free nor locked leaves the edge's place between two samples to stand for both.

@@ -54,19 +54,24 @@ def label(
             if start.importance(classes, with_dim=False).sum() >= ENOUGH_CLICKS / 2:
                 found.append(_sharpened(start, recordings, known, classes))
             tried += [(labels, validate_labels(labels)) for labels in found or [start]]
-            lawful = [labels.fit.working for labels, wrong in tried if labels.fit.is_law_tested and not wrong]
-            best, problems = max(tried, key=lambda candidate: _rank(*candidate, lawful))
+            best, problems = _best(tried)
             # Free weights also fit a projection in which all higher numbers fall together.
             is_proven = best.fit.law != "free" or best.fit.working[2:].sum() > best.fit.working[1] / 5
             if is_proven and not (problems or best.fit.merged or features.counts_by_height):
                 break
         if not (problems or best.fit.merged):
             break
+    return best, problems
+
+
+def _best(tried: list[Candidate]) -> Candidate:
+    lawful = [labels.fit.working for labels, problems in tried if labels.fit.is_law_tested and not problems]
+    best, problems = max(tried, key=lambda candidate: _rank(*candidate, lawful))
     if problems or best.fit.anchored or best.fit.law == "laser":
         return best, problems
-    # Sharper peaks whose numbers are in doubt are not settled by blurring them.
-    doubted = (one for one in tried if {p.code for p in one[1]} == {"numbering"})
-    return next((one for one in doubted if one[0].fit.usual_error < best.fit.usual_error), (best, problems))
+    # Far sharper peaks whose numbers are in doubt are not settled by blurring them.
+    doubted = (one for one in tried if {problem.code for problem in one[1]} == {"numbering"})
+    return next((one for one in doubted if one[0].fit.usual_error < 0.8 * best.fit.usual_error), (best, []))
 
 
 def _is_alike(values: Floats, features: Features, labels: Labels) -> bool:
