@@ -95,7 +95,8 @@ def _without_reference(fit: PeakFit) -> str | None:
     rim = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
     others = 1 - weights.max()
     is_filled = others >= MIN_OTHERS and others * fit.histograms.clicks.sum() >= 2 * SIGNIFICANT**2
-    if is_filled and fit.usual_error <= MAX_UNAIDED_ERROR and (density < 0.98 * rim).any():
+    is_apart = fit.usual_error <= MAX_UNAIDED_ERROR and fit.gap_ps > 2 * one.std_ps
+    if is_filled and is_apart and (density < 0.98 * rim).any():
         return None
     return (
         "the clicks show no separate peaks for one and two photons. Use light with mu of 1 to 2. If this is "
