@@ -66,7 +66,7 @@ def label(
 
 def _best(tried: list[Candidate]) -> Candidate:
     lawful = [labels.fit.working for labels, problems in tried if labels.fit.is_law_tested and not problems]
-    best, problems = max(tried, key=lambda candidate: _rank(*candidate, lawful))
+    best, problems = max(tried, key=lambda candidate: _rank(candidate[0], candidate[1], lawful))
     if problems or best.fit.anchored or best.fit.law == "laser":
         return best, problems
     # Far sharper peaks whose numbers are in doubt are not settled by blurring them.

@@ -86,7 +86,7 @@ def finish(trained: TrainedFilter, usual: TrainedFilter | None = None) -> Calibr
     is_blurred = fit.merged or trained.error > least + 2 * SLIGHT_ERROR
     report(with_timing_cause(job.survey, labels, [*validate_filter(trained)], is_blurred=is_blurred))
     report([*reference_problems(labels), *remarks_on_delays(labels.clicks)])
-    rows = labels.clicks.among(np.compress(fit.working_shares, trained.peaks.fitted).tolist())
+    rows = labels.clicks.among(np.compress(fit.working_shares > 0, trained.peaks.fitted).tolist())
     rows &= labels.clicks.windows.found
     calibration = with_thresholds(trained, usual)
     return _within_reach(

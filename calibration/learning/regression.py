@@ -105,7 +105,7 @@ def least_squares(terms: Floats, targets: Floats, weights: NDArray[Any] | None =
 def predicted(terms: Floats, targets: Floats, weights: NDArray[Any] | None = None) -> Floats:
     """What these terms and a constant tell of the targets."""
     terms = np.c_[np.ones(len(terms)), terms]
-    return terms @ least_squares(terms, targets, weights)
+    return np.asarray(terms @ least_squares(terms, targets, weights))
 
 
 def typical(features: Floats, rows: NDArray[np.intp]) -> NDArray[np.bool_]:

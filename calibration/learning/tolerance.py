@@ -36,7 +36,7 @@ def drift_scatter(
     It is that of pulses halfway between two classes, since only those near a threshold change their verdict.
     weights: clicks × classes, each click's weight in each class.
     """
-    layout, some = all_clicks.layout, all_clicks.some(weights.any(axis=1))
+    layout, some = all_clicks.layout, all_clicks.some(weights.sum(axis=1) > 0)
     total, clicks, weights, banks = (
         weights.sum(),
         all_clicks.windows.rows(some),

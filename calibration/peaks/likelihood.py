@@ -138,7 +138,7 @@ class Likelihood:
         wings = gaussian_cdf_slopes(self._edges, mean[PEAKS:], std[PEAKS:])
         shapes = np.diff(np.concatenate([peaks, wings], axis=-2))
         moved = [change[:, None] * amounts[-1] for change in np.moveaxis(moments - moments[-1], -1, 0)]
-        mixed = np.concatenate([amounts, *moved], axis=-1).reshape(-1, 8 * PEAKS) @ np.vstack(shapes)
+        mixed = np.concatenate([amounts, *moved], axis=-1).reshape(-1, 8 * PEAKS) @ np.vstack([*shapes])
         expected = self._normalised(trials, mixed.reshape(*amounts.shape[:2], -1))
         return expected[-1], (expected[:-1] - expected[-1]) / STEP
 

@@ -6,6 +6,7 @@ Each start comes from labelled histograms: recordings × peaks × bins, the clic
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from . import light, spacing
 from .histogram import Histograms
@@ -60,7 +61,7 @@ def by_law(likelihood: Likelihood) -> Iterator[Floats]:
         yield _cut(histograms, np.searchsorted(np.cumsum(light.click_weights(mu, PEAKS, law))[:-1], below))
 
 
-def renumbered(histograms: Histograms, labelled: Floats, numbers: Floats) -> Floats:
+def renumbered(histograms: Histograms, labelled: Floats, numbers: NDArray[np.intp]) -> Floats:
     """With these photon numbers for the peaks of the bright recordings."""
     moved = np.eye(PEAKS)[np.clip(numbers, 1, PEAKS) - 1].T @ labelled
     return np.where(histograms.is_bright[:, None, None], moved, labelled)
@@ -75,7 +76,7 @@ def start_from(likelihood: Likelihood, labelled: Floats) -> Floats:
     # The mean distance from the centre gives a width that strays hardly change.
     widths = np.maximum(np.sqrt(np.pi / 2) * (pooled * np.abs(x - means[:, None])).sum(axis=1) / totals, 0.1)
 
-    def ladder(crowding: Floats) -> tuple[float, float, float, float]:
+    def ladder(crowding: Floats) -> tuple[float, float, float, Floats]:
         terms = np.c_[np.ones(PEAKS), spacing.places(crowding)]
         first, gap = np.linalg.solve(
             (terms.T * totals) @ terms + np.diag([0, 1e-3]), terms.T @ (totals * means)
@@ -116,7 +117,7 @@ def with_fresh_shoulder(likelihood: Likelihood, parameters: Floats, side: int) -
     return start
 
 
-def _cut(histograms: Histograms, peak_of_bin: Floats) -> Floats:
+def _cut(histograms: Histograms, peak_of_bin: NDArray[np.intp]) -> Floats:
     """All of a reference's clicks are one photon."""
     peaks = np.where(histograms.is_bright[:, None], peak_of_bin, 0)
     return np.asarray(histograms.counts[:, None] * (peaks[:, None] == np.arange(PEAKS)[:, None]))
