@@ -80,7 +80,7 @@ def with_corrections(
         labelled_error((values_ps + added)[rows], shares[rows], len(shares.T))
         for added in (0, np.r_[table, 0][entry])
     )
-    table = table if after < before - SLIGHT_ERROR else table[:0]
+    table *= after < before - SLIGHT_ERROR  # its length still says how long the recovery lasts
     recovery = replace(recovery, step=step, corrections_ps=tuple(table.tolist()))
     values_ps = values_ps + correction_ps(recovery, since)
 

@@ -50,7 +50,7 @@ def _are_sized_like_pairs(fit: PeakFit) -> bool:
     clicks, empty = fit.likelihood.outcomes[fit.working_recording]
     none = empty / max(clicks + empty, 1)
     pairs = none * (1 + none) * np.array([1 / 2, 3 / 8 * (1 - none**2)])
-    return bool(np.abs(fit.weights[fit.working_recording, :2] - pairs).max() < 0.015)
+    return bool(np.abs(fit.weights[fit.working_recording, :2] - pairs).max() < MIN_OTHERS / 2)
 
 
 def shows_peaks(fit: PeakFit) -> bool:

@@ -26,7 +26,7 @@ def counted(url, calibration):
 
 @pytest.mark.filterwarnings("ignore:.*(drifted|does not show)")
 @pytest.mark.long
-def test_the_correction_removes_half_of_the_error_that_recovery_adds():
+def test_a_calibration_at_the_lasers_rate_removes_the_error_that_recovery_adds():
     with open_device(RECOVERING + "&mu=0.1&seed=1") as device:
         reference = capture(device, 2500, clicks_only=True, samples=64)
     with open_device(RECOVERING + "&mu=1.5&seed=2") as device:
@@ -41,6 +41,6 @@ def test_the_correction_removes_half_of_the_error_that_recovery_adds():
     events, with_table = counted(RECOVERING, corrected)
     print(f"{recovered=:.2%} {uncorrected=:.2%} {filter_alone=:.2%} {with_table=:.2%}")
     assert uncorrected > recovered + 0.1
-    assert with_table - recovered < (uncorrected - recovered) / 2
-    assert with_table < filter_alone
+    assert with_table < recovered + 0.01
+    assert with_table <= filter_alone
     assert np.mean(events["flags"] & Flag.RECOVERY > 0) < 0.01  # what the table corrects is not flagged

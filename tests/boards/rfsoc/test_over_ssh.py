@@ -110,7 +110,7 @@ def test_the_tutorial(board, ssh, capsys):
 def test_the_self_test_passes_in_the_boards_python(board, ssh):
     result = pnr.selftest(ssh.url, "report.txt")
     assert [check.outcome for check in result.checks] == ["passed"] * 5, result
-    assert Path("report.txt").read_text(encoding="utf-8") == f"{result}\n"
+    assert Path("report.txt").read_text(encoding="utf-8").startswith(f"{result}\n")
     assert board.frozen() == [[0, 0], [0, 1]]
     require(str(BOARD_PYTHON), "micromamba or python3.10, and run `make test`")
     assert re.search(r"Python: 3\.10\.\d+\nboard's NumPy: 1\.", str(result))

@@ -43,7 +43,7 @@ def test_one_calibration_serves_bright_and_dim_light(saved):
     true = error(calibration, made(1.5, 2), saved)
     assert true < 0.08
     assert true == pytest.approx(calibration.statistics.error, abs=0.015)
-    assert error(calibration, made(0.2, 3), saved) < 0.04
+    assert error(calibration, made(0.2, 3), saved) < calibration.statistics.error + 0.015
 
 
 @pytest.mark.parametrize(

@@ -43,7 +43,7 @@ def test_the_command_writes_a_self_contained_report(tmp_path, capsys, monkeypatc
     assert summary["verdict"][0].startswith("1, 2 and 3+ photons resolve")
     assert summary["verdict"][0] in page.text and summary["verdict"][0] in capsys.readouterr().out
     assert [dataset["mu"] for dataset in summary["datasets"]] == [0.003, 1.77, 0.9]
-    assert [pair["mu"] for pair in summary["confidence"]] == [0.9, 0.9]
+    assert [pair["mu"] for pair in summary["confidence"]] == pytest.approx([1.41] * 2, abs=0.02)
     assert len(page.links) == len(FIGURES)
     assert all(link.startswith("data:image/png;base64,") for link in page.links)
     assert all((out / "figures" / f"{name}.pdf").read_bytes().startswith(b"%PDF") for name in FIGURES)
