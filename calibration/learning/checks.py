@@ -117,9 +117,8 @@ def with_timing_cause(
 
 def _looks_like_a_detector(sync: MeanPulse, sample_rate: float) -> bool:
     """Whether a sync pulse rises at once and decays for long, as an SNSPD's does. So do some photodiodes'."""
-    later = sync.edge.relative(sync.mean)[
-        sync.edge.top + max(round(TAIL_S * sample_rate), 2 * sync.edge.rise) :
-    ]
+    wait = max(round(TAIL_S * sample_rate), 2 * sync.edge.rise)
+    later = sync.edge.relative(sync.mean)[sync.edge.top + wait :]
     return len(later) > 0 and 0.3 < later[0] < 0.93
 
 

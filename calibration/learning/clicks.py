@@ -60,9 +60,8 @@ class Clicks:
     @cached_property
     def places(self) -> Floats:
         """Where in its recording each click lies, from 0 to 1."""
-        return np.asarray(
-            (self.windows.record + 0.5) / np.take([c.records for c in self.counts], self.recording)
-        )
+        records = np.take([counts.records for counts in self.counts], self.recording)
+        return np.asarray((self.windows.record + 0.5) / records)
 
     def rows(self, recording: int) -> slice:
         return slice(*np.searchsorted(self.recording, [recording, recording + 1]))
@@ -118,11 +117,8 @@ def cut_again(clicks: Clicks, survey: Survey, layout: Calibration, *, free_clock
     for index, (traces, whole) in enumerate(zip(survey.recordings, survey.delays, strict=True)):
         old = clicks.windows.rows(clicks.rows(index))
         if whole is None or not len(old.found):
-            parts.append(
-                old
-                if layout is clicks.layout
-                else replace(old, **vars(blank_windows(layout, len(old.found))))
-            )
+            blank = blank_windows(layout, len(old.found))
+            parts.append(old if layout is clicks.layout else replace(old, **vars(blank)))
             continue
         late = clicks.delays_ps[index] * 1e-12 * layout.sample_rate - whole
         moved = delayed(traces, -late, move_sync=move_sync) if np.abs(late).max() > 1e-6 else traces

@@ -34,10 +34,8 @@ def steadied(features: Features, clicks: Clicks) -> Features:
     for rows in map(clicks.rows, clicks.bright):
         early_ps, places = features.early_ps[rows], clicks.places[rows]
         if len(starts := block_starts(len(early_ps))) >= 4:
-            levels = [
-                np.sort(block)[len(block) // 20 : len(block) // 3].mean()
-                for block in np.split(early_ps, starts[1:])
-            ]
+            blocks = np.split(early_ps, starts[1:])
+            levels = [np.sort(block)[len(block) // 20 : len(block) // 3].mean() for block in blocks]
             spread = median_and_width(early_ps)[1]
             least_error = spread / np.sqrt(len(early_ps) / len(starts))
             trend = smooth_trend(block_means(places, starts), np.array(levels), least_error, places)
@@ -115,18 +113,15 @@ class _TimedPeaks:
         if recording in labels.fitted:
             centre_ps, light = 0.0, labels.fit.weights[labels.fitted.index(recording)]
         else:
-            centre_ps, light = self._scan(
-                rows[:: len(rows) // 1500 + 1], is_dim=recording == clicks.reference
-            )
+            few = rows[:: len(rows) // 1500 + 1]
+            centre_ps, light = self._scan(few, is_dim=recording == clicks.reference)
         # The light may change too, unless merged peaks leave no way to tell.
         lights = light * np.exp(np.outer([0] if labels.fit.merged else np.linspace(-1, 1, 7), NUMBERS))
         starts, trials_ps = block_starts(len(rows)), centre_ps + jitter_ps * np.linspace(-9, 9, 25)
-        logs = np.array(
-            [block_means(each, starts).max(axis=1) for each in self._logs(rows, trials_ps, lights)]
-        )
-        best = (
-            (logs - DELAY_PENALTY * (trials_ps != centre_ps)[:, None]).argmax(axis=0).clip(1, len(logs) - 2)
-        )
+        each_trial = self._logs(rows, trials_ps, lights)
+        logs = np.array([block_means(each, starts).max(axis=1) for each in each_trial])
+        penalties = DELAY_PENALTY * (trials_ps != centre_ps)[:, None]
+        best = (logs - penalties).argmax(axis=0).clip(1, len(logs) - 2)
         before, top, after = (logs[best + step, np.arange(len(best))] for step in (-1, 0, 1))
         part = ((after - before) / np.maximum(4 * top - 2 * (before + after), 1e-9)).clip(-1, 1)
         delays_ps = trials_ps[best] + part * (trials_ps[1] - trials_ps[0])
@@ -151,9 +146,7 @@ class _TimedPeaks:
         """Clicks × lights of log-likelihoods, for each delay. A click far from every peak pulls on none."""
         fit, values, misses = self.labels.fit, self.labels.values[rows], self.misses[rows].astype(np.float32)
         grid = fit.grid_ps(4001)
-        table = np.transpose([peak.pdf(grid) * fit.peaks[0].std_ps for peak in fit.peaks]).astype(
-            np.float32, order="C"
-        )
+        table = np.column_stack([peak.pdf(grid) * fit.peaks[0].std_ps for peak in fit.peaks]).astype("f4")
         shares = (lights.T / lights.sum(axis=1)).astype(np.float32)
         for delay_ps in trials_ps.tolist():
             cells = (values + self.slopes[0] * delay_ps - grid[0]) / (grid[1] - grid[0]) + 0.5

@@ -6,6 +6,7 @@ peaks are fitted and sharpened in turn, until some stand clear and pass validati
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -30,7 +31,12 @@ Candidate = tuple[Labels, list[Problem]]
 
 
 def label(
-    clicks: Clicks, descriptions: Iterable[Features], bright: Sequence[int], laws: Sequence[Law], classes: int
+    clicks: Clicks,
+    descriptions: Iterable[Features],
+    bright: Sequence[int],
+    laws: Sequence[Law],
+    classes: int,
+    earlier: Labels | None = None,
 ) -> Candidate:
     """The best labels for these bright recordings and any reference, and what is wrong with them."""
     recordings = [index for index in clicks.timed if index in (clicks.reference, *bright)]
@@ -40,7 +46,9 @@ def label(
         allowed = tuple(law for law in laws if law != "thermal" or not features.shows_recovery)
         known, is_bright = KnownLight(laws=allowed, is_rough=True), features.is_usual & clicks.among(bright)
         is_reference = features.is_usual & clicks.among(recordings) & ~is_bright
-        for weights in first_directions(features, clicks, is_bright, is_reference):
+        for weights in chain(
+            _like(earlier, features), first_directions(features, clicks, is_bright, is_reference)
+        ):
             values = features.columns @ weights
             if features.shows_recovery:
                 terms = np.c_[np.ones(len(values)), features.history[:, not features.counts_by_height :]]
@@ -62,6 +70,18 @@ def label(
         if not (problems or best.fit.merged):
             break
     return best, problems
+
+
+def _like(earlier: Labels | None, features: Features) -> list[Floats]:
+    """The weights that come nearest to earlier labels of the same clicks, if those were clear."""
+    if (
+        earlier is None
+        or earlier.fit.merged
+        or earlier.features.counts_by_height != features.counts_by_height
+    ):
+        return []
+    terms = np.c_[np.ones(len(earlier.values)), features.columns]
+    return [least_squares(terms, earlier.values, earlier.is_bright)[1:]]
 
 
 def _best(tried: list[Candidate]) -> Candidate:

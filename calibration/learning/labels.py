@@ -105,10 +105,7 @@ def find_peaks(
             tried.append(Labels(clicks=clicks, features=features, values=values, fitted=fitted, fit=fit))
         if fit.is_sound and (fit.law != "free" or not fit.anchored or fit.working[0] > 2 * FEW_SINGLES):
             break
-    return max(
-        tried,
-        key=lambda found: (found.fit.is_sound * (1 + found.fit.is_law_tested), not found.fit.unexplained),
-    )
+    return max(tried, key=lambda it: (it.fit.is_sound * (1 + it.fit.is_law_tested), not it.fit.unexplained))
 
 
 def _roles(

@@ -29,10 +29,8 @@ def with_thresholds(trained: TrainedFilter, usual: TrainedFilter | None) -> Cali
         mu = float(request.thresholds)
         light = fit.priors(len(fit.peaks), mu)
     classes = int(request.classes or fit.cheap_classes(light, most=fit.resolved_classes(light)))
-    while (
-        classes > request.trained_classes
-        and trained.errors(classes)[1] > trained.errors(MIN_CLASSES)[1] + SLIGHT_ERROR
-    ):
+    most_added = trained.errors(MIN_CLASSES)[1] + SLIGHT_ERROR
+    while classes > request.trained_classes and trained.errors(classes)[1] > most_added:
         classes -= 1
 
     def thresholds_of(other: PeakFit) -> NDArray[np.float64]:
@@ -47,10 +45,7 @@ def with_thresholds(trained: TrainedFilter, usual: TrainedFilter | None) -> Cali
     if request.method == "paper":
         statistics = replace(statistics, paper_error=error_of(fit))
     elif trained.paper_ps is not None:
-        parts = (
-            peaks.clicks.parts(values, peaks.fitted)
-            for values in (trained.paper_ps, trained.labels.posteriors)
-        )
+        parts = (peaks.clicks.parts(x, peaks.fitted) for x in (trained.paper_ps, trained.labels.posteriors))
         statistics = replace(statistics, paper_error=error_of(refit(fit, *parts)))
     if usual is not None:
         error = error_of(usual.peaks.fit) + usual.errors(classes)[1] if usual.peaks.fit.is_sound else None
@@ -175,13 +170,12 @@ def _summary(trained: TrainedFilter, recording: int, thresholds_ps: Floats) -> R
     row, values_ps = peaks.fitted.index(recording), peaks.values[peaks.clicks.rows(recording)]
     counted = np.bincount(np.searchsorted(thresholds_ps, values_ps, "right"), minlength=classes)
     light, intervals_ps = fit.weights[row], intervals_between(thresholds_ps)
+    expected = fit.priors(classes, light) @ fit.confusion(intervals_ps, light)
     return replace(
         summary,
         mu=fit.mu[row],
         shares=tuple((counted / max(counted.sum(), 1)).tolist()),
-        expected_shares=tuple(
-            (fit.priors(classes, light) @ fit.confusion(intervals_ps, light)[:, :-1]).tolist()
-        ),
+        expected_shares=tuple(expected[:-1].tolist()),
         error=fit.error(intervals_ps, light) + trained.errors(classes, recording)[1],
         in_fit=True,
     )

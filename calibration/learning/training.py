@@ -70,9 +70,8 @@ class TrainedFilter:
 def train(job: Job, labels: Labels) -> TrainedFilter:
     """The filter of the job's method, in the windows of the labels' clicks."""
     request, clicks, features = job.request, labels.clicks, labels.features
-    singles = (
-        labels.is_reference if labels.fit.anchored else labels.is_bright & (labels.posteriors[:, 0] > 0.5)
-    )
+    is_single = labels.is_bright & (labels.posteriors[:, 0] > 0.5)
+    singles = labels.is_reference if labels.fit.anchored else is_single
     bright = [clicks.windows.rows(clicks.rows(index)) for index in clicks.bright]
     calibration = paper_filter(clicks.layout, clicks.windows.rows(singles), bright)
     values = paper_ps = weighted_sum_ps(calibration, clicks.windows)

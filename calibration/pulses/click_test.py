@@ -60,9 +60,8 @@ class Responses:
         if percent[:25].sum() < 0.02 * len(self.values):  # the empty records were thrown away
             return self.smallest / 2
         middle = np.arange(35, 65)
-        density = scipy.ndimage.gaussian_filter1d(percent, 8, mode="nearest")[middle] + 1e-3 * abs(
-            middle - 50
-        )
+        density = scipy.ndimage.gaussian_filter1d(percent, 8, mode="nearest")[middle]
+        density += 1e-3 * abs(middle - 50)
         return float(self.smallest * middle[density.argmin()] / 100 + 0.5)
 
 
