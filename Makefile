@@ -22,7 +22,7 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff format --check .
 	mkdir -p build/typing && ln -sfn ../.. build/typing/snspd_pnr
 	MYPYPATH=build/typing $(BIN)/mypy -m snspd_pnr -m snspd_pnr.__main__ \
-		$(foreach folder,support recordings calibration gateware host boards sim cli,-p snspd_pnr.$(folder))
+		$(foreach folder,support waveforms recordings calibration gateware results host boards sim cli,-p snspd_pnr.$(folder))
 	$(BIN)/mypy --cache-dir build/typing/cache build/typing/snspd_pnr/__init__.py
 
 # Some tests need these programs: Icarus Verilog for the cocotb benches, and the others for the RFSoC.

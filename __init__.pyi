@@ -13,7 +13,7 @@ from .calibration.calibrate import calibrate as calibrate
 from .calibration.calibrate_detectors import calibrate_detectors as calibrate_detectors
 from .calibration.calibration import Calibration as Calibration
 from .calibration.calibration_set import CalibrationSet as CalibrationSet
-from .calibration.digitizer import Digitizer as Digitizer, redigitize as redigitize
+from .waveforms.digitizer import Digitizer as Digitizer, redigitize as redigitize
 from .calibration.projection import project as project
 from .calibration.rewiring import Rewiring as Rewiring
 from .gateware.config import CoreConfig as CoreConfig
@@ -23,7 +23,7 @@ from .host.classify import classify as classify
 from .host.device import Device as Device
 from .host.driver.gates import Gate as Gate
 from .host.driver.quantise import quantise as quantise
-from .host.events.files import (
+from .results.events.files import (
     read_about as read_about,
     read_events as read_events,
     write_events as write_events,
@@ -31,9 +31,9 @@ from .host.events.files import (
 from .host.monitor import monitor as monitor
 from .host.recorder import record as record
 from .host.selftest import selftest as selftest
-from .host.statistics.loss import povm as povm
-from .host.statistics.measure import statistics as statistics
-from .host.statistics.paper import write_statistics as write_statistics
+from .results.statistics.loss import povm as povm
+from .results.statistics.measure import statistics as statistics
+from .results.statistics.paper import write_statistics as write_statistics
 from .recordings import (
     inspect_recording as inspect_recording,
     read_detectors as read_detectors,
@@ -41,7 +41,7 @@ from .recordings import (
     read_traces as read_traces,
     write_traces as write_traces,
 )
-from .recordings.traces import Traces as Traces
+from .waveforms.traces import Traces as Traces
 from .sim.demo import demo as demo
 from .sim.detector import (
     DETECTORS as DETECTORS,

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from snspd_pnr.calibration.calibrate import calibrate
-from snspd_pnr.recordings.traces import Traces
 from snspd_pnr.sim.detector import synthesize
+from snspd_pnr.waveforms.traces import Traces
 
 SAMPLES = 512
 

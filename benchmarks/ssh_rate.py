@@ -23,9 +23,9 @@ import snspd_pnr as pnr
 from snspd_pnr.gateware.adapters.numbered_packets import MARK
 from snspd_pnr.gateware.formats import EVENT
 from snspd_pnr.gateware.registers import address_of
-from snspd_pnr.host.driver.counters import COUNTER_SLOTS, SLOTS
 from snspd_pnr.host.transports.agent import PACKET_EVENTS
 from snspd_pnr.host.transports.ssh import ssh_command
+from snspd_pnr.results.counters import COUNTER_SLOTS, SLOTS
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests/helpers"))
 from loopback_ssh import LoopbackSsh, write_build

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from ..recordings import TracesLike, read_recordings
-from ..recordings.traces import Traces
 from ..support.arguments import check_types
 from ..support.errors import InputError
+from ..waveforms.digitizer import Digitizer, redigitize
+from ..waveforms.traces import Traces
 from .calibration import Calibration
-from .digitizer import Digitizer, redigitize
 from .learning.checks import check_alike
 from .learning.job import USUAL_TOLERANCE, Job, Request
 from .learning.learn import learn, learn_from_reference

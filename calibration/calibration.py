@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from ..recordings.traces import Unit
 from ..support.arguments import as_path, check_types, require_type
 from ..support.atomic import PathLike, atomic_path
 from ..support.checksums import CALIBRATION, sealed_json
@@ -16,9 +15,10 @@ from ..support.errors import InputError
 from ..support.jsonfile import Document, JsonFormat
 from ..support.notebook import axes_or_new, html_table, text_table
 from ..support.outputs import check_output
+from ..waveforms.traces import Unit
 from .display import draw_calibration, short_repr, summary_rows
-from .drift.memory import Setup
 from .preparation import Preparation
+from .pulse_template import Setup
 from .statistics import RecordingSummary, Statistics
 
 if TYPE_CHECKING:

@@ -7,7 +7,6 @@ from math import isclose
 from typing import cast
 
 from ..recordings.detector_names import LONE, check_names
-from ..recordings.traces import RATE_TOLERANCE
 from ..support.arguments import require_type
 from ..support.atomic import PathLike, atomic_path
 from ..support.checksums import CALIBRATION, sealed_json
@@ -15,6 +14,7 @@ from ..support.errors import InputError
 from ..support.jsonfile import Document, JsonFormat
 from ..support.notebook import html_table, text_table
 from ..support.outputs import check_output
+from ..waveforms.traces import RATE_TOLERANCE
 from .calibration import FILE_FORMAT as MEMBER_FORMAT
 from .calibration import SET_FORMAT_NAME, Calibration, CalibrationLike, read_calibration_file
 from .display import summary_rows

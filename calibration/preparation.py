@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..recordings.lazy import mapped_records
-from ..recordings.traces import RATE_TOLERANCE, Records, Traces, decimated
 from ..support.errors import CalibrationError, InputError
-from .digitizer import Digitizer, redigitize, value_limits
+from ..waveforms.digitizer import Digitizer, redigitize, value_limits
+from ..waveforms.lazy import mapped_records
+from ..waveforms.traces import RATE_TOLERANCE, Records, Traces, decimated
 
 # The drawn sync pulse is a Gaussian. Stored calibrations hold weights for it, so it must never change.
 DRAWN_OFFSET, DRAWN_SAMPLES = -24, 64

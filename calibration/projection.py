@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..recordings import TracesLike, read_traces
-from ..recordings.traces import Traces
+from ..waveforms.traces import Traces
 from .calibration import Calibration, CalibrationLike, Recovery, as_calibration
 from .windows import Windows, cut_windows, prepared, trigger_bank
 

@@ -7,10 +7,10 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from ..recordings.lazy import mapped_records
-from ..recordings.traces import Records, Traces
 from ..support.arguments import as_numbers, require_type
 from ..support.errors import InputError
+from ..waveforms.lazy import mapped_records
+from ..waveforms.traces import Records, Traces
 from .calibration import CODE_MAX, CODE_MIN, Calibration
 
 SINC_LOBES = 8

@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from ..recordings.traces import Traces
+from ..waveforms.traces import Traces
 from .calibration import Calibration
 from .learning.labels import Labels
 from .learning.training import TrainedFilter

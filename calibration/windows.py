@@ -8,8 +8,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from ..recordings.traces import RATE_TOLERANCE, UNKNOWN, Traces
 from ..support.errors import CalibrationError, InputError
+from ..waveforms.traces import RATE_TOLERANCE, UNKNOWN, Traces
 from .calibration import CODE_MAX, CODE_MIN, Calibration, Channel, Trigger
 
 WORD_BITS = 32

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from ..calibration.calibration import MAX_CLASSES, Calibration
 from ..calibration.display import class_labels
-from ..calibration.drift.memory import Margins
+from ..calibration.pulse_template import Margins
 from ..calibration.statistics import RecordingSummary, Statistics
 
 REFERENCE_ALONE = (

@@ -15,8 +15,8 @@ from .recording_options import (
 from .shared_options import add_shared
 
 if TYPE_CHECKING:
-    from ..host.events.table import Events
-    from ..recordings.traces import Traces
+    from ..results.events.table import Events
+    from ..waveforms.traces import Traces
 
 MOST_LINES = 6
 
@@ -39,9 +39,9 @@ def count_and_write(args: argparse.Namespace, count: Callable[..., Any], vcd: st
     """
     from ..calibration.calibration_set import as_calibration_or_set, calibrations_in
     from ..host.classify import read_for
-    from ..host.events.files import about_path, check_events_output, write_events
-    from ..recordings.traces import files_read
+    from ..results.events.files import about_path, check_events_output, write_events
     from ..support.arguments import as_path
+    from ..waveforms.traces import files_read
 
     inputs = [args.calibration, *recording_files(args.traces, args)]
     check_events_output(args.output, inputs, overwrite=args.overwrite)
@@ -72,7 +72,7 @@ def _channel_of(traces: "Traces") -> str:
 def _count_lines(events: "Events", top_class: int, adapted: bool) -> Iterator[str]:
     import numpy as np
 
-    from ..host.events.table import photons_label
+    from ..results.events.table import photons_label
 
     for photons, records in zip(*np.unique(events["photons"], return_counts=True), strict=True):
         yield f"{photons_label(photons, top_class):>12} {records:>10}"

@@ -4,7 +4,7 @@ import argparse
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from ..calibration.digitizer import Digitizer
+    from ..waveforms.digitizer import Digitizer
 
 
 def _band(text: str) -> tuple[float, float]:
@@ -24,7 +24,7 @@ def add_digitizer_options(parser: argparse.ArgumentParser) -> None:
 
 
 def read_digitizer(args: argparse.Namespace) -> "Digitizer":
-    from ..calibration.digitizer import PAPER_BAND_HZ, Digitizer
+    from ..waveforms.digitizer import PAPER_BAND_HZ, Digitizer
 
     band_hz = args.band or (PAPER_BAND_HZ if args.band_pass else None)
     return Digitizer(band_hz=band_hz, decimate=args.decimate, bits=args.bits)

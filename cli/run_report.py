@@ -9,14 +9,14 @@ from numpy.typing import NDArray
 
 from ..calibration.calibration import Calibration
 from ..calibration.drift.causes import changes_in_words
-from ..host.driver.counters import Counters
 from ..host.driver.gates import Gate, Gates
-from ..host.events.table import photons_label
 from ..host.health.adjustment import Correction
-from ..host.statistics.dead_time import DeadTimeError
-from ..host.statistics.distribution import Distribution
-from ..host.statistics.measure import statistics
-from ..host.statistics.results import Light
+from ..results.counters import Counters
+from ..results.events.table import photons_label
+from ..results.statistics.dead_time import DeadTimeError
+from ..results.statistics.distribution import Distribution
+from ..results.statistics.measure import statistics
+from ..results.statistics.results import Light
 from ..support.errors import InputError, PnrWarning
 from ..support.held_warnings import hold_warnings
 from .statistics_report import aligned

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from ..calibration.calibration import Calibration
 from ..calibration.drift.causes import changes_in_words
-from ..host.driver.counters import Counters, Histogram
 from ..host.monitor import MonitorReading
 from ..recordings.detector_names import LONE
+from ..results.counters import Counters, Histogram
 from .run_report import (
     corrected,
     corrected_lines,

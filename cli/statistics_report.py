@@ -6,7 +6,7 @@ from itertools import zip_longest
 
 import numpy as np
 
-from ..host.statistics.results import (
+from ..results.statistics.results import (
     FIGURE_NAMES,
     DetectorStatistics,
     LagCorrelation,

@@ -20,13 +20,13 @@ from ..gateware.formats import Flag, RawEvents
 from ..gateware.integer_model import measure
 from ..recordings.detector_names import Channels
 from ..recordings.recording import DetectorsLike, read_detectors_named
-from ..recordings.traces import Traces, chunks_together
+from ..results.events.table import REPLAYED, Events, decode_records, flag_misfits, joined, mark_untriggered
 from ..support.arguments import require_type
 from ..support.errors import CalibrationError, PnrWarning
 from ..support.progress import progress
+from ..waveforms.traces import Traces, chunks_together
 from .coincidences import require_paired_records, require_paired_rows
 from .driver.quantise import CODE_BITS, Quantised, quantise
-from .events.table import REPLAYED, Events, decode_records, flag_misfits, joined, mark_untriggered
 
 MANY_RECORDS = 5000  # even very dim light gives a click in so many
 WARNINGS = {

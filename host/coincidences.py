@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 
 from ..calibration.calibration import EDGE_LAG, Calibration
 from ..gateware.formats import Flag
-from ..recordings.lazy import rows_of, rows_per_chunk
-from ..recordings.traces import Traces
+from ..results.events.table import Events
 from ..support.errors import CalibrationError
-from .events.table import Events
+from ..waveforms.lazy import rows_of, rows_per_chunk
+from ..waveforms.traces import Traces
 
 MOST_PERIODS = 48  # the core's reach, with an 80 MHz laser
 SIGMAS = 5

@@ -13,11 +13,12 @@ from numpy.typing import NDArray
 from ..calibration.calibration_set import CalibrationsLike, calibrations_in
 from ..gateware.settings import register_values, staged_values
 from ..gateware.stages import stages_of
+from ..results.counters import Counters, CounterSet, Histogram
+from ..results.events.table import Events
 from ..support.arguments import check_types, is_one_of, require_type
 from ..support.atomic import PathLike
 from ..support.errors import DeviceError, InputError, PnrWarning
 from .driver.control import Control
-from .driver.counters import Counters, CounterSet, Histogram
 from .driver.gates import (
     Gate,
     GateLike,
@@ -34,7 +35,6 @@ from .driver.quantise import Quantised
 from .driver.register_access import Registers
 from .driver.spots import spot_settings
 from .event_stream import TIMEOUT_S, EventStream, check_stream
-from .events.table import Events
 from .health.adjustment import read_adjustment
 from .health.watch import SetupWatch, check_tracking
 from .transports import PlainTransport, Transport, mmio, rfsoc, uart  # noqa: F401 (they register their schemes)

@@ -4,11 +4,11 @@ import time
 from collections.abc import Iterator
 
 from ..calibration.drift.findings import Finding
+from ..results.events.table import Events
 from ..support.arguments import require_type
 from ..support.errors import DeviceError, InputError
 from ..support.timeout import IdleTimeout, checked_timeout
 from .driver.control import Control
-from .events.table import Events
 from .health.adjustment import Correction
 from .health.watch import SetupWatch
 

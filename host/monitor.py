@@ -12,15 +12,15 @@ from numpy.typing import NDArray
 from ..calibration.calibration_set import CalibrationsLike
 from ..calibration.drift.changes import Changes
 from ..calibration.drift.findings import Finding
+from ..results.counters import Counters, Histogram
+from ..results.statistics.distribution import Distribution, distribution
 from ..support.arguments import check_types
 from ..support.errors import DeviceError, InputError
 from .device import Device, check_device, gates_to_carry_on
-from .driver.counters import Counters, Histogram
 from .driver.gates import Gate, GateLike, Gates, GatesLike, gates_in, with_gates
 from .driver.loading import Inputs, lone_or_all
 from .health.detector_watch import DetectorWatch
 from .health.watch import SetupWatch, check_tracking
-from .statistics.distribution import Distribution, distribution
 
 RECENT_READINGS = 10
 

@@ -14,6 +14,12 @@ from numpy.typing import NDArray
 from ..calibration.calibration_set import CalibrationsLike, calibrations_in
 from ..calibration.drift.findings import Finding
 from ..gateware.formats import Flag
+from ..results.counters import SHARED, Counters, CounterSet, Histogram
+from ..results.events.about import UNFINISHED, About, describe
+from ..results.events.files import check_events_output
+from ..results.events.growing_file import GrowingFile
+from ..results.events.table import flag_misfits
+from ..results.statistics.distribution import Distribution, distribution
 from ..support.arguments import as_path, check_types
 from ..support.atomic import PathLike
 from ..support.errors import DeviceError, InputError, PnrWarning
@@ -23,17 +29,11 @@ from ..support.progress import progress
 from ..support.signals import cleaning_up, uninterrupted
 from .classify import WARNINGS
 from .device import Device, check_device, gates_to_carry_on
-from .driver.counters import SHARED, Counters, CounterSet, Histogram
 from .driver.gates import Gate, GateLike, Gates, GatesLike
 from .driver.loading import Inputs, LoadedDetector, lone_or_all
 from .driver.run import Run
 from .event_stream import TIMEOUT_S, EventStream, check_stream
-from .events.about import UNFINISHED, About, describe
-from .events.files import check_events_output
-from .events.growing_file import GrowingFile
-from .events.table import flag_misfits
 from .health.adjustment import Correction
-from .statistics.distribution import Distribution, distribution
 
 FLUSH_S = 1.0
 FLUSH_ROWS = 1 << 17

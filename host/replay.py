@@ -15,13 +15,13 @@ from ..gateware.formats import RAW_EVENT, RawEvents, TriggerSource
 from ..gateware.integer_model import Beats, measure, since_click_code
 from ..gateware.registers import address_of
 from ..gateware.settings import Settings
-from ..recordings.traces import Traces
+from ..results.events.table import Events
 from ..support.errors import DeviceError
+from ..waveforms.traces import Traces
 from .classify import events_of_all
 from .device import Device
 from .driver.loading import LoadedDetector
 from .driver.register_access import Registers
-from .events.table import Events
 
 COMPARED = ["projection", "photons", "flags", "since_click"]
 

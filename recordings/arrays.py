@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 from ..support.arguments import is_one_of
 from ..support.errors import InputError
+from ..waveforms.lazy import block, rows_of, transposed
+from ..waveforms.traces import CHUNK_SAMPLES, PER_RECORD, Records
 from . import axes, vocabulary
 from .contents import Contents, FileChannel, InputFile, code_limits, in_volts
-from .lazy import block, rows_of, transposed
-from .traces import CHUNK_SAMPLES, PER_RECORD, Records
 from .tree import (
     EVERY_CHANNEL,
     OUR_CHANNELS,

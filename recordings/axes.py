@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..waveforms.lazy import LazyRecords, block, scaled
+from ..waveforms.traces import TRIGGER_OFFSETS, Records
 from . import vocabulary
 from .contents import (
     FileChannel,
@@ -18,10 +20,8 @@ from .contents import (
     with_trigger_offsets,
     with_trigger_times,
 )
-from .lazy import LazyRecords, block, scaled
 from .options import SECONDS, VOLTS
 from .overloads import is_measured
-from .traces import TRIGGER_OFFSETS, Records
 
 MOST_CHANNELS = 8  # more similar arrays or columns than this are taken for records, not channels
 SLOWEST_RATE = 1e4  # a step of 0.2 ns, in microseconds, gives 5000

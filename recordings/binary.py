@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from ..support.errors import InputError
-from .lazy import LazyRecords
+from ..waveforms.lazy import LazyRecords
 
 Pair = tuple[int, int]
 

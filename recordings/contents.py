@@ -13,10 +13,10 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from ..support.errors import InputError, PnrError, PnrWarning
+from ..waveforms.lazy import rows_of, scaled, stacked
+from ..waveforms.traces import TRIGGER_FIELDS, TRIGGER_OFFSETS, TRIGGER_TIMES, Limits, Records
 from .binary import BinaryFile
-from .lazy import rows_of, scaled, stacked
 from .options import ReadOptions
-from .traces import TRIGGER_FIELDS, TRIGGER_OFFSETS, TRIGGER_TIMES, Limits, Records
 
 PerRecord = Mapping[str, NDArray[Any]]
 

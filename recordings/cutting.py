@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 
 from ..support.errors import InputError
 from ..support.progress import progress
+from ..waveforms.lazy import LazyRecords, block, blocks
+from ..waveforms.sync_level import level_in_pulse_train
+from ..waveforms.traces import CHUNK_SAMPLES, UNKNOWN_GAP_S, Records, Traces
 from .contents import warn
-from .lazy import LazyRecords, block, blocks
 from .options import ReadOptions
 from .overloads import is_measured
 from .pulses import some_records
-from .sync_level import level_in_pulse_train
-from .traces import CHUNK_SAMPLES, UNKNOWN_GAP_S, Records, Traces
 
 MANY_PULSES = 32  # a lone record with this many sync pulses is cut even without --cut
 SHORTEST_PERIOD = 16

@@ -9,16 +9,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..support.progress import progress
+from ..waveforms.lazy import blocks
+from ..waveforms.traces import TRIGGER_OFFSETS, Traces, require_samples, unit_of
 from .choice import choose, stated_detectors
 from .contents import FileChannel, code_limits, warn
 from .detector_names import LONE, named_channels
-from .lazy import blocks
 from .overloads import SMALLEST_MARK, is_measured
 from .parts import by_channel, join, join_per_record, read_parts
 from .pulses import find_pulses, some_records
 from .recording import DetectorsLike, Selectors, assemble, parse_options, read_detectors, showing
 from .sources import describe, find_files
-from .traces import TRIGGER_OFFSETS, Traces, require_samples, unit_of
 from .tree import EVERY_CHANNEL
 from .unwritten import refusing_unwritten
 from .vocabulary import role_of

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..support.errors import InputError
+from ..waveforms.traces import RATE_TOLERANCE, Traces
 from .detector_names import check_names
-from .traces import RATE_TOLERANCE, Traces
 
 COMPARED_RECORDS = 8
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .lazy import LazyRecords, block, blocks
-from .traces import Limits, Records, Traces
+from ..waveforms.lazy import LazyRecords, block, blocks
+from ..waveforms.traces import Limits, Records, Traces
 
 SMALLEST_MARK = 1e20  # Keysight's 99.999E+30 is the smallest, and may have been scaled from microvolts
 MARKS = (-9.9e37, 9.9e37)  # SCPI's infinities, which unlike IEEE's can be filtered and scaled

@@ -13,15 +13,8 @@ from numpy.typing import NDArray
 
 from ..support.errors import InputError
 from ..support.progress import progress
-from . import vocabulary
-from .contents import FileChannel, InputFile, Parts, warn
-from .formats import read_file
-from .formats.text_end import all_end_in_a_digit
-from .lazy import folded, stacked
-from .options import ReadOptions
-from .overloads import marks_at
-from .sources import describe
-from .traces import (
+from ..waveforms.lazy import folded, stacked
+from ..waveforms.traces import (
     RATE_TOLERANCE,
     SELECTIONS,
     SETTINGS,
@@ -32,6 +25,13 @@ from .traces import (
     UNKNOWN_GAP_S,
     unit_of,
 )
+from . import vocabulary
+from .contents import FileChannel, InputFile, Parts, warn
+from .formats import read_file
+from .formats.text_end import all_end_in_a_digit
+from .options import ReadOptions
+from .overloads import marks_at
+from .sources import describe
 
 MOST_WARNINGS = 6
 LARGEST = {TRIGGER_OFFSETS: 1e16, TRIGGER_TIMES: 1e10}  # nearly three hours, and three centuries

@@ -13,9 +13,9 @@ from ..support.atomic import PathLike
 from ..support.checksums import PICTURE
 from ..support.errors import InputError
 from ..support.outputs import sealed_output
+from ..waveforms.traces import Traces, require_samples
 from .inspection import Inspection, pick_examples
 from .pulses import some_records
-from .traces import Traces, require_samples
 
 MOST_PANELS = 16
 

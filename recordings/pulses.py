@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from .lazy import block
+from ..waveforms.lazy import block
+from ..waveforms.traces import CHUNK_SAMPLES, Records
 from .overloads import is_measured
-from .traces import CHUNK_SAMPLES, Records
 
 PULSE_SIGMAS = 6.5
 STRETCHES = 8  # into which a record is split to find its quietest part

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..support.arguments import is_one_of
 from ..support.errors import InputError
+from ..waveforms.traces import TRIGGER_OFFSETS, Traces, require_short_records
 from .choice import choose, stated_detectors
 from .contents import FileChannel, Parts, warn
 from .cutting import cut_at_sync
@@ -29,7 +30,6 @@ from .parts import (
     same_rate,
 )
 from .sources import Files, by_mu, describe, find_files, is_pattern
-from .traces import TRIGGER_OFFSETS, Traces, require_short_records
 from .tree import OUR_CHANNELS
 from .unwritten import refusing_unwritten
 

@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..support.errors import InputError
+from ..waveforms.lazy import block
+from ..waveforms.traces import PER_RECORD, SETTINGS, SHARED_FIELDS, TRIGGER_FIELDS, Limits, Records
 from .binary import ByteSource
 from .contents import InputFile, PerRecord
-from .lazy import block
-from .traces import PER_RECORD, SETTINGS, SHARED_FIELDS, TRIGGER_FIELDS, Limits, Records
 from .vocabulary import METADATA, key_of
 
 FORMAT_VERSION = 4  # the latest that is read

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..support.errors import InputError
+from ..waveforms.lazy import LazyRecords, block, rows_per_chunk
+from ..waveforms.traces import LONGEST_RECORD, Records
 from .contents import FileChannel
-from .lazy import LazyRecords, block, rows_per_chunk
 from .pulses import some_records
-from .traces import LONGEST_RECORD, Records
 
 SHORTEST_RECORD = 16
 BASELINE_SAMPLES = 8

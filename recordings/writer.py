@@ -24,11 +24,8 @@ from ..support.errors import InputError
 from ..support.outputs import check_output
 from ..support.progress import progress
 from ..support.write_log import WriteLog
-from .contents import warn
-from .detector_names import LONE
-from .lazy import blocks
-from .recording import DetectorsLike, read_detectors
-from .traces import (
+from ..waveforms.lazy import blocks
+from ..waveforms.traces import (
     ARRAYS,
     PER_RECORD,
     SELECTIONS,
@@ -41,6 +38,9 @@ from .traces import (
     Traces,
     files_read,
 )
+from .contents import warn
+from .detector_names import LONE
+from .recording import DetectorsLike, read_detectors
 from .tree import DETECTOR_MARK, stored_name
 
 Recording = Traces | Mapping[str, Traces]

@@ -11,9 +11,9 @@ from ..calibration.calibration import Calibration
 from ..calibration.display import class_labels
 from ..gateware.config import CoreConfig
 from ..host.device import Device
-from ..host.events.files import check_events_output, write_events
-from ..host.events.table import Events
 from ..recordings import write_traces
+from ..results.events.files import check_events_output, write_events
+from ..results.events.table import Events
 from ..support.arguments import as_path
 from ..support.atomic import PathLike
 from ..support.checksums import CALIBRATION, PICTURE, SYNTHETIC

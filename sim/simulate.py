@@ -9,10 +9,10 @@ from ..gateware.config import CoreConfig
 from ..host.classify import Calibrations, Detectors, counted_together, read_for
 from ..host.device import Device, check_device
 from ..host.driver.loading import LoadedDetector, placed
-from ..host.events.table import Events
 from ..host.replay import replay
 from ..recordings.detector_names import Channels
 from ..recordings.recording import DetectorsLike
+from ..results.events.table import Events
 from ..support.atomic import PathLike
 from ..support.checksums import WAVEFORMS
 from ..support.errors import CalibrationError, InputError, PnrWarning

@@ -1,7 +1,17 @@
 """What the package raises and warns. Each message names the cause and the remedy."""
 
+import warnings
 
-class PnrError(Exception):
+
+class Coded(Exception):
+    """A message for people, and a `code` for programs. The code stays when the words change."""
+
+    def __init__(self, message: str, code: str = "") -> None:
+        super().__init__(message)
+        self.code = code
+
+
+class PnrError(Coded):
     """Any refusal. The command line prints these without a traceback."""
 
 
@@ -21,5 +31,9 @@ class BuildError(PnrError):
     """A tool that is missing or failed, or a design that missed its timing."""
 
 
-class PnrWarning(UserWarning):
-    """Something was assumed, or the result deserves a second look."""
+class PnrWarning(Coded, UserWarning):
+    """Something was assumed, or the result should be checked."""
+
+
+def warn(message: str, code: str) -> None:
+    warnings.warn(PnrWarning(message, code), stacklevel=3)

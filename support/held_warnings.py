@@ -12,12 +12,17 @@ def hold_warnings() -> AbstractContextManager[list[warnings.WarningMessage]]:
     return warnings.catch_warnings(record=True, action="always", category=PnrWarning)
 
 
-def release_warnings(held: Iterable[warnings.WarningMessage]) -> list[str]:
+def release_warnings(
+    held: Iterable[warnings.WarningMessage], reword: Callable[[str], str] = str
+) -> list[str]:
     """Show each distinct warning once, and return the texts of our own."""
-    distinct = dict.fromkeys((str(one.message), one.category) for one in held)
-    for text, category in distinct:
-        warnings.warn(text, category, stacklevel=3)
-    return [text for text, category in distinct if issubclass(category, PnrWarning)]
+    texts = []
+    for text, warning in {reword(str(record.message)): record.message for record in held}.items():
+        if isinstance(warning, PnrWarning):
+            warning = PnrWarning(text, warning.code)
+            texts.append(text)
+        warnings.warn(warning, stacklevel=3)
+    return texts
 
 
 @contextmanager
@@ -38,7 +43,6 @@ def reworded(reword: Callable[[str], str]) -> Iterator[None]:
         with hold_warnings() as held:
             yield
     except PnrError as error:
-        raise type(error)(reword(str(error))) from error
+        raise type(error)(reword(str(error)), error.code) from error
     finally:
-        for text, category in dict.fromkeys((reword(str(one.message)), one.category) for one in held):
-            warnings.warn(text, category, stacklevel=4)
+        release_warnings(held, reword)

@@ -5,6 +5,7 @@ import re
 import runpy
 import tomllib
 from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -15,13 +16,15 @@ ROOT = Path(__file__).parents[1]
 # Each folder with its subfolders. A folder may import only from those before it.
 LAYERS = {
     "support": [],
+    "waveforms": [],
     "recordings": ["formats"],
     "calibration": ["pulses", "learning", "peaks", "drift", "analysis", "analysis/report"],
     "gateware": ["parts", "timing", "channel", "readout", "adapters", "adapters/uart"],
-    "host": ["driver", "transports", "capture", "events", "health", "statistics"],
+    "results": ["events", "statistics"],
+    "host": ["driver", "transports", "capture"],
     "boards": ["export", "lattice", "rfsoc"],
     "sim": ["detector", "engines"],
-    "cli": ["commands"],
+    "cli": [],
 }
 FOLDERS = {*LAYERS, *(f"{layer}/{room}" for layer, rooms in LAYERS.items() for room in rooms)}
 FILE_ACCESS = {"open", "read_text", "read_bytes", "write_text", "write_bytes", "atomic_path"}
@@ -56,8 +59,29 @@ def test_folders_import_only_from_those_above_and_relatively(layer):
     assert [(path, name) for path, name in ours if name[0] != "." or name[1] not in allowed] == []
 
 
-def test_the_driver_knows_nothing_of_drift():
-    assert [path for path, name in imports("host/driver") if {"drift", "health"} & set(name)] == []
+def file_of(parts):
+    """The file that holds an imported name, which may be a module itself."""
+    for path in (Path(*parts), Path(*parts[:-1])):
+        for file in (path.with_suffix(".py"), path / "__init__.py"):
+            if (ROOT / file).exists():
+                return file
+
+
+@pytest.mark.parametrize("depth", [2, None], ids=["rooms", "files"])
+@pytest.mark.parametrize("layer", LAYERS)
+def test_no_imports_run_in_a_circle(layer, depth):
+    """Those inside functions and those for the type checker count too."""
+    graph = TopologicalSorter()
+    for path, name in imports(layer):
+        if name[0] == "." and (here := path.parts[:depth]) != (there := file_of(name[1:]).parts[:depth]):
+            graph.add(here, there)
+    assert list(graph.static_order())  # a circle raises an error that names its files
+
+
+def test_the_driver_knows_nothing_of_drift_or_of_the_layer_above_it():
+    ours = [(path, name) for path, name in imports("host/driver") if name[0] == "."]
+    above = [path for path, name in ours if name[1] == "host" and name[2] not in ("driver", "transports")]
+    assert above + [path for path, name in ours if "drift" in name] == []
 
 
 def test_the_folders_are_those_of_the_layout_and_no_others():

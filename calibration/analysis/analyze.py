@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from ...recordings import TracesLike
-from ...recordings.traces import Traces
 from ...support.arguments import check_types
 from ...support.errors import CalibrationError, PnrWarning
 from ...support.held_warnings import hold_warnings, noted_warnings, release_warnings
 from ...support.progress import announce
+from ...waveforms.digitizer import MIN_SAMPLES, PAPER_BAND_HZ, Digitizer, redigitize
+from ...waveforms.traces import Traces
 from ..calibrate import open_recordings, plan_for
 from ..calibration import Calibration
-from ..digitizer import MIN_SAMPLES, PAPER_BAND_HZ, Digitizer, redigitize
 from ..drift.findings import findings_in, in_sentences
 from ..drift.stretches import assess_recording
 from ..learning.job import Job, Request

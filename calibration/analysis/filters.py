@@ -3,9 +3,9 @@
 import warnings
 from dataclasses import dataclass, replace
 
-from ...recordings.traces import Traces
 from ...support.errors import CalibrationError, PnrWarning
 from ...support.progress import announce
+from ...waveforms.traces import Traces
 from ..calibrate import Plan
 from ..calibration import Calibration
 from ..learning.job import METHODS, Job

@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import fft
 
 from ...recordings import TracesLike, read_traces
-from ...recordings.edges import Edge, find_edge
-from ...recordings.traces import Traces
 from ...support.arguments import as_numbers
 from ...support.errors import CalibrationError
+from ...waveforms.edges import Edge, find_edge
+from ...waveforms.traces import Traces
 from ..learning.paper import slope_per_ps
 from ..peaks.shapes import Floats
 

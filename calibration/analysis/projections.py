@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...recordings.traces import Traces
 from ...support.progress import progress
+from ...waveforms.traces import Traces
 from ..calibration import Calibration
 from ..preparation import with_drawn_sync
 from ..projection import Projected, project_events

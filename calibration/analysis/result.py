@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...recordings.traces import Unit
+from ...waveforms.traces import Unit
 from ..calibration import Calibration
 from ..peaks.light import Law
 from ..peaks.model import PeakFit

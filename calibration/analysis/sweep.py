@@ -10,10 +10,10 @@ from typing import Literal
 import numpy as np
 
 from ...recordings import TracesLike, read_traces
-from ...recordings.traces import Records, Traces
 from ...support.errors import CalibrationError, PnrWarning
 from ...support.progress import progress
-from ..digitizer import MIN_SAMPLES, PAPER_BAND_HZ, Digitizer, redigitize
+from ...waveforms.digitizer import MIN_SAMPLES, PAPER_BAND_HZ, Digitizer, redigitize
+from ...waveforms.traces import Records, Traces
 from ..learning.job import Job, Request
 from ..learning.learn import learn
 from ..peaks.joint import fit_peaks

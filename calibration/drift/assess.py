@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...recordings.traces import Traces
+from ...waveforms.traces import Traces
 from ..calibration import Calibration
 from ..peaks.shapes import Floats
 from .causes import name_causes

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from ...recordings.traces import Traces
+from ...waveforms.traces import Traces
 from ..calibration import Calibration
 from .changes import UNCHANGED, Changes
 from .estimate import LOUDER, OTHER_SHAPE, OTHER_SYNC_SHAPE, Drift

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...recordings.lazy import mapped_records
-from ...recordings.traces import Records, Traces
+from ...waveforms.lazy import mapped_records
+from ...waveforms.traces import Records, Traces
 from ..calibration import Calibration, Channel
 from ..preparation import Preparation
 from ..rewiring import shifted

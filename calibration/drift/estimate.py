@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ...recordings.traces import Traces
+from ...waveforms.traces import Traces
 from ..calibration import Calibration
 from ..peaks.shapes import Floats
 from ..pulses.gather import LONG_AGO

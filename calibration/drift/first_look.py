@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...recordings.edges import find_edge
-from ...recordings.sync_level import LOWEST_LEVEL
-from ...recordings.traces import Traces
+from ...waveforms.edges import find_edge
+from ...waveforms.sync_level import LOWEST_LEVEL
+from ...waveforms.traces import Traces
 from ..calibration import CODE_MAX, CODE_MIN, Calibration
 from ..peaks.shapes import Floats
 from ..pulses.click_test import CLICK_LEVEL

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...recordings.traces import Traces
+from ...waveforms.traces import Traces
 from ..calibration import Calibration
 from ..peaks.shapes import Floats
 from ..projection import corrected_sum_ps, is_click, is_on_time
+from ..pulse_template import Setup, pulse_terms
 from ..windows import Windows, cut_windows
-from .memory import Setup, pulse_terms
 from .response import Movement
 
 ODD = 2.5  # times the usual departure: a dark count beside the pulse, which would sway a mean

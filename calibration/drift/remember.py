@@ -7,15 +7,15 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from ...recordings.traces import Traces
+from ...waveforms.traces import Traces
 from ..calibration import Calibration, Channel
 from ..learning.paper import slope_per_ps
 from ..learning.regression import noise_of
 from ..peaks.shapes import Floats
 from ..projection import corrected_sum_ps, is_on_time
+from ..pulse_template import TERMS, Margins, Setup, SnspdMemory, SyncMemory, pulse_terms
 from ..windows import Windows
 from .changes import UNCHANGED, Changes, as_records, for_codes, undone
-from .memory import TERMS, Margins, Setup, SnspdMemory, SyncMemory, pulse_terms
 from .readings import (
     ODD,
     Sight,

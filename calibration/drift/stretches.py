@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...recordings.traces import Traces
 from ...support.progress import progress
+from ...waveforms.traces import Traces
 from ..calibration import Calibration
 from .assess import Assessment, assess
 from .changes import UNCHANGED, Changes, for_codes, in_codes

@@ -4,8 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 from functools import cache
 
-from ...recordings.traces import Traces
 from ...support.errors import CalibrationError
+from ...waveforms.traces import Traces
 from ..calibration import Calibration
 from ..windows import prepared
 from .findings import Finding

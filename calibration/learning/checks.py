@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ...recordings.traces import RATE_TOLERANCE, Traces
 from ...support.errors import CalibrationError
+from ...waveforms.traces import RATE_TOLERANCE, Traces
 from ..peaks.histogram import ENOUGH_CLICKS
 from ..pulses.gather import RecordingCounts
 from ..pulses.mean_pulse import MeanPulse

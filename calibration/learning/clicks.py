@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...recordings.traces import Traces
+from ...waveforms.traces import Traces
 from ..calibration import Calibration
 from ..peaks.shapes import Floats
 from ..pulses.click_test import baseline_samples, pulse_heights

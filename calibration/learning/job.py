@@ -6,9 +6,9 @@ from functools import cached_property
 from numbers import Real
 from typing import Literal
 
-from ...recordings.traces import Traces
 from ...support.arguments import is_one_of
 from ...support.errors import InputError
+from ...waveforms.traces import Traces
 from ..calibration import MAX_CLASSES, Calibration
 from ..peaks.light import LAWS, Law
 from ..peaks.model import MIN_CLASSES

@@ -30,16 +30,14 @@ class Problem(NamedTuple):
 
 
 class Refusal(CalibrationError):
-    code: str | None = None
+    pass
 
 
 def report(problems: Iterable[Problem]) -> None:
     """Warn of each remark, up to the first real problem, and refuse that."""
     for code, text in problems:
         if code != "remark":
-            refusal = Refusal(text)
-            refusal.code = code
-            raise refusal
+            raise Refusal(text, code)
         warnings.warn(text, PnrWarning, stacklevel=4)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from ...recordings.edges import Edge
+from ...waveforms.edges import Edge
 from ..calibration import Calibration, ClickTest
 from ..peaks.histogram import ENOUGH_CLICKS
 from ..peaks.visible import median_and_width, visible_peaks

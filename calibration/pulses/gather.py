@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from ...recordings.traces import Traces
 from ...support.progress import progress
+from ...waveforms.traces import Traces
 from ..calibration import Calibration
 from ..projection import is_click, is_clipped
 from ..windows import Windows, cut_windows, take_windows, to_codes

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ...recordings.edges import Edge, find_edge
+from ...waveforms.edges import Edge, find_edge
 from ..peaks.histogram import ENOUGH_CLICKS, MIN_CLICKS
 from ..peaks.visible import SIGNIFICANT
 from .click_test import guard_samples, respond

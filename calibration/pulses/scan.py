@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...recordings.traces import Traces
 from ...support.errors import CalibrationError, InputError
 from ...support.progress import progress
+from ...waveforms.traces import Traces
 from ..peaks.histogram import ENOUGH_CLICKS
 
 PREVIEW_SAMPLES = 1 << 21  # of each channel, for each of two recordings; more recordings share twice as many

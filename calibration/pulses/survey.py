@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from ...recordings.edges import find_edge
-from ...recordings.traces import Traces
 from ...support.errors import CalibrationError
+from ...waveforms.edges import find_edge
+from ...waveforms.traces import Traces
 from ..calibration import EDGE_LAG, Trigger
 from ..peaks.histogram import ENOUGH_CLICKS, MIN_CLICKS
 from ..windows import find_triggers, snspd_lead, take_windows

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ...recordings.sync_level import find_sync_level, rest_level
+from ...waveforms.sync_level import find_sync_level, rest_level
 from ..calibration import Trigger
 from .mean_pulse import MeanPulse
 from .scale import Scale

@@ -11,7 +11,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from ...host.events.table import photons_label
+    from ...results.events.table import photons_label
     from ...sim.demo import demo
 
     result = demo(args.output, overwrite=args.overwrite)

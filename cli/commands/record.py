@@ -29,8 +29,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from ...host.device import open_device
     from ...host.driver.loading import by_name
-    from ...host.events.files import check_events_output
     from ...host.recorder import record
+    from ...results.events.files import check_events_output
     from ..run_report import (
         corrected,
         distribution_lines,

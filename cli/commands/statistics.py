@@ -53,13 +53,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from ...host.events.files import read_about
-    from ...host.statistics.measure import statistics
     from ...recordings.detector_names import LONE
+    from ...results.events.files import read_about
+    from ...results.statistics.measure import statistics
     from ..statistics_report import statistics_lines
 
     if args.output:
-        from ...host.statistics.paper import check_statistics_folder, write_statistics  # slow to import
+        from ...results.statistics.paper import check_statistics_folder, write_statistics  # slow to import
 
         detectors = args.detectors or read_about(args.events).get("detectors", [LONE])
         check_statistics_folder(args.output, detectors, overwrite=args.overwrite)

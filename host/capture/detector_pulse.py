@@ -10,10 +10,10 @@ from scipy import ndimage, signal
 from ...calibration.calibration import CODE_MAX, EDGE_LAG
 from ...calibration.pulses.placement import default_window, lay_out
 from ...calibration.pulses.survey import survey
-from ...recordings.edges import Edge, find_edge
-from ...recordings.traces import Traces
 from ...support.errors import DeviceError, PnrWarning
 from ...support.timeout import IdleTimeout
+from ...waveforms.edges import Edge, find_edge
+from ...waveforms.traces import Traces
 from .levels import change_noise, check_clipping
 from .scope import Scope, View
 

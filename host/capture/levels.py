@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from ...calibration.pulses.scale import adc_step, choose_scale
 from ...calibration.pulses.scan import scan
 from ...gateware.channel.window_checks import is_clipped
-from ...recordings.traces import CHUNK_SAMPLES, Traces
 from ...support.errors import DeviceError, PnrWarning
+from ...waveforms.traces import CHUNK_SAMPLES, Traces
 
 MEDIAN_SIGMAS = 0.6745  # the median distance of Gaussian noise from its mean
 NAMES = {"snspd": "SNSPD", "sync": "sync"}

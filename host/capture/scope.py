@@ -10,9 +10,9 @@ from ...calibration.calibration import CODE_MAX
 from ...gateware.formats import SPOT_NOTE_WORDS, CaptureMode, RawEvents, TriggerSource
 from ...gateware.readout.capture import split_rows, unroll
 from ...gateware.settings import ChannelSettings, Settings, on_one_core
-from ...recordings.traces import Traces
 from ...support.errors import DeviceError
 from ...support.timeout import IdleTimeout
+from ...waveforms.traces import Traces
 from ..driver.control import Control
 from ..driver.quantise import CODE_BITS
 from ..driver.register_access import Registers

@@ -10,12 +10,12 @@ import numpy as np
 
 from ...gateware.formats import TriggerSource
 from ...recordings.detector_names import LONE, check_names
-from ...recordings.traces import RATE_TOLERANCE, Traces
 from ...support.arguments import check_types, require_type
 from ...support.errors import DeviceError, InputError, PnrWarning
 from ...support.held_warnings import reworded
 from ...support.progress import announce, progress
 from ...support.timeout import checked_timeout
+from ...waveforms.traces import RATE_TOLERANCE, Traces
 from ..device import Device, check_device
 from ..driver.loading import lone_or_all
 from .detector_pulse import FoundPulse, find_pulse

@@ -7,10 +7,10 @@ from numpy.typing import NDArray
 
 from ...calibration.calibration import CODE_MAX, CODE_MIN
 from ...gateware.formats import TriggerSource
-from ...recordings.sync_level import find_sync_level
-from ...recordings.traces import Traces
 from ...support.errors import DeviceError
 from ...support.timeout import IdleTimeout
+from ...waveforms.sync_level import find_sync_level
+from ...waveforms.traces import Traces
 from .levels import change_noise, check_clipping
 from .scope import Scope, View
 

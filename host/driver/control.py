@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from ...gateware.formats import RawEvents, unpack_events
 from ...gateware.registers import address_of
 from ...gateware.settings import Settings, register_values
+from ...results.counters import COUNTER_SLOTS, COUNTERS, SLOTS, WAITING_SLOT, Counters, wide
 from ...support.errors import DeviceError, PnrWarning
 from ..transports import Words
-from .counters import COUNTER_SLOTS, COUNTERS, SLOTS, WAITING_SLOT, Counters, wide
 from .dma import PacketReader
 from .loading import for_all_inputs
 from .register_access import Registers, Values, ring_spans, span

@@ -3,10 +3,10 @@
 import numpy as np
 
 from ...gateware.adapters.numbered_packets import MARK, TRAILER_MARK, TRAILER_SENT, TRAILER_TOKEN
+from ...results.counters import wide
 from ...support.errors import DeviceError
 from ...support.timeout import IdleTimeout
 from ..transports import Words
-from .counters import wide
 
 STALL_S = 2.5
 CHUNK_WORDS = 1 << 17  # so few stay in the processor's cache, and decode three times faster

@@ -10,7 +10,7 @@ from ...calibration.pulses.click_test import guard_samples
 from ...calibration.pulses.placement import MIN_WINDOW
 from ...gateware.settings import ChannelSettings, on_one_core
 from ...gateware.stages import stages_of
-from ...recordings.edges import find_edge
+from ...waveforms.edges import find_edge
 from .loading import LoadedDetector
 
 

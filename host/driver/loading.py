@@ -10,8 +10,8 @@ from typing import Any, Self, TypeVar
 from ...calibration.calibration import Calibration
 from ...gateware.config import MAX_DETECTORS, CoreConfig
 from ...gateware.settings import Settings, on_one_core
-from ...recordings.traces import RATE_TOLERANCE
 from ...support.errors import CalibrationError, InputError
+from ...waveforms.traces import RATE_TOLERANCE
 from .quantise import Quantised, quantise
 
 T = TypeVar("T")

@@ -13,9 +13,9 @@ from ...calibration.windows import Windows, cut_windows
 from ...gateware.config import CoreConfig
 from ...gateware.formats import TriggerSource
 from ...gateware.settings import ChannelSettings, Settings
-from ...recordings.traces import Traces
 from ...support.arguments import require_type
 from ...support.errors import CalibrationError, PnrWarning
+from ...waveforms.traces import Traces
 
 CODE_BITS = 16
 

@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 from ...gateware.config import CoreConfig
 from ...gateware.formats import Flag, RawEvents
 from ...recordings.detector_names import LONE
+from ...results.counters import COUNTER_SLOTS, SLOTS, Counters, CounterSet, Histogram
+from ...results.events.table import Events, decode, joined
 from ...support.errors import DeviceError
 from ..coincidences import MOST_ROWS, require_paired_rows
-from ..events.table import Events, decode, joined
-from .counters import COUNTER_SLOTS, SLOTS, Counters, CounterSet, Histogram
 from .dma import PacketReader
 from .loading import LoadedDetector, lone_or_all
 from .quantise import Quantised

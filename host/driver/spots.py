@@ -10,11 +10,11 @@ from ...gateware.formats import SINCE_UNKNOWN, SPOT_NOTE, SPOT_NOTE_WORDS
 from ...gateware.readout.capture import split_rows, unroll
 from ...gateware.registers import SPOT_GAP_BITS
 from ...gateware.settings import Settings
-from ...recordings.traces import UNKNOWN
+from ...results.counters import wide
+from ...waveforms.traces import UNKNOWN
 from ..transports import Transport, Words
 from .conditions import named
 from .control import Control
-from .counters import wide
 from .loading import LoadedDetector
 from .quantise import CODE_BITS, Quantised
 from .register_access import ring_spans, span

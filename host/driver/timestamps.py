@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ...recordings.traces import UNKNOWN
+from ...waveforms.traces import UNKNOWN
 
 SLACK = 1 / 8  # of a wrap, for the delays of the link and of the core
 CLOCK_ERROR = 1e-4  # between the host's clock and the core's

@@ -17,11 +17,11 @@ from ...calibration.drift.findings import Finding
 from ...calibration.drift.response import Response
 from ...calibration.drift.stretches import Stretch, assess_recording
 from ...calibration.windows import prepared
-from ...recordings.traces import Traces
+from ...results.events.about import describe
+from ...results.events.table import Events
 from ...support.errors import CalibrationError, PnrWarning
 from ...support.held_warnings import hold_warnings
-from ..events.about import describe
-from ..events.table import Events
+from ...waveforms.traces import Traces
 
 WORTH_UNDOING = 3  # standard errors
 MOST_ADDED_ERROR = 0.02

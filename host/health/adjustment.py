@@ -9,7 +9,7 @@ from ...calibration.calibration import Calibration
 from ...calibration.drift.changes import UNCHANGED, Changes
 from ...calibration.drift.readings import Sight
 from ...gateware.settings import staged_values
-from ...recordings.traces import Traces
+from ...waveforms.traces import Traces
 from ..driver.quantise import CODE_BITS, Quantised
 from ..driver.register_access import Registers, span
 

@@ -16,14 +16,14 @@ from ...calibration.drift.readings import Sight
 from ...calibration.drift.response import Bins
 from ...calibration.pulses.gather import LONG_AGO
 from ...calibration.windows import Windows
-from ...recordings.traces import UNKNOWN, Traces
+from ...results.counters import Counters
+from ...results.events.table import Events, flag_misfits
 from ...support.errors import PnrWarning
+from ...waveforms.traces import UNKNOWN, Traces
 from ..driver.control import Control
-from ..driver.counters import Counters
 from ..driver.loading import LoadedDetector
 from ..driver.quantise import Quantised
 from ..driver.spots import SpotReader
-from ..events.table import Events, flag_misfits
 from .adjustment import LINEAR_PS, MAX_SCALE, MIN_SCALE, UNADJUSTED, Adjustment
 
 FIRST_CLICKS, ENOUGH_CLICKS, LAST_CLICKS = 400, 1500, 100  # in the histogram, for a look

@@ -20,12 +20,12 @@ from ...calibration.drift.response import FoundPeaks
 from ...calibration.peaks.shapes import Floats
 from ...calibration.projection import banks_of
 from ...gateware.formats import REVISION_BITS
-from ...recordings.traces import Traces
+from ...results.events.table import Events
 from ...support.errors import DeviceError
+from ...waveforms.traces import Traces
 from ..driver.control import Control
 from ..driver.loading import LoadedDetector
 from ..driver.quantise import CODE_BITS, Quantised
-from ..events.table import Events
 from .adjustment import LINEAR_PS, UNADJUSTED, Adjustment, Correction, read_adjustment
 from .detector_watch import Look
 

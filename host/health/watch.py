@@ -6,9 +6,9 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 from ...calibration.drift.assess import LIVE, TRACKED
 from ...calibration.drift.findings import Finding
+from ...results.events.table import Events
 from ...support.errors import CalibrationError, DeviceError, PnrWarning
 from ..driver.control import Control
-from ..events.table import Events
 from .detector_watch import KEPT_AFTER_CORRECTION, KEPT_SPOTS, DetectorWatch, Look
 from .tracker import Tracker
 

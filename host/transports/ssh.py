@@ -131,7 +131,7 @@ class _Pipes:
             return reply.result(seconds)
         except TimeoutError:
             self._fail(f"{self.name} did not answer for {seconds:g} s. Connect again, or restart the board.")
-            raise DeviceError(self.failure) from None
+            raise DeviceError(str(self.failure)) from None
 
     def close(self) -> None:
         """Without its input the agent ends, and with it ssh."""

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...support.progress import progress
+from ...waveforms.traces import Records
 from ..contents import Contents, FileChannel, InputFile, with_trigger_times
-from ..traces import Records
 from .spool import Spool
 from .text_end import cut_number
 from .text_lines import BLANK, Line, open_lines

@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from ...waveforms.lazy import CHUNK_SAMPLES, LazyRecords, as_slice, block
 from ..arrays import contents_of
 from ..contents import (
     Contents,
@@ -21,7 +22,6 @@ from ..contents import (
     with_trigger_offsets,
     with_trigger_times,
 )
-from ..lazy import CHUNK_SAMPLES, LazyRecords, as_slice, block
 from ..tree import NOTE_VALUES, StoredArray, Tree, check_depth, packed_steps, strided_array
 from .keysight import join_segments
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from ...waveforms.lazy import LazyRecords, block
 from ..archive import Deflated
 from ..arrays import contents_of
 from ..binary import BinaryFile, ByteSource, text_field
 from ..contents import Contents, InputFile
-from ..lazy import LazyRecords, block
 from ..tree import StoredArray, Tree, check_depth, strided_array
 
 HEADER_BYTES = 128

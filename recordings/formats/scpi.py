@@ -2,10 +2,10 @@
 
 import re
 
+from ...waveforms.lazy import folded, rows_of, stacked
+from ...waveforms.traces import Records
 from ..axes import in_unit
 from ..contents import Contents, FileChannel, InputFile
-from ..lazy import folded, rows_of, stacked
-from ..traces import Records
 from .raw import stated_dtype
 
 # An instrument may echo the command first, as in "C1:WF DAT2,#9...".

@@ -11,11 +11,11 @@ from typing import Any
 from nptdms import TdmsFile
 from numpy.typing import NDArray
 
+from ...waveforms.lazy import LazyRecords, block
+from ...waveforms.traces import CHUNK_SAMPLES, Records
 from .. import axes, vocabulary
 from ..binary import BinaryFile
 from ..contents import Contents, FileChannel, InputFile
-from ..lazy import LazyRecords, block
-from ..traces import CHUNK_SAMPLES, Records
 
 MARK = b"TDSm"
 LEAD_IN_BYTES = 28

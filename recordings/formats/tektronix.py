@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ...waveforms.traces import Limits
 from ..binary import BinaryFile, text_field
 from ..contents import (
     Contents,
@@ -16,7 +17,6 @@ from ..contents import (
     with_trigger_offsets,
     with_trigger_times,
 )
-from ..traces import Limits
 
 MARK = re.compile(rb"(\x0f\x0f|\xf0\xf0):?WFM#00(\d)")
 # By version, where the vertical axis, the time axis and the first frame's curve are described.

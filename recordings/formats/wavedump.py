@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ...support.progress import progress
+from ...waveforms.lazy import CHUNK_SAMPLES, LazyRecords, as_slice, block
+from ...waveforms.traces import Records
 from ..contents import Contents, FileChannel, InputFile, with_trigger_times
-from ..lazy import CHUNK_SAMPLES, LazyRecords, as_slice, block
-from ..traces import Records
 from .raw import stated_dtype
 from .spool import Spool
 from .text_end import cut_number

@@ -8,10 +8,10 @@ import numpy as np
 
 from ...recordings import write_traces
 from ...recordings.detector_names import LONE
-from ...recordings.traces import UNKNOWN, Traces
 from ...support.arguments import check_types
 from ...support.atomic import PathLike
 from ...support.errors import InputError
+from ...waveforms.traces import UNKNOWN, Traces
 from .click_train import ClickTrain
 from .parameters import Detector, DetectorOrSeveral, find_detectors
 from .photon_law import Floats, Ints

@@ -20,7 +20,7 @@ from snspd_pnr.gateware.readout.gates import meets, open_samples
 from snspd_pnr.gateware.readout.histogram import histogram_of, joint_counts
 from snspd_pnr.gateware.registers import address_of
 from snspd_pnr.gateware.stages import stages_of
-from snspd_pnr.host.driver.counters import wide
+from snspd_pnr.results.counters import wide
 from snspd_pnr.sim.engines import bench, interpreted
 from snspd_pnr.sim.engines.compiled import CompiledEngine
 from snspd_pnr.sim.engines.interpreted import InterpretedEngine

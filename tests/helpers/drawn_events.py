@@ -7,7 +7,7 @@ import numpy as np
 from demo_calibrations import calibration_of
 
 from snspd_pnr import classify, synthesize
-from snspd_pnr.host.events.table import Events, joined
+from snspd_pnr.results.events.table import Events, joined
 
 
 @cache

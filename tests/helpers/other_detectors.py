@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from snspd_pnr.recordings.traces import Traces
 from snspd_pnr.sim.detector.records import Synthetic
+from snspd_pnr.waveforms.traces import Traces
 
 
 def photomultiplier(mu, records, seed, *, dark_counts=0.03):

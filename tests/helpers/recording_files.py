@@ -13,7 +13,7 @@ import scipy.io
 from nptdms import ChannelObject, TdmsWriter
 
 from snspd_pnr.recordings import write_traces
-from snspd_pnr.recordings.traces import Traces
+from snspd_pnr.waveforms.traces import Traces
 
 RATE = 5e9
 GAIN, OFFSET = 2.0**-15, 2.0**-4  # exact in single precision, so that every format holds the same volts

@@ -7,8 +7,8 @@ from live_bench import Tap
 
 from snspd_pnr import Device, DeviceError, InputError, capture, monitor, open_device, record, write_events
 from snspd_pnr.gateware.registers import address_of
-from snspd_pnr.host.driver.counters import COUNTERS
-from snspd_pnr.host.events.table import LIVE
+from snspd_pnr.results.counters import COUNTERS
+from snspd_pnr.results.events.table import LIVE
 
 URL = "sim://?mu=1.5&laser_rate=25e6"
 

@@ -15,9 +15,9 @@ from live_bench import PAIR, tapped
 from snspd_pnr import Flag, statistics
 from snspd_pnr.host import recorder
 from snspd_pnr.host.device import open_device
-from snspd_pnr.host.events.files import read_about, read_events
-from snspd_pnr.host.events.growing_file import GrowingFile
 from snspd_pnr.host.recorder import record
+from snspd_pnr.results.events.files import read_about, read_events
+from snspd_pnr.results.events.growing_file import GrowingFile
 from snspd_pnr.support.errors import DeviceError, InputError, PnrWarning
 
 URL = "sim://?mu=0.8&laser_rate=25e6"

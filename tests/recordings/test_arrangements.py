@@ -9,9 +9,9 @@ from recording_files import RATE, volts
 from snspd_pnr.calibration.calibrate import calibrate
 from snspd_pnr.host.classify import classify
 from snspd_pnr.recordings import binary, read_recordings, read_traces, write_traces
-from snspd_pnr.recordings.traces import Traces
 from snspd_pnr.sim.detector import DETECTORS, DetectorStream, synthesize
 from snspd_pnr.support.errors import InputError, PnrWarning
+from snspd_pnr.waveforms.traces import Traces
 
 pytestmark = pytest.mark.filterwarnings("error::snspd_pnr.support.errors.PnrWarning")
 SNSPD, SYNC = np.random.default_rng(0).integers(-999, 999, (2, 12, 20), np.int16)

@@ -8,10 +8,11 @@ import scipy.io
 from numpy.testing import assert_array_equal
 from recording_files import RATE
 
-from snspd_pnr.recordings import inspect_recording, lazy, read_recordings, read_traces, tree, write_traces
+from snspd_pnr.recordings import inspect_recording, read_recordings, read_traces, tree, write_traces
 from snspd_pnr.recordings.formats import hdf5, text_lines, text_table
-from snspd_pnr.recordings.traces import Traces
 from snspd_pnr.support.errors import InputError
+from snspd_pnr.waveforms import lazy
+from snspd_pnr.waveforms.traces import Traces
 
 CODES = np.random.default_rng(0).integers(-99, 99, (50, 20), np.int16)
 

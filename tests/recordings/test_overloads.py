@@ -6,9 +6,9 @@ from numpy.testing import assert_array_equal
 
 from snspd_pnr import calibrate, classify
 from snspd_pnr.recordings import inspect_recording, read_recordings, read_traces, write_traces
-from snspd_pnr.recordings.traces import Traces
 from snspd_pnr.sim.detector import DetectorStream, synthesize
 from snspd_pnr.support.errors import PnrWarning
+from snspd_pnr.waveforms.traces import Traces
 
 CLIPPED = 1  # the flag
 MARKS = [9.9e37, -9.9e37, 9.91e37, 99.999e30, np.inf, -np.inf]

@@ -15,8 +15,8 @@ from snspd_pnr import (
     write_traces,
 )
 from snspd_pnr.recordings.detector_names import channels_for, named_channels
-from snspd_pnr.recordings.traces import ARRAYS, SETTINGS
 from snspd_pnr.sim.detector import DetectorStream
+from snspd_pnr.waveforms.traces import ARRAYS, SETTINGS
 
 PAIR = ["herald", "signal"]
 

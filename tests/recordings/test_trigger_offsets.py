@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from recording_files import RATE, volts
 
 from snspd_pnr.recordings import inspect_recording, read_traces, write_traces
-from snspd_pnr.recordings.traces import Traces
 from snspd_pnr.support.errors import InputError, PnrWarning
+from snspd_pnr.waveforms.traces import Traces
 
 pytestmark = pytest.mark.filterwarnings("error")
 CODES = np.random.default_rng(0).integers(-999, 999, (6, 20), np.int16)

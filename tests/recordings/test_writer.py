@@ -9,8 +9,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from snspd_pnr.recordings import inspect_recording, read_traces, write_traces
-from snspd_pnr.recordings.traces import Traces
 from snspd_pnr.support.errors import InputError, PnrWarning
+from snspd_pnr.waveforms.traces import Traces
 
 each_suffix = pytest.mark.parametrize("name", ["a.npz", "a.h5"])
 CODES = np.random.default_rng(0).integers(-999, 999, (12, 20), np.int16)

@@ -10,10 +10,10 @@ from snspd_pnr.calibration.analysis import projections as clicks
 from snspd_pnr.calibration.analysis.analyze import analyze
 from snspd_pnr.calibration.analysis.report.summary import summarize
 from snspd_pnr.calibration.analysis.sweep import sweep_digitizer
-from snspd_pnr.calibration.digitizer import PAPER_BAND_HZ, Digitizer
-from snspd_pnr.recordings import traces as traces_module
 from snspd_pnr.sim.detector import DETECTORS, synthesize
 from snspd_pnr.support.errors import InputError, PnrWarning
+from snspd_pnr.waveforms import traces as traces_module
+from snspd_pnr.waveforms.digitizer import PAPER_BAND_HZ, Digitizer
 
 
 def recorded(detector="demo", *, mu=1.77, records=6000, seed=1, samples=96, **options):
@@ -151,7 +151,7 @@ class Metered:
 
 def test_recordings_are_read_in_chunks_and_only_a_sample_is_kept(monkeypatch, plain):
     monkeypatch.setattr(traces_module, "CHUNK_SAMPLES", 96 * 700)
-    monkeypatch.setattr("snspd_pnr.recordings.lazy.CHUNK_SAMPLES", 96 * 700)
+    monkeypatch.setattr("snspd_pnr.waveforms.lazy.CHUNK_SAMPLES", 96 * 700)
     monkeypatch.setattr(clicks, "SAMPLE_BUDGET", 512 * 1100)
     reference, bright = (replace(one, snspd=Metered(one.snspd)) for one in pair())
     analysis = analyze(reference, bright, sweep=False)

@@ -7,7 +7,7 @@ from scipy import special
 from snspd_pnr.calibration.analysis.budget import width_budget
 from snspd_pnr.calibration.analysis.offline import fourier_shift, learn_offline, parabola_peaks
 from snspd_pnr.calibration.analysis.pca import fit_angle, principal_components
-from snspd_pnr.recordings.traces import Traces
+from snspd_pnr.waveforms.traces import Traces
 
 T = np.arange(128.0)
 PERIOD_PS = 200

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 
 from snspd_pnr import DETECTORS, project, synthesize
 from snspd_pnr.calibration.drift.response import Movement, Response
-from snspd_pnr.host.driver.counters import Histogram
+from snspd_pnr.results.counters import Histogram
 
 EDGES_PS = np.linspace(-150, 250, 257)
 

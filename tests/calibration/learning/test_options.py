@@ -7,7 +7,6 @@ import pytest
 from lab_recordings import detector, fresh, in_volts, recordings, true_error, with_samples
 
 from snspd_pnr.calibration.calibrate import calibrate
-from snspd_pnr.calibration.digitizer import Digitizer, redigitize
 from snspd_pnr.calibration.projection import project, project_events
 from snspd_pnr.calibration.pulses import gather
 from snspd_pnr.calibration.pulses.placement import lay_out
@@ -15,6 +14,7 @@ from snspd_pnr.calibration.pulses.survey import survey
 from snspd_pnr.calibration.rewiring import Rewiring
 from snspd_pnr.calibration.windows import cut_windows
 from snspd_pnr.support.errors import CalibrationError
+from snspd_pnr.waveforms.digitizer import Digitizer, redigitize
 
 
 @pytest.fixture(scope="module")
@@ -139,7 +139,7 @@ def test_16_bit_codes_stay_as_they_are_and_clip_where_the_adc_does(lab):
 
 
 def test_a_long_recording_is_thinned_evenly(lab, monkeypatch):
-    monkeypatch.setattr("snspd_pnr.recordings.traces.CHUNK_SAMPLES", 128 * 333)
+    monkeypatch.setattr("snspd_pnr.waveforms.traces.CHUNK_SAMPLES", 128 * 333)
     layout = lay_out(survey(lab[:1]), 32, for_banks=False)
     counts, sample = gather.gather(layout, lab[0], 500)
     assert counts.clicks == 3000

@@ -7,7 +7,7 @@ from other_detectors import long_pulses, photomultiplier
 
 from snspd_pnr import Calibration, Digitizer, Traces, calibrate, classify, read_events, simulate, write_traces
 from snspd_pnr.cli.main import main
-from snspd_pnr.recordings.edges import find_edge
+from snspd_pnr.waveforms.edges import find_edge
 
 
 def agreement(calibration, light):

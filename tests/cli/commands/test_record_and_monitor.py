@@ -11,7 +11,7 @@ import pytest
 from demo_calibrations import calibration_of
 
 from snspd_pnr.cli.main import INTERRUPTED, main
-from snspd_pnr.host.events.files import about_path, read_about, read_events
+from snspd_pnr.results.events.files import about_path, read_about, read_events
 from snspd_pnr.support.errors import PnrWarning
 
 URL = "sim://?mu=1.5&laser_rate=25e6"

@@ -11,9 +11,9 @@ from snspd_pnr.gateware.config import CoreConfig
 from snspd_pnr.gateware.registers import MAP_VERSION, address_of
 from snspd_pnr.host.device import Device
 from snspd_pnr.host.driver import control, register_access
-from snspd_pnr.host.driver.counters import COUNTERS
 from snspd_pnr.host.driver.timestamps import Timeline
 from snspd_pnr.host.transports.urls import open_transport
+from snspd_pnr.results.counters import COUNTERS
 from snspd_pnr.sim.engines.compiled import CompiledEngine
 from snspd_pnr.support.errors import DeviceError, PnrWarning
 

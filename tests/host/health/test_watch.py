@@ -19,8 +19,8 @@ from snspd_pnr import (
     record,
 )
 from snspd_pnr.host import recorder
-from snspd_pnr.host.events import files
 from snspd_pnr.host.health import watch
+from snspd_pnr.results.events import files
 
 URL = "sim://?mu=1.5&laser_rate=20e6"
 NO_DARK = "&dark_rate=0"  # where no warning may come: a dark count just before a pulse rightly gives one

@@ -18,9 +18,9 @@ from recording_files import RATE, WRITERS, volts
 from snspd_pnr.calibration.calibrate import calibrate
 from snspd_pnr.host.classify import classify
 from snspd_pnr.recordings import archive, inspect_recording, read_traces
-from snspd_pnr.recordings.traces import Traces
 from snspd_pnr.sim.detector import synthesize
 from snspd_pnr.support.errors import InputError, PnrWarning
+from snspd_pnr.waveforms.traces import Traces
 
 pytestmark = pytest.mark.filterwarnings("error::snspd_pnr.support.errors.PnrWarning")
 each_writer = pytest.mark.parametrize("write", WRITERS, ids=lambda write: write.__name__)

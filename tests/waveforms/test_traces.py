@@ -18,7 +18,7 @@ from snspd_pnr import (
     redigitize,
     write_traces,
 )
-from snspd_pnr.recordings.lazy import LazyRecords
+from snspd_pnr.waveforms.lazy import LazyRecords
 
 CODES = np.random.default_rng(0).integers(-999, 999, (200, 24), np.int16)
 RUN = Traces(

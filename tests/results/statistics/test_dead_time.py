@@ -9,8 +9,8 @@ from demo_calibrations import calibration_of
 from drawn_events import events_of, events_of_several, g2, lossy, recovering, shares, thermal, with_laser
 
 from snspd_pnr import InputError, PnrWarning, statistics
-from snspd_pnr.host.events.table import LIVE, Events, joined
-from snspd_pnr.host.statistics.dead_time import DeadTimeError
+from snspd_pnr.results.events.table import LIVE, Events, joined
+from snspd_pnr.results.statistics.dead_time import DeadTimeError
 
 CURVES = {
     "squared": lambda ns: np.expm1(-ns / 30) ** 2,

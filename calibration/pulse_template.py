@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ...support.errors import InputError
-from ..display import short_repr
-from ..peaks.shapes import Floats
+from ..support.errors import InputError
+from .display import short_repr
+from .peaks.shapes import Floats
 
 DEGREE = 3  # of the polynomials that give a click's expected pulse
 TERMS = (DEGREE + 1) ** 2 + 1

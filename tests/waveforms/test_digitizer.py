@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from snspd_pnr import synthesize
-from snspd_pnr.calibration.digitizer import PAPER_BAND_HZ, Digitizer, redigitize
 from snspd_pnr.cli.digitizer_options import add_digitizer_options, read_digitizer
-from snspd_pnr.recordings.traces import Traces
 from snspd_pnr.support.errors import InputError, PnrWarning
+from snspd_pnr.waveforms.digitizer import PAPER_BAND_HZ, Digitizer, redigitize
+from snspd_pnr.waveforms.traces import Traces
 
 
 @pytest.mark.parametrize(("hz", "gain"), [(10e6, 0.707), (141e6, 1), (2e9, 0.707), (8e9, 0.238)])

@@ -14,7 +14,7 @@ from ...calibration.calibration import Calibration
 from ...calibration.peaks.shapes import Floats
 from ...calibration.waits import CLASSES, by_class, wait_classes
 from ...gateware.formats import Flag
-from ..driver.counters import Counters, Histogram
+from ..counters import Counters, Histogram
 from ..events.table import Events, in_ranges
 from .outcomes import Outcomes
 

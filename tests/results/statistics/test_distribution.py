@@ -6,8 +6,8 @@ from demo_calibrations import calibration_of
 from scipy.stats import poisson
 
 from snspd_pnr import open_device, record
-from snspd_pnr.host.driver.counters import Counters
-from snspd_pnr.host.statistics.distribution import distribution
+from snspd_pnr.results.counters import Counters
+from snspd_pnr.results.statistics.distribution import distribution
 
 
 def test_the_distribution_hides_no_event():

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import pdtrc
 
-from ..driver.counters import Counters
+from ..counters import Counters
 
 
 @dataclass(frozen=True, kw_only=True)

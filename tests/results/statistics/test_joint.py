@@ -13,11 +13,11 @@ from matplotlib.figure import Figure
 
 from snspd_pnr import InputError, PnrWarning, open_device, read_events, record, statistics
 from snspd_pnr.cli.run_report import corrected
-from snspd_pnr.host.events.about import describe
-from snspd_pnr.host.events.files import store_events
-from snspd_pnr.host.statistics import measure
-from snspd_pnr.host.statistics.gather import gather
-from snspd_pnr.host.statistics.tally import TriggerTally
+from snspd_pnr.results.events.about import describe
+from snspd_pnr.results.events.files import store_events
+from snspd_pnr.results.statistics import measure
+from snspd_pnr.results.statistics.gather import gather
+from snspd_pnr.results.statistics.tally import TriggerTally
 
 PAIRS = thermal(0.6, 40_000)
 A, B = lossy(PAIRS, 0.8, seed=1), lossy(PAIRS, 0.6, seed=2)

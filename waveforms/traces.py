@@ -141,7 +141,7 @@ class Traces:
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw up to 100 records from all over the recording, laid over each other. Return the axes."""
-        from .picture import draw_traces  # slow to import
+        from ..recordings.picture import draw_traces  # slow to import
 
         return draw_traces(self, axes_or_new(ax))
 

@@ -4,9 +4,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from snspd_pnr import InputError, read_about, read_events, write_events
-from snspd_pnr.host.events.about import describe
-from snspd_pnr.host.events.growing_file import GrowingFile
-from snspd_pnr.host.events.table import LIVE, Events, joined
+from snspd_pnr.results.events.about import describe
+from snspd_pnr.results.events.growing_file import GrowingFile
+from snspd_pnr.results.events.table import LIVE, Events, joined
 
 
 def events_with(photons, flags):

@@ -17,8 +17,8 @@ from numpy.typing import NDArray
 
 from ...recordings.formats.text_end import require_whole_number
 from ...recordings.formats.text_lines import encoding_of
-from ...recordings.traces import UNKNOWN
 from ...support.errors import PnrWarning
+from ...waveforms.traces import UNKNOWN
 from .table import LIVE, OWN, column_type, known_columns, require_columns
 
 TITLE_LINES = 50

@@ -9,9 +9,9 @@ import pytest
 from numpy.lib import format as npy
 
 from snspd_pnr import InputError, PnrWarning, read_events, write_events
-from snspd_pnr.host.events.about import describe
-from snspd_pnr.host.events.files import about_path
-from snspd_pnr.host.events.table import LIVE
+from snspd_pnr.results.events.about import describe
+from snspd_pnr.results.events.files import about_path
+from snspd_pnr.results.events.table import LIVE
 
 TEXT = (
     "record,photons,projected_ps,flags,timestamp\n0,2,61.5,0,1000\n1,-1,nan,16,123456789012\n2,1,-3.25,0,5\n"
@@ -154,6 +154,6 @@ def test_a_csv_past_a_limit_is_refused_in_little_memory(tmp_path, text, said):
 
 
 def test_a_remark_of_several_lines_may_cross_the_end_of_a_part(tmp_path, monkeypatch):
-    monkeypatch.setattr("snspd_pnr.host.events.text.PART_LETTERS", 3)
+    monkeypatch.setattr("snspd_pnr.results.events.text.PART_LETTERS", 3)
     text = TEXT.replace("stamp\n", "stamp,remark\n").replace("1000\n", '1000,"a\nb\nc"\n')
     assert read_events(saved(tmp_path, text))["record"].tolist() == [0, 1, 2]

@@ -15,13 +15,13 @@ from scipy.special import pdtr
 from ...calibration.calibration import Calibration
 from ...calibration.calibration_set import CalibrationSet, CalibrationsLike, calibrations_in
 from ...gateware.formats import Flag
+from ...host.monitor import MonitorReading
+from ...host.recorder import RecordedRun
 from ...support.errors import InputError
-from ..driver.counters import Counters, Histogram
+from ..counters import Counters, Histogram
 from ..events.about import About, is_filtered
 from ..events.files import read_about, read_chunks, read_events
 from ..events.table import Events, missing_columns
-from ..monitor import MonitorReading
-from ..recorder import RecordedRun
 from .dead_time import loses_photons
 from .outcomes import peaks_of
 from .tally import Herald, RowReading, RunTallies, tally_chip, tally_rows

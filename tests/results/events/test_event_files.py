@@ -8,17 +8,12 @@ import pytest
 from demo_calibrations import calibration_of
 
 from snspd_pnr.calibration.calibration import Calibration
-from snspd_pnr.host.events import files as event_files
-from snspd_pnr.host.events import growing_file
-from snspd_pnr.host.events.about import UNFINISHED, describe
-from snspd_pnr.host.events.files import (
-    about_path,
-    read_about,
-    read_events,
-    write_events,
-)
-from snspd_pnr.host.events.growing_file import GrowingFile
-from snspd_pnr.host.events.table import LIVE, REPLAYED
+from snspd_pnr.results.events import files as event_files
+from snspd_pnr.results.events import growing_file
+from snspd_pnr.results.events.about import UNFINISHED, describe
+from snspd_pnr.results.events.files import about_path, read_about, read_events, write_events
+from snspd_pnr.results.events.growing_file import GrowingFile
+from snspd_pnr.results.events.table import LIVE, REPLAYED
 from snspd_pnr.support.errors import InputError, PnrWarning
 
 RUNNING = describe(None) | {"ended": UNFINISHED}

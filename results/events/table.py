@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from ...gateware.formats import DOUBTFUL, NO_VERDICT, SINCE_UNKNOWN, Flag, RawEvents
 from ...recordings.detector_names import LONE, check_names
-from ...recordings.traces import UNKNOWN
 from ...support.arguments import as_numbers
 from ...support.errors import InputError
 from ...support.notebook import axes_or_new, html_table, text_table
+from ...waveforms.traces import UNKNOWN
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

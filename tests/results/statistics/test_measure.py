@@ -12,9 +12,9 @@ from drawn_events import events_of, g2, lossy, shares, thermal
 from scipy import stats
 
 from snspd_pnr import Calibration, Flag, InputError, PnrWarning, povm, statistics, write_events
-from snspd_pnr.host.events.files import about_path
-from snspd_pnr.host.statistics.moments import moments, with_tail
-from snspd_pnr.host.statistics.replicas import pooled
+from snspd_pnr.results.events.files import about_path
+from snspd_pnr.results.statistics.moments import moments, with_tail
+from snspd_pnr.results.statistics.replicas import pooled
 
 RNG = np.random.default_rng(3)
 LIGHTS = {
@@ -207,7 +207,7 @@ def test_a_file_in_parts_gives_what_its_rows_do(suffix, tmp_path, monkeypatch):
     events = events_of(thermal(0.5, 5000))
     write_events(tmp_path / f"e{suffix}", events, calibration_of())
     right = measured(events)
-    monkeypatch.setattr("snspd_pnr.host.events.files.CHUNK_ROWS", 1024)
+    monkeypatch.setattr("snspd_pnr.results.events.files.CHUNK_ROWS", 1024)
     found = statistics(tmp_path / f"e{suffix}")["snspd"]
     assert found.counted == right.counted
     assert found.probabilities == pytest.approx(right.probabilities, abs=1e-3)

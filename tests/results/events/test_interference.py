@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 
 from snspd_pnr import InputError, PnrWarning, read_about, read_events, write_events
-from snspd_pnr.host.events import growing_file
-from snspd_pnr.host.events.about import UNFINISHED, describe
-from snspd_pnr.host.events.files import about_path
-from snspd_pnr.host.events.growing_file import GrowingFile
-from snspd_pnr.host.events.table import LIVE
+from snspd_pnr.results.events import growing_file
+from snspd_pnr.results.events.about import UNFINISHED, describe
+from snspd_pnr.results.events.files import about_path
+from snspd_pnr.results.events.growing_file import GrowingFile
+from snspd_pnr.results.events.table import LIVE
 from snspd_pnr.support import atomic
 
 RUNNING, DONE = (describe(None) | {"ended": ended} for ended in (UNFINISHED, "complete"))

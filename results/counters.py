@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...gateware.registers import REGISTERS, Access
+from ..gateware.registers import REGISTERS, Access
 
 COUNTERS = [register for register in REGISTERS.values() if register.access is Access.COUNTER]
 # Each count takes a slot of two words.

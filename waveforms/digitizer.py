@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from ..recordings import TracesLike, read_recordings
 from ..recordings.contents import code_limits
-from ..recordings.lazy import mapped_records
-from ..recordings.traces import CHUNK_SAMPLES, Limits, Records, Traces, decimated
 from ..support.arguments import as_numbers, is_one_of, require_type
 from ..support.errors import InputError, PnrWarning
+from .lazy import mapped_records
+from .traces import CHUNK_SAMPLES, Limits, Records, Traces, decimated
 
 PAPER_BAND_HZ = (10e6, 2e9)
 MIN_SAMPLES = 8

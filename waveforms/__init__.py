@@ -1,0 +1,1 @@
+"""`Traces`, and the one toolbox for them: edges, fractional shifts, cutting and redigitizing."""
