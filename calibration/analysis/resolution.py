@@ -13,8 +13,9 @@ from ..display import class_labels
 from ..peaks import starts
 from ..peaks.histogram import Goodness, judge
 from ..peaks.joint import FINAL, best_from, describe
-from ..peaks.model import CLEAR_MISFIT, USEFUL_RECALL, Intervals, PeakFit, intervals_between, least_error_cuts
+from ..peaks.model import CLEAR_MISFIT, USEFUL_RECALL, PeakFit, intervals_between, least_error_cuts
 from ..peaks.shapes import Floats, Peak
+from ..response import Response
 from .confidence import bhattacharyya_confidence, humphreys_confidence
 from .peak_by_peak import PeakByPeak, fit_peak_by_peak
 
@@ -148,7 +149,7 @@ def class_probabilities(fit: PeakFit, classes: int) -> tuple[Floats, Floats]:
 
     def estimators(nearby: PeakFit) -> Floats:
         """Recordings × classes × bins: what a click in each bin adds to each class."""
-        in_bins = np.diff([peak.cdf(histograms.edges_ps) for peak in nearby.peaks])
+        in_bins = Response.of(nearby.peaks).fractions(histograms.edges_ps)[:, 1:-1]
         shapes = np.array([nearby.blend(classes, light) @ in_bins for light in nearby.weights])
         weighted = shapes * weights[:, None]
         return np.asarray(np.linalg.pinv(weighted @ shapes.swapaxes(1, 2), hermitian=True) @ weighted)
@@ -175,7 +176,7 @@ def _with_free_weights(fit: PeakFit) -> PeakFit:
 
 
 def _class_counts(fit: PeakFit, classes: int) -> Floats:
-    in_bins = np.diff([peak.cdf(fit.histograms.edges_ps) for peak in fit.peaks])
+    in_bins = Response.of(fit.peaks).fractions(fit.histograms.edges_ps)[:, 1:-1]
     amounts = fit.weights * fit.histograms.clicks[:, None]
     return np.add.reduceat(amounts[..., None] * in_bins, np.arange(classes), axis=1)
 
@@ -225,7 +226,7 @@ def _joint(fit: PeakFit, classes: int, mu: float, light: Callable[[PeakFit], Flo
         fwhm_error_ps=float(errors[-1]),
         thresholds_ps=thresholds,
         confusion=fit.confusion(intervals, light(fit))[:, :-1],
-        response=_response(fit, intervals),
+        response=Response.of(fit.peaks[:-1]).fractions(thresholds),  # the last peak is all higher numbers
         error=fit.error(intervals, light(fit)),
         error_uncertainty=float(fit.uncertainty(lambda nearby: nearby.error(intervals, light(nearby)))),
         probabilities=probabilities,
@@ -233,11 +234,6 @@ def _joint(fit: PeakFit, classes: int, mu: float, light: Callable[[PeakFit], Flo
         goodness=fit.goodness,
         class_counts=_class_counts(fit, classes),
     )
-
-
-def _response(fit: PeakFit, intervals: Intervals) -> Floats:
-    """The fit's last peak is left out, since it stands for all higher numbers."""
-    return np.array([np.diff(peak.cdf(intervals))[:, 0] for peak in fit.peaks[:-1]])
 
 
 def _peak_by_peak(fit: PeakFit, classes: int, mu: float) -> Resolution:

@@ -140,6 +140,8 @@ def _series(calibration: Calibration, evidence: Evidence) -> Iterator[Reading]:
         low_ps, high_ps = statistics.grid_ps[[0, -1]]
         projected_ps = projected_ps.clip(2 * low_ps - high_ps, 2 * high_ps - low_ps)
     yield Reading(rows, projected_ps)
+    # In bright light, more jitter shows only in the width of the merged peaks.
+    yield Reading(rows, np.abs(projected_ps - np.median(projected_ps if len(rows) else 0)))
     for rows, departures in (evidence["sync_departures"], evidence["departures"]):
         yield Reading(rows, np.log1p(rms(departures)))
     if setup := calibration.setup:

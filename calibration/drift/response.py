@@ -12,8 +12,9 @@ import scipy
 from numpy.typing import ArrayLike, NDArray
 
 from ..peaks.histogram import judge
-from ..peaks.light import Law, click_weights
 from ..peaks.shapes import Floats
+from ..response import Response as KnownResponse
+from ..response import calibration_light, response_of
 from ..statistics import Statistics
 
 SIGNIFICANT = 4.5  # standard errors
@@ -93,27 +94,28 @@ class FoundPeaks:
         return Movement(*np.where(is_clear & self.anchored, self.movement, 0).tolist())
 
 
-class Response:
+class PeakSearch:
     """The share of each photon number's clicks in any range of projections.
 
     is_fast: whether the peaks blend clicks of a recovering detector, whose waits depend on the light.
     """
 
     def __init__(self, statistics: Statistics, is_fast: bool = False) -> None:
-        self._statistics, self._grid_ps, densities = statistics, statistics.grid_ps, statistics.densities
-        below = np.cumsum(densities, axis=1) - densities / 2
-        self._below = below / np.maximum(below[:, -1:], 1e-300)
-        (one_ps, two_ps), widths_ps = statistics.centres_ps[:2], statistics.widths_ps[:2]
-        self.width_ps, self.gap_ps = widths_ps[0], two_ps - one_ps
+        self.calibration_light = calibration_light(statistics)
+        self.response = response = KnownResponse(
+            response_of(statistics).fields[: len(self.calibration_light)]
+        )
+        (first_ps, second_ps), widths_ps = statistics.centres_ps[:2], statistics.widths_ps[:2]
+        self.width_ps, self.gap_ps = widths_ps[0], second_ps - first_ps
         self._reach_ps = max(8 * self.width_ps, 1.5 * self.gap_ps)
         # The bins end at the peak of three photons. Higher ones are known too roughly, and share one.
-        low_ps, top_ps = one_ps - 4 * self.width_ps, float(np.interp(0.5, self._below[2], self._grid_ps))
+        low_ps, top_ps = first_ps - 4 * self.width_ps, response.means_ps[2]
         bins = min(math.ceil((top_ps - low_ps) / min(widths_ps) * BINS_PER_WIDTH), MOST_BINS)
         self._edges_ps, step = np.linspace(low_ps, top_ps, bins + 1), min(widths_ps) / 4
 
-        before, at, after = self._shares(self._edges_ps + step * np.array([[-1], [0], [1]]))
+        before, at, after = response.fractions(self._edges_ps + step * np.array([[-1], [0], [1]]))
         self._peaks = np.vstack([at, np.eye(1, bins + 2, bins + 1), np.full(bins + 2, 1 / (bins + 2))])
-        narrower, wider = self._shares(self._edges_ps * np.array([[0.99], [1.01]]))
+        narrower, wider = response.fractions(self._edges_ps * np.array([[0.99], [1.01]]))
         curvature = (before + after - 2 * at) / step**2
         self._slopes = np.array([(before - after) / (2 * step), (narrower - wider) / 0.02, curvature / 2])
         self._units = np.array([self.width_ps, 1, self.width_ps**2])
@@ -158,26 +160,8 @@ class Response:
             return replace(best, covariance=best.covariance + np.diag([shift_ps**2, 0, 0]))
         return best
 
-    @property
-    def calibration_light(self) -> Floats:
-        """Each peak's share of the clicks, in the light that the predicted error is for."""
-        statistics = self._statistics
-        if statistics.peak_shares:
-            return np.array(statistics.peak_shares)
-        *exact, pooled = statistics.shares
-        law: Law = "thermal" if statistics.light == "thermal" else "laser"
-        higher = click_weights(statistics.mu, len(self._below), law)[len(exact) :] + 1e-12
-        return np.concatenate([exact, pooled * higher / higher.sum()])
-
     def wrong_shares(self, intervals_ps: ArrayLike, movement: Movement = STILL) -> Floats:
-        """For each peak, the share that lies in another class, or beyond all, after this movement."""
-        grid_ps, below, scale = self._grid_ps, self._below, max(1 + movement.stretch, 0.05)
-        if (blur := min(math.sqrt(max(movement.variance, 0)) / scale / (grid_ps[1] - grid_ps[0]), 100)) > 0.3:
-            below = scipy.ndimage.gaussian_filter1d(below, blur, mode="nearest")
-        ends = (np.ravel(intervals_ps) - movement.shift_ps) / scale
-        inside = np.diff([np.interp(ends, grid_ps, row, left=0, right=1) for row in below])
-        own = np.minimum(np.arange(len(below)), len(ends) // 2 - 1)
-        return np.asarray(1 - inside[np.arange(len(below)), 2 * own] - inside[:, 1::2].sum(axis=1))
+        return self.response.moved(*movement).miscounted(intervals_ps)
 
     def _settled(self, histogram: Bins, empty: float, shift_ps: float) -> FoundPeaks:
         """Steps of Fisher scoring from this shift, until they are lost in their errors."""
@@ -242,11 +226,6 @@ class Response:
     def _strangeness(self, empty: float, clicks: Any) -> Any:
         return self._is_fast * np.clip(10 * (abs(empty - self._usual_empty) - 1 / np.sqrt(clicks)), 0, 1)
 
-    def _shares(self, edges_ps: Floats) -> Floats:
-        """... × peaks × bins, with a bin beyond each end of the edges."""
-        below = np.stack([np.interp(edges_ps, self._grid_ps, row) for row in self._below], axis=-2)
-        return np.diff(below, prepend=0, append=1)
-
 
 def likeliest_weights(likelihoods: Floats, shares: Floats, rounds: int) -> Floats:
     """The share of the clicks in each of some fixed peaks, under no law of light. It is quick, and rough.
@@ -271,3 +250,6 @@ def _rebinned(histogram: Bins, edges_ps: Floats) -> Floats:
     below = np.cumsum(histogram.counts)
     at_edges: Floats = np.interp(edges_ps, histogram.edges_ps[1:-1], below[:-1])
     return np.diff(at_edges, prepend=0, append=below[-1])
+
+
+Response = PeakSearch  # FORWARD

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ...support.progress import progress
 from ...waveforms.traces import Traces
 from ..calibration import Calibration
-from .assess import Assessment, assess
+from .assess import RECORDED, Assessment, assess
 from .changes import UNCHANGED, Changes, for_codes, in_codes
 from .estimate import CHANCE, estimate
 from .evidence import Evidence, find_steps, measure
@@ -86,7 +86,9 @@ def _are_alike(calibration: Calibration, first: Assessment, second: Assessment) 
     apart = (steps > errors * np.hypot(a.errors, b.errors)).any()
     if a.peaks is not None and b.peaks is not None:
         differences = np.abs(np.subtract(a.peaks.movement, b.peaks.movement))
-        apart |= (differences > CHANCE * np.hypot(a.peaks.errors, b.peaks.errors)).any()
+        apart |= (
+            differences > (CHANCE, CHANCE, RECORDED.clear_blur) * np.hypot(a.peaks.errors, b.peaks.errors)
+        ).any()
     is_as_loud = abs(a.noise - b.noise) + abs(a.sync_noise - b.sync_noise) < 0.15
     return max(a.unexplained, b.unexplained) <= 1 and is_as_loud and not apart
 

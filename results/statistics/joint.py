@@ -103,7 +103,7 @@ def _unfolded(
         sources, start = own.sources, own.amounts[:REPLICAS]
         if fine is None:
             sources = Sources.of_verdicts(
-                Outcomes.verdicts(sources.outcomes.calibration, sources.outcomes.stretch),
+                Outcomes.verdicts(sources.outcomes.calibration, sources.outcomes.height),
                 own.probabilities[0],
             )
             classes = pooled(own.probabilities[:REPLICAS], sources.outcomes.resolved)

@@ -41,8 +41,8 @@ def povm(calibration: CalibrationLike, efficiency: float = 1.0, efficiency_error
     efficiency: the chance that an arriving photon is absorbed. With 1, the photons are the absorbed ones.
     """
     outcomes, rng = Outcomes.verdicts(as_calibration(calibration)), np.random.default_rng(SEED)
-    doubts = outcomes.peaks.doubts
-    absorbed = outcomes.response(doubts * deviates(rng, REPLICAS, len(doubts)))
+    allowances = outcomes.peaks.allowances
+    absorbed = outcomes.response(allowances * deviates(rng, REPLICAS, len(allowances)))
     most = absorbed.shape[1] - 1
     elements = (survival(_checked(efficiency, efficiency_error).replicas(rng), most, most) @ absorbed).mT
     return Povm(elements=elements[0], errors=error_of(elements))

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from ...calibration.calibration import Calibration
 from ...calibration.peaks.shapes import Floats
+from ...calibration.response import Response, height_after, response_of
 from ...support.errors import InputError
-from .uncertain_peaks import UncertainPeaks, first_merged, stretch_after, uncertain_peaks
 
 BINS_PER_WIDTH, MOST_BINS = 2.5, 240
 REACH_WIDTHS = 8  # below the first peak and above the last
@@ -21,23 +21,22 @@ class Outcomes:
 
     of_bin: the outcome of each bin, where several have the same.
     are_verdicts: the outcomes are the calibration's classes, and then "no verdict".
-    stretch: of the peaks, against the calibration's.
+    height: of the pulses, against the calibration's.
     """
 
     calibration: Calibration
     edges_ps: Floats
     of_bin: NDArray[np.intp]
     are_verdicts: bool = False
-    stretch: float = 1
+    height: float = 1
 
     @classmethod
     def fine(cls, calibration: Calibration, offered_ps: Floats | None = None) -> "Outcomes":
         """Even bins over all peaks, a few to each width. Their edges are among those offered, if any are."""
-        peaks = peaks_of(calibration).peaks
-        first, last, ends = peaks[0], peaks[-1], np.ravel(calibration.intervals_ps)
-        low = max(ends[0], first.mean_ps - REACH_WIDTHS * first.std_ps)
-        high = min(ends[-1], last.mean_ps + REACH_WIDTHS * last.std_ps)
-        step = max(min(peak.std_ps for peak in peaks) / BINS_PER_WIDTH, (high - low) / MOST_BINS)
+        peaks, ends = peaks_of(calibration), np.ravel(calibration.intervals_ps)
+        low = max(ends[0], peaks.means_ps[0] - REACH_WIDTHS * peaks.widths_ps[0])
+        high = min(ends[-1], peaks.means_ps[-1] + REACH_WIDTHS * peaks.widths_ps[-1])
+        step = max(peaks.widths_ps.min() / BINS_PER_WIDTH, (high - low) / MOST_BINS)
         edges_ps = np.linspace(low, high, math.ceil((high - low) / step) + 1)
         if offered_ps is not None:
             every = max(round(step / (offered_ps[1] - offered_ps[0])), 1)
@@ -45,18 +44,16 @@ class Outcomes:
         return cls(calibration, edges_ps, np.arange(len(edges_ps) + 1) + 1)
 
     @classmethod
-    def verdicts(cls, calibration: Calibration, stretch: float = 1) -> "Outcomes":
+    def verdicts(cls, calibration: Calibration, height: float = 1) -> "Outcomes":
         classes = len(calibration.intervals_ps)
         of_bin = np.full(2 * classes + 1, classes + 1)
         of_bin[1::2] = np.arange(classes) + 1
-        return cls(
-            calibration, np.ravel(calibration.intervals_ps), of_bin, are_verdicts=True, stretch=stretch
-        )
+        return cls(calibration, np.ravel(calibration.intervals_ps), of_bin, are_verdicts=True, height=height)
 
     def after(self, waits: Floats) -> "Outcomes":
-        """For clicks with these waits, as `stretch_after` takes them."""
+        """For clicks with these waits, as `height_after` takes them."""
         statistics = self.calibration.statistics
-        return replace(self, stretch=stretch_after(statistics, waits)) if statistics else self
+        return replace(self, height=height_after(statistics, waits)) if statistics else self
 
     def groups(self, most: int) -> NDArray[np.intp]:
         """The first outcome of each of about `most` groups. No click and the outer bins stay alone."""
@@ -79,15 +76,15 @@ class Outcomes:
         return int(self.of_bin.max()) + 1
 
     @property
-    def peaks(self) -> UncertainPeaks:
-        return peaks_of(self.calibration, self.stretch)
+    def peaks(self) -> Response:
+        return peaks_of(self.calibration, self.height)
 
     @property
     def resolved(self) -> int:
         """The first photon number that these outcomes do not tell from the next."""
         if self.are_verdicts:
             return len(self.calibration.intervals_ps)
-        return first_merged(self.peaks.peaks, self.edges_ps[-1])
+        return peaks_of(self.calibration).first_merged(self.edges_ps[-1])
 
     def gathered(self, by_bin: Floats) -> Floats:
         """From ... × bins to ... × outcomes."""
@@ -95,15 +92,15 @@ class Outcomes:
 
     def response(self, pulls: Floats) -> Floats:
         """... × photon numbers from 0 × outcomes: the chance of each, for peaks that are off by `pulls`."""
-        clicks = self.gathered(self.peaks.shares(self.edges_ps, pulls))
+        clicks = self.gathered(self.peaks.fractions(self.edges_ps, pulls))
         empty = np.broadcast_to(np.eye(1, self.count), (*clicks.shape[:-2], 1, self.count))
         return np.concatenate([empty, clicks], axis=-2)
 
 
-def peaks_of(calibration: Calibration, stretch: float = 1) -> UncertainPeaks:
+def peaks_of(calibration: Calibration, height: float = 1) -> Response:
     if calibration.statistics is None or not calibration.intervals_ps:
         raise InputError(
             "The calibration has no photon-number peaks, as it was made from a dim reference alone, so "
             "miscounts cannot be corrected. Calibrate with a bright recording too, and count again."
         )
-    return uncertain_peaks(calibration.statistics, stretch)
+    return response_of(calibration.statistics, height)

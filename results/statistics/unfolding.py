@@ -1,14 +1,17 @@
 """From counted outcomes back to the replicas of the photon numbers, under no law of light."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+import scipy
 
+from ...calibration.peaks.fitter import Fitter
 from ...calibration.peaks.histogram import Goodness, judge
 from ...calibration.peaks.shapes import Floats
-from .outcomes import Outcomes
-from .replicas import REPLICAS, deviates, least_squares, normalised
+from .outcomes import Outcomes, peaks_of
+from .replicas import REPLICAS, deviates, least_squares, normalised, pooled
 
 ROUNDS, SETTLED = 40, 0.02  # in standard errors
 ROUGHNESS = 0.02  # by which a bin may differ from any smooth peak; it stops huge counts from bending them
@@ -16,7 +19,12 @@ LEAST_VARIANCE = 0.1  # of a count, so that one click in an empty place cannot s
 BRIGHT = 0.01  # with this share of clicks in the last three peaks, those beyond them are light too
 SLOWEST_TOP_FALL = 0.7  # from one number to the next, within a top class that nothing divides
 FALL_DOUBT = 0.4  # of that fall's logarithm, as a share
-NEEDED = 6  # the gain in chi-square that shows a rise among the merged peaks
+NEEDED = 14  # the gain in chi-square that shows a distribution not to be smooth
+DEPARTURE = 0.03  # of P(n) from a smooth distribution, for each photon
+PARITIES = (
+    0.01,
+    1,
+)  # by how much even numbers may exceed odd ones, in the logarithm: in most light, or squeezed
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,22 +54,21 @@ class Sources:
 
         Only a time can be stray. A height between the peaks is still that of photons, and has no end.
         """
-        peaks, edges_ps, last = outcomes.peaks.peaks, outcomes.edges_ps, len(outcomes.peaks.peaks)
+        peaks, edges_ps = peaks_of(outcomes.calibration), outcomes.edges_ps
+        means_ps, widths_ps, last = peaks.means_ps, peaks.widths_ps, len(peaks.fields)
         centres_ps, bins = (edges_ps[1:] + edges_ps[:-1]) / 2, np.eye(len(edges_ps) + 1)
         statistics, end_ps = outcomes.calibration.statistics, outcomes.calibration.intervals_ps[-1][1]
         is_height = statistics is not None and statistics.projection == "height"
-        nearest = is_height * (
-            1 + np.abs(centres_ps - np.c_[[peak.mean_ps for peak in peaks]]).argmin(axis=0)
-        )
+        nearest = is_height * (1 + np.abs(centres_ps - means_ps[:, None]).argmin(axis=0))
         shapes = [(bins[0], 0), *((bins[1:-1][nearest == n].mean(axis=0), n) for n in np.unique(nearest))]
-        if edges_ps[-1] > peaks[-1].mean_ps + 3 * peaks[-1].std_ps:
+        if edges_ps[-1] > means_ps[-1] + 3 * widths_ps[-1]:
             # Unless clicks crowd into the last peaks, those beyond them are strays.
-            inner, before = counts[2:-1], centres_ps < peaks[0].mean_ps - 5 * peaks[0].std_ps
-            in_last = (peaks[-3].mean_ps < centres_ps) & (centres_ps < peaks[-1].mean_ps + peaks[-1].std_ps)
+            inner, before = counts[2:-1], centres_ps < means_ps[0] - 5 * widths_ps[0]
+            in_last = (means_ps[-3] < centres_ps) & (centres_ps < means_ps[-1] + widths_ps[-1])
             flat = inner[before].sum() / max(before.sum(), 1)
             is_bright = bool((inner[in_last] - flat).sum() > BRIGHT * counts[1:].sum())
             shapes.append((bins[-1], last * (is_height or (is_bright and end_ps > edges_ps[-1]))))
-            shapes += [(bins[1:-1][centres_ps > peaks[-1].mean_ps].mean(axis=0), last)] * is_bright
+            shapes += [(bins[1:-1][centres_ps > means_ps[-1]].mean(axis=0), last)] * is_bright
         backgrounds, numbers = zip(*shapes, strict=True)
         return cls(outcomes, np.eye(last + 1), outcomes.gathered(np.array(backgrounds)), numbers)
 
@@ -108,7 +115,7 @@ class Unfolding:
     def verdict_response(self) -> Floats:
         """Replicas × photon numbers × verdicts: the chance of each."""
         outcomes = self.sources.outcomes
-        return Outcomes.verdicts(outcomes.calibration, outcomes.stretch).response(self.pulls)
+        return Outcomes.verdicts(outcomes.calibration, outcomes.height).response(self.pulls)
 
     def counted_as(self) -> Floats:
         """Replicas × photon numbers × verdicts: the triggers that had the one and got the other."""
@@ -138,65 +145,114 @@ def unfold(
         blends = top_blend(blends[np.arange(REPLICAS) % len(blends)], outcomes.resolved)
     else:
         sources, blends = Sources.of_bins(outcomes, counts), None
-    pulls = step = np.zeros(len(outcomes.peaks.deviations))
-    amounts, expected, reach = np.zeros(len(sources.numbers)), counts + 1.0, 1.0
-    roughness = np.r_[0, np.full(len(counts) - 1, ROUGHNESS * (not outcomes.are_verdicts))]
-    for _ in range(ROUNDS):  # Fisher scoring, with the peaks' freedom folded into the counts' covariance
-        response, slopes = sources.response(pulls), sources.slopes(amounts, pulls)
-        noise = expected + (roughness * expected) ** 2 + LEAST_VARIANCE
-        whitening = np.linalg.inv(np.linalg.cholesky(np.diag(noise) + slopes.T @ slopes))
-        seen, following = counts + pulls @ slopes, slopes @ whitening.T @ whitening
-        amounts = least_squares(whitening @ response.T, whitening @ seen)
-        wanted = following @ (seen - amounts @ response) - pulls
-        reach = min(reach * (1.2 if wanted @ step >= 0 else 0.5), 1)  # a step that turns back was too long
-        step = reach * wanted / max(np.abs(wanted).max(), 1)
-        pulls, earlier = pulls + step, expected
-        expected = (amounts @ sources.response(pulls) + earlier) / 2
-        if max(np.abs(step).max(), (np.abs(expected - earlier) / np.sqrt(noise)).max()) < SETTLED:
+    fit = _Fit.of(sources, counts)
+    # Left free, the light of merged peaks jumps from peak to peak by chance. So it is kept smooth, unless the
+    # counts refute that. Squeezed light leaves many pulses empty.
+    parities = PARITIES if counts[0] > counts.sum() / 4 else PARITIES[:1]
+    for parity in parities if len(sources.pooling) > outcomes.resolved + 1 else ():
+        if (smooth := _Fit.of(sources, counts, parity)).chi2 < fit.chi2 + NEEDED:
+            fit = smooth
             break
-    goodness = _judged(counts, expected, noise, pulls, int(np.count_nonzero(amounts)))
+    pulls, slopes, response = fit.pulls, fit.slopes, fit.response
+    dof = max(np.count_nonzero(fit.expected > 1) - np.count_nonzero(fit.amounts), 1)
+    goodness = replace(judge(counts[1:], fit.expected[1:], 0), chi2=fit.chi2, dof=int(dof))
 
-    drawn_pulls = rng.normal(0, outcomes.peaks.doubts, (REPLICAS, len(pulls)))
+    drawn_pulls = rng.normal(0, outcomes.peaks.allowances, (REPLICAS, len(pulls)))
     changes = rng.poisson(counts, (REPLICAS, len(counts))) - counts + drawn_pulls @ slopes
-    changes += roughness * expected * rng.normal(size=changes.shape)
+    changes += _roughness(outcomes) * fit.expected * rng.normal(size=changes.shape)
     changes[:, 1:] *= np.sqrt(max(goodness.reduced, 1)) if goodness.p_value < 1e-3 else 1
     changes[:, 0] -= strays * rng.random(REPLICAS)
     if blends is not None:  # another blend is miscounted differently
         top = outcomes.resolved
-        changes -= amounts[top] * (blends - blends[0]) @ outcomes.response(pulls)[top:]
+        changes -= fit.amounts[top] * (blends - blends[0]) @ outcomes.response(pulls)[top:]
     changes[0] = drawn_pulls[0] = 0
-    rotation, design = np.linalg.qr(whitening @ response.T)
-    targets = (seen + changes) @ whitening.T @ rotation
-    steps = _falling_top(sources, design, targets[0])
-    replicas = np.array([steps @ least_squares(design @ steps, target) for target in targets])
-    drawn_pulls = (seen + changes - replicas @ response) @ following.T - drawn_pulls
+    seen = counts + pulls @ slopes + changes
+    rotation, design = np.linalg.qr(np.vstack([fit.whitening @ response.T, fit.prior]))
+    targets = np.c_[seen @ fit.whitening.T, deviates(rng, REPLICAS, len(fit.prior))] @ rotation
+    replicas = np.array([least_squares(design, target) for target in targets])
+    drawn_pulls = (seen - replicas @ response) @ fit.whitening.T @ fit.whitening @ slopes.T - drawn_pulls
     return Unfolding(sources, counts, replicas, drawn_pulls, goodness, blends)
+
+
+class _Fit(NamedTuple):
+    """The best amounts and pulls, and the linear problem that holds near them.
+
+    whitening: makes the counts' errors independent and 1, with the peaks' freedom among those errors.
+    prior: rows × sources, combinations of the amounts that should be 0 within 1.
+    """
+
+    amounts: Floats
+    pulls: Floats
+    expected: Floats
+    chi2: float
+    response: Floats
+    slopes: Floats
+    whitening: Floats
+    prior: Floats
+
+    @classmethod
+    def of(cls, sources: Sources, counts: Floats, parity: float | None = None) -> "_Fit":
+        """By Fisher scoring. With a `parity`, the amounts stay close to a smooth distribution."""
+        pulls = step = np.zeros(len(sources.outcomes.peaks.directions))
+        amounts, expected, reach = np.zeros(len(sources.numbers)), counts + 1.0, 1.0
+        prior, light = np.zeros((0, len(amounts))), slice(1, len(sources.pooling))
+        for _ in range(ROUNDS):
+            response, slopes = sources.response(pulls), sources.slopes(amounts, pulls)
+            noise = expected + (_roughness(sources.outcomes) * expected) ** 2 + LEAST_VARIANCE
+            whitening = np.linalg.inv(np.linalg.cholesky(np.diag(noise) + slopes.T @ slopes))
+            if parity is not None and amounts[light].any():
+                prior = _smoothness(amounts[light], parity) @ np.eye(len(amounts))[light]
+            seen, design = counts + pulls @ slopes, np.vstack([whitening @ response.T, prior])
+            amounts = least_squares(design, np.pad(whitening @ seen, (0, len(prior))))
+            wanted = slopes @ whitening.T @ whitening @ (seen - amounts @ response) - pulls
+            reach = min(
+                reach * (1.2 if wanted @ step >= 0 else 0.5), 1
+            )  # a step that turns back was too long
+            step = reach * wanted / max(np.abs(wanted).max(), 1)
+            pulls, earlier = pulls + step, expected
+            expected = (amounts @ sources.response(pulls) + earlier) / 2
+            if max(np.abs(step).max(), (np.abs(expected - earlier) / np.sqrt(noise)).max()) < SETTLED:
+                break
+        chi2 = (
+            ((counts - expected) ** 2 / np.maximum(noise, counts)).sum()
+            + pulls @ pulls
+            + np.sum((prior @ amounts) ** 2)
+        )
+        return cls(amounts, pulls, expected, float(chi2), response, slopes, whitening, prior)
+
+
+def _roughness(outcomes: Outcomes) -> Floats:
+    return np.r_[0, np.full(outcomes.count - 1, 0 if outcomes.are_verdicts else ROUGHNESS)]
+
+
+def _smoothness(amounts: Floats, parity: float) -> Floats:
+    """Rows × photon numbers from 1: the departures from the smooth distribution nearest to these amounts.
+
+    Its logarithm is a sum of n and log(n!), which spans laser light, thermal light and lossy number states.
+    Even numbers may exceed odd ones by about `parity` in the logarithm, as in squeezed light.
+    """
+    n, last = np.arange(1, 2 * len(amounts) + 1), len(amounts) - 1
+    terms = np.array([n**0, n, -scipy.special.gammaln(n + 1), (-1.0) ** n, (-1.0) ** n * n])
+    widths = np.array([100, 10, 1, parity, parity / 10])
+
+    def with_slopes(factors: Floats) -> tuple[Floats, Floats]:
+        smooth = np.exp((factors @ terms).clip(-50, 50))
+        return pooled(smooth, last), pooled(terms * smooth, last)
+
+    prior = np.array([[np.log(amounts.sum()), 0, 0.5, 0, 0], widths])
+    fitter = Fitter(
+        counts=amounts, expected=lambda x: with_slopes(x)[0], with_slopes=with_slopes, prior=prior
+    )
+    smooth, slopes = with_slopes(fitter.fit(prior[0], 30, 0.01)[1])
+    departures = np.diag((DEPARTURE * n[: last + 1]) ** 2 + (1e-4 + smooth) / smooth**2)
+    covariance = departures + (slopes / smooth).T * widths**2 @ (slopes / smooth)
+    return np.asarray(np.linalg.inv(np.linalg.cholesky(covariance)) / smooth)
 
 
 def _falling_blends(outcomes: Outcomes, counts: Floats, rng: np.random.Generator) -> Floats:
     """Replicas × photon numbers: a top class that goes on falling about as the classes below it do."""
     ratio = min(counts[-2] / max(counts[-3:-1].sum(), 1), SLOWEST_TOP_FALL)
     ratios = ratio ** np.exp(FALL_DOUBT * deviates(rng, REPLICAS))
-    return np.asarray(ratios[:, None] ** np.abs(np.arange(len(outcomes.peaks.peaks) + 1) - outcomes.resolved))
-
-
-def _falling_top(sources: Sources, design: Floats, target: Floats) -> Floats:
-    """Sources × steps, whose sums are the amounts in which P(n + 2) <= P(n) among the merged peaks.
-
-    Left free, their light jumps from peak to peak by chance. Counts that need a rise get any amounts.
-    """
-    free = np.eye(design.shape[1])
-    falling = free.copy()
-    for number in range(sources.outcomes.resolved + 2, len(sources.pooling)):
-        falling[:, number] += falling[:, number - 2]
-    misses = [
-        np.sum((design @ one @ least_squares(design @ one, target) - target) ** 2) for one in (free, falling)
-    ]
-    return falling if misses[1] - misses[0] < NEEDED else free
-
-
-def _judged(counts: Floats, expected: Floats, noise: Floats, pulls: Floats, sources: int) -> Goodness:
-    plain = judge(counts[1:], expected[1:], 0)
-    filled = expected > 1
-    chi2 = ((counts - expected) ** 2 / noise)[filled].sum() + pulls @ pulls
-    return Goodness(chi2=float(chi2), dof=max(int(filled.sum()) - sources, 1), misfit=plain.misfit)
+    return np.asarray(
+        ratios[:, None] ** np.abs(np.arange(len(outcomes.peaks.fields) + 1) - outcomes.resolved)
+    )

@@ -36,7 +36,7 @@ def test_any_light_is_measured_and_only_its_own_law_fits(light):
     found = measured(events_of(photons))
     assert (np.abs(found.probabilities[:4] - shares(photons)) < 3 * found.errors[:4]).all()
     assert found.errors[:4].max() < 0.01
-    assert (found.probabilities.min(), found.probabilities.sum()) == pytest.approx((0, 1), abs=1e-3)
+    assert found.probabilities.min() >= 0 and found.probabilities.sum() == pytest.approx(1)
     factorial = np.mean(photons * (photons - 1) * (photons - 2))
     true = {"mean": photons.mean(), "g2": g2(photons), "g3": factorial / photons.mean() ** 3}
     true |= {"fano": photons.var() / photons.mean(), "parity": np.mean((-1.0) ** photons)}
