@@ -31,9 +31,9 @@ from .results.events.files import (
 from .host.monitor import monitor as monitor
 from .host.recorder import record as record
 from .host.selftest import selftest as selftest
-from .results.statistics.loss import povm as povm
+from .results.statistics.efficiency import povm as povm
 from .results.statistics.measure import statistics as statistics
-from .results.statistics.paper import write_statistics as write_statistics
+from .results.statistics.publication import write_statistics as write_statistics
 from .recordings import (
     inspect_recording as inspect_recording,
     read_detectors as read_detectors,

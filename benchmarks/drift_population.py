@@ -126,7 +126,9 @@ def trial(run, folder):
     unchanged, changed, photons = kept(folder, run["seed"], lambda: recordings(run))
     events = pnr.classify(calibration, changed)
     flagged = events["flags"] & pnr.Flag.MISFIT > 0
-    causes = " / ".join(f"{it.first_record}-{it.last_record} {it.in_words}" for it in events.findings)
+    causes = " / ".join(
+        f"{finding.first_record}-{finding.last_record} {finding.in_words}" for finding in events.findings
+    )
     if unchanged is None:
         return {"outcome": "FALSE ALARM" if flagged.any() else "quiet", "causes": causes}
     inside = np.zeros(len(events), bool)

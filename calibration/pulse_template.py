@@ -1,4 +1,4 @@
-"""What a calibration remembers of its set-up. Nothing here changes a count. Levels are in 16-bit codes."""
+"""A calibration's pulse template, for the drift check. It changes no count. Levels are in 16-bit codes."""
 
 from dataclasses import dataclass
 
@@ -82,7 +82,7 @@ class Margins:
     """How far each quantity alone may fall and rise before one more click in a hundred gets a wrong number.
 
     delay_ps: of the SNSPD pulse against the sync pulse.
-    gain, sync_height: as shares, so (-0.03, 0.04) is from 3 % lower to 4 % higher.
+    gain, sync_height: as fractions, so (-0.03, 0.04) is from 3 % lower to 4 % higher.
 
     An infinite margin lies beyond what was tried: two samples of delay, and 30 % of a height.
     """

@@ -23,7 +23,7 @@ NARROWEST = 0.3  # of its width in the calibration, that a peak may become
 # a stretch, and a relative change of all widths.
 DRIFTS = (0.1, 0.015, 0.03)
 UNNOTICED = 0.3  # of such a drift, what error bars allow for where the clicks do not show it
-# Merged peaks are placed by extrapolation. Each further gap may depart from it by this much more than the last.
+# The places of merged peaks are extrapolated. Each further gap may be off by this much more than the last.
 CROWDING, UNFOLLOWED = 0.025, 10  # and error bars allow for ten times what a fit may follow
 UNKNOWN_LIGHT = 3  # times as far may they depart, where the calibration's light did not give their sizes
 # Longer waits give higher pulses. That spreads the peaks from a point this far into the first gap, and widens
@@ -175,7 +175,7 @@ def _law(statistics: Statistics) -> Law:
 
 @lru_cache(maxsize=8)
 def _peaks_and_deviations(statistics: Statistics) -> tuple[tuple[Peak, ...], Floats]:
-    """A file before version 4 has only a table of its peaks. Fitting the clicks that it describes gives more."""
+    """Before version 4, a file has only a table of its peaks. The clicks that it describes are fitted."""
     if statistics.peak_deviations is not None:
         return statistics.peaks, statistics.peak_deviations
     from .peaks.joint import FINAL, best_from, describe, likelihood_of, polished, with_open_top

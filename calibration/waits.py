@@ -1,4 +1,4 @@
-"""Counts triggers and clicks by their *wait*, the time since the last click. That shows a dead time."""
+"""Counts triggers and clicks by their *wait*, the time since the last click, which shows the dead time."""
 
 import math
 from dataclasses import dataclass, fields, replace
@@ -20,27 +20,27 @@ from .peaks.spacing import PEAKS
 from .projection import is_click
 from .windows import LONGEST_RECOVERY_S, cut_windows, prepared
 
-CLASSES, CLASSES_PER_OCTAVE = 40, 5
+WAIT_BINS, BINS_PER_OCTAVE = 40, 5
 MOST_RECORDINGS, MOST_RECORDS = 3, 200_000
-LASER_LIKE = 0.1  # by this share the single photons may depart from Poisson's law
+LASER_LIKE = 0.1  # by this fraction the single photons may depart from Poisson's law
 
 
 @lru_cache(maxsize=4)
-def wait_classes(sample_rate: float) -> NDArray[np.intp]:
-    """The class of each `since_click`, once that is clipped to this table.
+def wait_bins(sample_rate: float) -> NDArray[np.intp]:
+    """The bin of each `since_click`, once that is clipped to this table.
 
-    Class 0 is an unknown wait, and the last is one so long that any detector has recovered.
+    Bin 0 is an unknown wait, and the last is one so long that any detector has recovered.
     """
     samples = np.arange(1, (longest := math.ceil(LONGEST_RECOVERY_S * sample_rate)) + 1)
-    classes = np.floor(CLASSES - 1 + CLASSES_PER_OCTAVE * np.log2(samples / longest))
-    return np.append(0, classes.clip(1)).astype(np.intp)
+    bins = np.floor(WAIT_BINS - 1 + BINS_PER_OCTAVE * np.log2(samples / longest))
+    return np.append(0, bins.clip(1)).astype(np.intp)
 
 
-def by_class(counts: NDArray[np.number], sample_rate: float) -> Floats:
-    """From `since_click` × (no click, click) to classes × (summed waits in ns, triggers, clicks)."""
-    classes, triggers = wait_classes(sample_rate), counts.sum(axis=1)
-    columns = triggers * np.arange(len(classes)) * (1e9 / sample_rate), triggers, counts[:, 1]
-    return np.transpose([np.bincount(classes, column, CLASSES) for column in columns])
+def by_wait_bin(counts: NDArray[np.number], sample_rate: float) -> Floats:
+    """From `since_click` × (no click, click) to bins × (summed waits in ns, triggers, clicks)."""
+    bins, triggers = wait_bins(sample_rate), counts.sum(axis=1)
+    columns = triggers * np.arange(len(bins)) * (1e9 / sample_rate), triggers, counts[:, 1]
+    return np.transpose([np.bincount(bins, column, WAIT_BINS) for column in columns])
 
 
 def with_waits(calibration: Calibration, trained: TrainedFilter) -> Calibration:
@@ -80,7 +80,7 @@ def absorbed_mu(triggers: Floats, clicks: Floats) -> Floats:
 
 def _gains(labels: Labels, sample_rate: float) -> Floats | None:
     """None unless the recordings have short waits."""
-    table, gains = wait_classes(sample_rate), labels.features.gains
+    table, gains = wait_bins(sample_rate), labels.features.gains
     since = labels.clicks.windows.since_click.clip(1, len(table) - 1)
     clicks, *sums = (np.bincount(table[since], column) for column in (None, since * 1e9 / sample_rate, gains))
     rows = np.transpose(sums)[clicks > 0] / np.outer(clicks[clicks > 0], [1, gains[labels.is_bright].mean()])
@@ -88,14 +88,14 @@ def _gains(labels: Labels, sample_rate: float) -> Floats | None:
 
 
 def _of_laser(calibration: Calibration, traces: Traces, single_share: float) -> Floats:
-    """A recording as `by_class` gives it. It is 0 without short waits and a laser's statistics."""
-    counts = np.zeros((len(wait_classes(calibration.sample_rate)), 2))
+    """A recording as `by_wait_bin` gives it. It is 0 without short waits and a laser's statistics."""
+    counts = np.zeros((len(wait_bins(calibration.sample_rate)), 2))
     has_waits = traces.since_click is not None or traces.trigger_time_s is not None
     for chunk in prepared(calibration, traces[:MOST_RECORDS]).chunks() if has_waits else ():
         windows = cut_windows(calibration, chunk)
         places = windows.since_click.clip(0, len(counts) - 1), is_click(calibration, windows) * 1
         np.add.at(counts, places, windows.found)
-    _, triggers, clicks = (table := by_class(counts, calibration.sample_rate)).T
+    _, triggers, clicks = (table := by_wait_bin(counts, calibration.sample_rate)).T
     singles = (triggers - clicks) @ absorbed_mu(triggers, clicks)
     return np.asarray(
         table * (abs(clicks.sum() * single_share - singles) < LASER_LIKE * singles) * triggers[1:-1].any()
@@ -113,8 +113,8 @@ class _Recovering(Likelihood):
     brightness: Floats
 
     def weights(self, parameters: Floats) -> Floats:
-        each = click_weights(self.mu(parameters)[..., None] * self.brightness, PEAKS)
-        return np.asarray(np.sum(self.clicks[..., None] * each, axis=-2))
+        by_wait = click_weights(self.mu(parameters)[..., None] * self.brightness, PEAKS)
+        return np.asarray(np.sum(self.clicks[..., None] * by_wait, axis=-2))
 
 
 def _under_recovery(fit: PeakFit, tables: Floats) -> PeakFit:

@@ -1,4 +1,4 @@
-"""How well one projection resolves photon number: confidences, each class's share, and miscounts."""
+"""How well one projection resolves photon number: confidences, each class's fraction, and miscounts."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -21,7 +21,7 @@ from .peak_by_peak import PeakByPeak, fit_peak_by_peak
 
 Procedure = Literal["joint", "paper"]
 RESAMPLES = 40
-MISFIT = 0.03  # the share of clicks that peaks may leave unexplained before their figures are in doubt
+MISFIT = 0.03  # the fraction of clicks that peaks may leave unexplained without a warning
 MOST_ERROR = 0.15  # of classes that are said to resolve
 
 
@@ -44,13 +44,13 @@ class Confidence:
 class Resolution:
     """All that follows from the peaks of one projection. What depends on the light is taken at `mu`.
 
-    light: the share of the clicks in each of the fit's peaks, at `mu`.
+    light: the fraction of the clicks in each of the fit's peaks, at `mu`.
     peaks: of the single photon numbers below the top class. fwhm_ps is the width of the first.
-    confusion: row i holds the shares of class i + 1 that `thresholds_ps` put in each class.
+    confusion: row i holds the fractions of class i + 1 that `thresholds_ps` put in each class.
     response: the same for each single photon number from 1 up.
-    error: the share of all clicks that are put in a wrong class, with its own standard error.
+    error: the fraction of all clicks that are put in a wrong class, with its own standard error.
     extra_error: the part of it that a calibration's labels show, and `confusion` does not.
-    probabilities: recordings × classes, the classes' shares of the clicks, fitted freely.
+    probabilities: recordings × classes, the classes' fractions of the clicks, fitted freely.
     class_counts: recordings × classes × bins, the model of the histograms in `fit`.
     """
 
@@ -74,7 +74,7 @@ class Resolution:
     class_counts: Floats
 
     def __repr__(self) -> str:
-        pairs = ", ".join(f"C({one.pair}) = {one.bhattacharyya:.3f}" for one in self.confidence)
+        pairs = ", ".join(f"C({pair.pair}) = {pair.bhattacharyya:.3f}" for pair in self.confidence)
         return f"<Resolution at mu = {self.mu:.3g}: {self.error:.2%} miscounted, {pairs}>"
 
     @property
@@ -85,11 +85,11 @@ class Resolution:
     def poorly_fitted(self) -> list[int]:
         """The fit's recordings that its peaks miss by more than counting noise, and by enough to matter."""
         rows = enumerate(self.goodness)
-        return [row for row, one in rows if one.misfit > MISFIT and one.p_value < CLEAR_MISFIT]
+        return [row for row, goodness in rows if goodness.misfit > MISFIT and goodness.p_value < CLEAR_MISFIT]
 
     @property
     def resolves(self) -> bool:
-        """Whether peaks that fit and stand apart show, beyond doubt, that few clicks are miscounted."""
+        """Whether peaks that fit and stand apart clearly show that few clicks are miscounted."""
         return bool(
             not (self.poorly_fitted or self.fit.merged)
             and self.confusion.diagonal().min() >= USEFUL_RECALL
@@ -99,11 +99,13 @@ class Resolution:
 
 def check_choices(classes: int | None, mu: float | None, procedure: str) -> None:
     if not is_one_of(classes, None, *range(2, MAX_CLASSES + 1)):
-        raise InputError(f"There can be 2 to {MAX_CLASSES} classes, not {classes}.")
+        raise InputError(f"There can be 2 to {MAX_CLASSES} classes, not {classes}.", "bad_classes")
     if mu is not None and not 0 < require_type(mu, float, "mu") < np.inf:
-        raise InputError(f"Cannot state the figures at mu = {mu}. Give a mean photon number above 0.")
+        raise InputError(
+            f"Cannot state the figures at mu = {mu}. Give a mean photon number above 0.", "bad_mu"
+        )
     if not is_one_of(procedure, "joint", "paper"):
-        raise InputError(f"There is no fit procedure {procedure!r}. Choose joint or paper.")
+        raise InputError(f"There is no fit procedure {procedure!r}. Choose joint or paper.", "bad_procedure")
 
 
 def resolve(
@@ -119,7 +121,7 @@ def resolve(
     With `procedure` "paper" the peaks are fitted anew, one by one. The top class is then the residual of
     the recording nearest to `mu`, whose mu the result states.
     light_of: a fit that says what the light is, so that several projections can be compared. `mu` then
-        follows its law, and is by default that of the recordings that a calibration would be for.
+        follows its distribution, and is by default that of the recordings that a calibration would be for.
     """
     check_choices(require_type(classes, int, "classes"), mu, procedure)
     require_type(fit, PeakFit, "fit").require_information()
@@ -138,10 +140,10 @@ def resolve(
 
 
 def class_probabilities(fit: PeakFit, classes: int) -> tuple[Floats, Floats]:
-    """Recordings × classes: shares of the clicks that are tied to no law of light, and their errors.
+    """Recordings × classes: fractions of the clicks, for any light, and their errors.
 
-    The shapes are fitted again too. Shapes that were fitted under a law would only give that law back.
-    That fit prefers a smooth distribution, so the shares themselves come from least squares on its shapes.
+    The shapes are fitted again too. Shapes that were fitted to one distribution would only give that back.
+    That fit prefers a smooth distribution, so the fractions themselves come from least squares on its shapes.
     """
     free = _with_free_weights(require_type(fit, PeakFit, "fit"))
     histograms, weights = free.histograms, 1 / np.maximum(free.expected, 0.1)
@@ -167,7 +169,7 @@ def class_probabilities(fit: PeakFit, classes: int) -> tuple[Floats, Floats]:
 
 
 def _with_free_weights(fit: PeakFit) -> PeakFit:
-    """The same histograms fitted again, shapes and all, under no law of light."""
+    """The same histograms fitted again, shapes and all, with free weights."""
     if fit.law == "free":
         return fit
     free = replace(fit.likelihood, law="free", given_mu=np.full(len(fit.mu), np.nan))
@@ -240,7 +242,8 @@ def _peak_by_peak(fit: PeakFit, classes: int, mu: float) -> Resolution:
     if fit.histograms.reference != 0:
         raise CalibrationError(
             "The paper's procedure fits one photon on a dim reference, and these recordings have none whose "
-            "peak lies with the others'. Record one with the same set-up, or use the joint fit."
+            "peak lies with the others'. Record one with the same set-up, or use the joint fit.",
+            "no_reference",
         )
     histograms = fit.histograms
     shown = len(fit.mu) - 1 - int(np.abs(np.subtract(fit.mu[:0:-1], mu)).argmin())
@@ -254,13 +257,16 @@ def _peak_by_peak(fit: PeakFit, classes: int, mu: float) -> Resolution:
         fit_peak_by_peak(fit, classes, shown, rng.poisson(histograms.counts).astype(float))
         for _ in range(RESAMPLES)
     ]
-    values, errors = merits(found), np.std([merits(each) for each in resampled], axis=0, ddof=1)
+    values, errors = merits(found), np.std([merits(resample) for resample in resampled], axis=0, ddof=1)
     cuts = least_error_cuts(found.below, found.probabilities[shown])
     confusion = found.confusion(cuts)
-    wrong = [1 - each.probabilities[shown] @ each.confusion(cuts).diagonal() for each in (found, *resampled)]
+    wrong = [
+        1 - resample.probabilities[shown] @ resample.confusion(cuts).diagonal()
+        for resample in (found, *resampled)
+    ]
     class_counts = found.shares * (found.probabilities * histograms.clicks[:, None])[..., None]
-    # The residual agrees with any data, so only the bins that the peaks were fitted on are judged.
-    judged = [slice(None), *[slice(found.windows[-1])] * (len(fit.mu) - 1)]
+    # The residual agrees with any data, so only the bins that the peaks were fitted on count.
+    compared = [slice(None), *[slice(found.windows[-1])] * (len(fit.mu) - 1)]
     spent = [6, *[classes - 1 + 3 * (classes - 2) * (index == shown) for index in range(1, len(fit.mu))]]
     return Resolution(
         fit=fit,
@@ -277,11 +283,11 @@ def _peak_by_peak(fit: PeakFit, classes: int, mu: float) -> Resolution:
         error=float(wrong[0]),
         error_uncertainty=float(np.std(wrong[1:], ddof=1)),
         probabilities=found.probabilities,
-        probability_errors=np.std([each.probabilities for each in resampled], axis=0, ddof=1),
+        probability_errors=np.std([resample.probabilities for resample in resampled], axis=0, ddof=1),
         goodness=tuple(
             judge(counts[bins], model.sum(axis=0)[bins], parameters)
             for counts, model, bins, parameters in zip(
-                histograms.counts, class_counts, judged, spent, strict=True
+                histograms.counts, class_counts, compared, spent, strict=True
             )
         ),
         class_counts=class_counts,

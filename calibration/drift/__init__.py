@@ -1,1 +1,1 @@
-"""Whether later records still come from a calibration's set-up: measure, estimate, assess."""
+"""The drift check: measure later records, estimate their drift, and assess the added error."""

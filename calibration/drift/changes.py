@@ -1,4 +1,4 @@
-"""The changes of a set-up that can be undone, and recordings with them undone."""
+"""The changes of a set-up that can be corrected, and recordings with them corrected."""
 
 import math
 from dataclasses import replace
@@ -32,7 +32,7 @@ class Changes(NamedTuple):
     sync_baseline: float = 0.0
 
     def then(self, more: "Changes") -> "Changes":
-        """These changes, together with `more` that were found after undoing them."""
+        """These changes, together with `more` that were found after correcting them."""
         return Changes(
             self.gain * more.gain,
             self.delay_ps + more.delay_ps,
@@ -42,7 +42,7 @@ class Changes(NamedTuple):
         )
 
     def opposite(self) -> "Changes":
-        """The changes whose undoing brings these about."""
+        """The changes whose correction brings these about."""
         gain, delay_ps, baseline, sync_gain, sync_baseline = self
         return Changes(1 / gain, -delay_ps, -baseline / gain, 1 / sync_gain, -sync_baseline / sync_gain)
 

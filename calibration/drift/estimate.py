@@ -15,33 +15,32 @@ from ..calibration import Calibration
 from ..peaks.shapes import Floats
 from ..pulses.gather import LONG_AGO
 from .changes import UNCHANGED, UNMEASURED, Changes, undone
-from .evidence import Evidence, measure
-from .first_look import first_look
-from .readings import ROUNDING, Sight, mean_departure, rms
-from .response import MISFIT, NO_HINT, SIGNIFICANT, Bins, FoundPeaks, Hint, Response
+from .evidence import ROUNDING, Evidence, Sight, mean_departure, measure, rms
+from .gross_changes import first_look
+from .peak_search import MISFIT, NO_HINT, SIGNIFICANT, Bins, FoundPeaks, Hint, Response
 
 FEW_CLICKS, FEW_FOR_PEAKS = 8, 30
 LEAST_ERROR = 0.001  # of a pulse's height
-LIKELY_GAIN, LIKELY_DELAY = 0.2, 0.75  # a share, and samples: the largest step, too
-OTHER_SHAPE, OTHER_SYNC_SHAPE = 0.015, 0.03  # rms, as shares of the height
-LOUDER = 1.1  # noise is believed to have risen from this factor on
+LIKELY_GAIN, LIKELY_DELAY = 0.2, 0.75  # a fraction, and samples: the largest step, too
+OTHER_SHAPE, OTHER_SYNC_SHAPE = 0.015, 0.03  # rms, as fractions of the height
+LOUDER = 1.1  # noise counts as higher from this factor on
 CHANCE = 3.5  # standard errors
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Drift:
-    """How a set-up differs. All but `changes` describes the records with those undone.
+    """How a set-up differs. All but `changes` describes the records with those corrected.
 
     errors: the standard error of each of `changes`; infinite where the records cannot tell.
-    clicks: the number that came with the laser pulse. telling: of those, that the peaks hold for.
-    empty: the share of the records without a click.
-    faults: in words, whatever is too gross to measure.
+    clicks: the number that came with the laser pulse. telling: those of them that the peaks hold for.
+    empty: the fraction of the records without a click.
+    faults: the codes of whatever is too gross to measure.
     peaks: None if the calibration has none, or there are too few clicks.
     place_errors: of the shift and the stretch of the peaks that `changes` bring.
     shape, sync_shape: by how much the mean pulse differs, as an rms share of its height.
     noise, sync_noise: as factors of the calibration's.
     cost: a chi-square that compares it with other explanations of the same records.
-    is_slight: whether there is surely nothing left that could do harm.
+    is_slight: whether what is left is surely too small to add an error.
     """
 
     changes: Changes = UNCHANGED
@@ -61,8 +60,8 @@ class Drift:
 
     def clear_changes(self, errors: float) -> Changes:
         """Those of `changes` that exceed so many standard errors."""
-        each = zip(self.changes, UNCHANGED, self.errors, strict=True)
-        return Changes(*(float(now if abs(now - was) > errors * error else was) for now, was, error in each))
+        rows = zip(self.changes, UNCHANGED, self.errors, strict=True)
+        return Changes(*(float(now if abs(now - was) > errors * error else was) for now, was, error in rows))
 
     @property
     def unexplained(self) -> float:
@@ -144,12 +143,12 @@ def with_peaks(calibration: Calibration, histogram: Bins, drift: Drift, hint_ps:
     peaks = replace(peaks, misfit=max(peaks.misfit - strays, 0.0))
     # Steady light that leaves records empty has clicks of one or two photons too.
     if peaks.weights[:2].sum() + 3 / max(histogram.counts.sum(), 1) < min(empty / 4, 0.02):
-        drift = replace(drift, faults=(*drift.faults, "the peaks of one and two photons are missing"))
+        drift = replace(drift, faults=(*drift.faults, "no_singles"))
     return replace(drift, peaks=peaks)
 
 
 def _settled(calibration: Calibration, records: Traces, start: Changes, dilution: float) -> Drift:
-    """Undo what has been found and look again, until nothing is left."""
+    """Correct what has been found and measure again, until nothing is left."""
     changes, shown = start, np.zeros(len(start))
     for _ in range(12):
         sight = Sight.of(calibration, undone(calibration, records, changes))
@@ -158,7 +157,7 @@ def _settled(calibration: Calibration, records: Traces, start: Changes, dilution
             break
         changes = changes.then(left.changes)
         shown = np.hypot(shown, np.subtract(left.changes, UNCHANGED) / left.errors)
-    # What only an earlier look could see is gross. Many doubtful steps do not add up to a sure one.
+    # A change that only an earlier round measured is gross. Many uncertain steps do not add up to a sure one.
     gross = np.array([0.05, 1e12 / calibration.sample_rate / 4, np.inf, 0.05, np.inf])
     gross[:2] *= 1 + 3 * _is_fast(calibration)
     errors = np.where(np.isinf(left.errors) & np.not_equal(changes, UNCHANGED), gross, left.errors)
@@ -181,31 +180,31 @@ def _faults(calibration: Calibration, evidence: Evidence, clicks: int, empty: fl
     known = np.sort(since[(since >= 0) & (since < LONG_AGO)])
     timed = (np.searchsorted(known, known + 4) - np.arange(len(known))).max(initial=0)
     if timed > max(4 * clicks, FEW_CLICKS, len(since) / 20):
-        yield "the detector keeps time with the laser but no click shows, as with another cable or gain"
+        yield "no_clicks"
     if empty > 0.05 and clipped.sum() > max(0.8 * len(clipped), FEW_CLICKS):
-        yield "nearly all pulses are clipped, as with a much higher gain or another unit"
+        yield "clipped"
     for _, top_ps in calibration.intervals_ps[-1:]:
         if (projected_ps > top_ps).sum() > FEW_CLICKS + len(projected_ps) / 20:
-            yield "many clicks lie above the peaks of any light"
+            yield "too_high"
     if any(calibration.recovery.corrections_ps) and clicks >= FEW_CLICKS and (since < 0).all():
-        yield "the records lack the trigger times by which the calibration corrects the detector's recovery"
+        yield "no_times"
 
 
 def _from_pulses(calibration: Calibration, evidence: Evidence, drift: Drift) -> tuple[Drift, Floats, Floats]:
     """`drift` with what the pulses say, and their information matrix and score for gain and delay."""
     if (setup := calibration.setup) is None:
         return drift, np.zeros((2, 2)), np.zeros(2)
-    memory = setup.snspd
+    template = setup.snspd
 
     def mean_and_error(values: Floats, height: float) -> tuple[float, float]:
         error = math.hypot(
-            values.std() * math.sqrt(1 / len(values) + 1 / memory.clicks), LEAST_ERROR * height
+            values.std() * math.sqrt(1 / len(values) + 1 / template.clicks), LEAST_ERROR * height
         )
         return float(np.clip(values.mean(), -height / 2, height / 2)), error
 
-    def louder(noises: Floats, remembered: float) -> float:
+    def louder(noises: Floats, usual: float) -> float:
         least = noises.mean() - CHANCE * noises.std() / math.sqrt(len(noises))
-        return max(float((least + ROUNDING) / (remembered + ROUNDING)), 1.0)
+        return max(float((least + ROUNDING) / (usual + ROUNDING)), 1.0)
 
     if setup.sync is not None and len(departures := evidence["sync_departures"].values) >= FEW_CLICKS:
         height, height_error = mean_and_error(evidence["sync_height"].values, 1)
@@ -219,23 +218,23 @@ def _from_pulses(calibration: Calibration, evidence: Evidence, drift: Drift) -> 
         )
     departures, usable = evidence["departures"].values, evidence["usable"].values > 0
     if len(departures) >= FEW_FOR_PEAKS:
-        drift = replace(drift, noise=louder(evidence["noise"].values, memory.noise))
+        drift = replace(drift, noise=louder(evidence["noise"].values, template.noise))
     if (clicks := np.count_nonzero(usable)) < FEW_CLICKS:
         if len(departures) >= FEW_FOR_PEAKS and drift.empty > 0.002 + FEW_CLICKS / len(departures):
-            # The light is not so bright as to explain that. The nearest remembered pulse must do.
-            drift = replace(drift, shape=mean_departure(departures) / memory.height)
+            # The light is not so bright as to explain that. The nearest pulse of the template must do.
+            drift = replace(drift, shape=mean_departure(departures) / template.height)
         return drift, np.zeros((2, 2)), np.zeros(2)
-    on_tails = memory.light_scatter / 2 + 0.02 * memory.height * _is_fast(calibration)
-    level, level_error = mean_and_error(evidence["baseline"].values[usable], memory.height)
+    on_tails = template.light_scatter / 2 + 0.02 * template.height * _is_fast(calibration)
+    level, level_error = mean_and_error(evidence["baseline"].values[usable], template.height)
     drift = replace(
         drift,
         changes=drift.changes._replace(baseline=level),
         errors=drift.errors._replace(baseline=math.hypot(level_error, on_tails)),
-        shape=max(mean_departure(departures[usable]) - memory.light_scatter, 0) / memory.height,
+        shape=max(mean_departure(departures[usable]) - template.light_scatter, 0) / template.height,
     )
-    covariance = (1 / clicks + 1 / memory.clicks) * memory.click_covariance + memory.light_covariance
-    weighted = np.linalg.solve(covariance, memory.response)
-    return drift, memory.response.T @ weighted, memory.probes @ departures[usable].mean(axis=0) @ weighted
+    covariance = (1 / clicks + 1 / template.clicks) * template.click_covariance + template.light_covariance
+    weighted = np.linalg.solve(covariance, template.response)
+    return drift, template.response.T @ weighted, template.probes @ departures[usable].mean(axis=0) @ weighted
 
 
 def _peak_slopes(calibration: Calibration, moves: Floats) -> Floats:

@@ -1,26 +1,66 @@
-"""Measures what each record says of the set-up, and finds the records at which any of that steps."""
+"""Compares each record with the calibration's pulse template, and finds the change points of a recording."""
 
+import math
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ...waveforms.traces import Traces
 from ..calibration import Calibration
 from ..learning.paper import slope_per_ps
 from ..peaks.shapes import Floats
-from ..projection import banks_of, is_clipped
-from ..windows import Windows
-from .readings import Sight, SyncReadings, is_telling, read_pulses, rms, white_noise
+from ..projection import banks_of, corrected_sum_ps, is_click, is_clipped, is_on_time
+from ..pulse_template import Setup, pulse_terms
+from ..windows import Windows, cut_windows
+from .peak_search import Movement
 
-MOST_STRETCHES = 64
+MOST_SEGMENTS = 64
 CLEAR_STEP = 40  # chi-square
 LEAST_VALUES, LEAST_EVENTS = 30, 8  # on either side of a step
 SAMPLED_RECORDS, SAMPLED_WINDOWS = 32_000, 768  # of a recording that is being counted, or of each million
+ODD = 2.5  # times the usual departure: a dark count beside the pulse, which would sway a mean
+ROUNDING = 0.3  # codes rms, the least noise that there is
+ROUGHNESS = np.sqrt(12 / np.pi)  # the mean absolute second difference of white noise of unit rms
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Sight:
+    """Records with their windows, projections and click tests under a calibration.
+
+    on_time: the clicks that came with the laser pulse.
+    telling: those of them that can be compared with the calibration's (see `is_comparable`).
+    """
+
+    windows: Windows
+    projected_ps: Floats
+    click: NDArray[np.bool_]
+    on_time: NDArray[np.bool_]
+    telling: NDArray[np.bool_]
+
+    @classmethod
+    def of(cls, calibration: Calibration, records: Traces) -> "Sight":
+        return cls.in_windows(
+            calibration, Windows.joined([cut_windows(calibration, c) for c in records.chunks()])
+        )
+
+    @classmethod
+    def in_windows(cls, calibration: Calibration, windows: Windows) -> "Sight":
+        click = is_click(calibration, windows)
+        on_time = click & is_on_time(calibration, windows)
+        return cls(
+            windows=windows,
+            projected_ps=corrected_sum_ps(calibration, windows),
+            click=click,
+            on_time=on_time,
+            telling=on_time & is_comparable(calibration, windows.since_click),
+        )
 
 
 class Reading(NamedTuple):
-    """The rising numbers of the records that have it, and their values."""
+    """One measured quantity: the rising numbers of the records that have it, and its values."""
 
     rows: NDArray[np.intp]
     values: NDArray[Any]
@@ -80,7 +120,7 @@ class Sample:
             return rows[:: 1 + int(len(rows) / (most * self._share * len(click) + 1))]
 
         records, clicks = (some(np.flatnonzero(rows), SAMPLED_RECORDS) for rows in (windows.found, on_time))
-        clicks = clicks[is_telling(self._calibration, windows.since_click[clicks])]
+        clicks = clicks[is_comparable(self._calibration, windows.since_click[clicks])]
         self._readings["click"].append(Reading(self._seen + records, click[records]))
         self._readings["on_time"].append(Reading(self._seen + records, on_time[records]))
         self._readings["projected_ps"].append(Reading(self._seen + clicks, projected_ps[clicks]))
@@ -98,7 +138,7 @@ class Sample:
 
 
 def find_steps(calibration: Calibration, parts: Iterable[Evidence], records: int, cells: int) -> list[int]:
-    """The records at which stretches begin, and last the end. The clearest steps are cut first.
+    """The records at which segments begin, and last the end. The clearest steps are cut first.
 
     parts: the evidence of all `records`. cells: the most places at which to cut.
     """
@@ -124,7 +164,7 @@ def find_steps(calibration: Calibration, parts: Iterable[Evidence], records: int
         return float(chi_squares.max()), first + int(chi_squares.argmax())
 
     steps = {(0, cells): clearest(0, cells)}
-    while len(steps) < MOST_STRETCHES and steps[ends := max(steps, key=steps.__getitem__)][0] > CLEAR_STEP:
+    while len(steps) < MOST_SEGMENTS and steps[ends := max(steps, key=steps.__getitem__)][0] > CLEAR_STEP:
         cut = steps.pop(ends)[1]
         steps |= {part: clearest(*part) for part in ((ends[0], cut), (cut, ends[1]))}
     return [*sorted(start * cell for start, _ in steps), records]
@@ -156,3 +196,102 @@ def _moves(calibration: Calibration, clicks: Windows) -> Floats:
     later = -weights @ slope_per_ps(np.eye(calibration.snspd.length), calibration.sample_rate)
     moves = np.tensordot(clicks.snspd - float(rest), np.stack([weights, later], axis=1), (1, 2))
     return np.asarray(moves[np.arange(len(moves)), banks_of(calibration, clicks)])
+
+
+def effect_between(before: Sight, after: Sight) -> tuple[Movement, float]:
+    """From the same records without and with a change: how it moves clicks, and what part it loses."""
+    lost, both = (
+        np.sum(before.on_time & ~after.on_time) / max(before.on_time.sum(), 1),
+        before.telling & after.on_time,
+    )
+    terms, moved = (
+        np.vander(before.projected_ps[both], 2, True),
+        (after.projected_ps - before.projected_ps)[both],
+    )
+    amounts = np.linalg.lstsq(terms, moved)[0]
+    return Movement(
+        amounts[0], amounts[1], np.sum((moved - terms @ amounts) ** 2) / max(len(moved), 1)
+    ), float(lost)
+
+
+def is_comparable(calibration: Calibration, since_click: NDArray[np.integer]) -> NDArray[np.bool_]:
+    """Whether the calibration's peaks hold for clicks that came so long after the last."""
+    if calibration.setup is not None and calibration.setup.since_click is None:
+        return has_recovered(calibration, since_click)
+    return (since_click < 0) | (since_click >= calibration.recovery.flag_below)
+
+
+def has_recovered(calibration: Calibration, since_click: NDArray[np.integer]) -> NDArray[np.bool_]:
+    recovery = calibration.recovery
+    recovered = max(recovery.flag_below, recovery.step * len(recovery.corrections_ps))
+    return (since_click < 0) | (since_click >= recovered)
+
+
+class SyncReadings(NamedTuple):
+    """For each record: how much higher its sync pulse is than the template's, as a fraction, and its
+    baseline, in codes; how many samples later it lies in its window; and what all that leaves unexplained.
+    """
+
+    height: Floats
+    baseline: Floats
+    time: Floats
+    departures: Floats
+
+    @classmethod
+    def of(cls, pulse: Floats, rest: float, windows: NDArray[np.int16]) -> "SyncReadings":
+        """Against this mean `pulse`, whose baseline is `rest`."""
+        slope = np.gradient(pulse)
+        terms = np.array([pulse - rest, np.ones(len(pulse)), -slope, np.gradient(slope)])
+        differences = windows - pulse
+        amounts = differences @ np.linalg.pinv(terms)
+        height, baseline, time, _ = amounts.T
+        return cls(height, baseline, time / np.maximum(1 + height, 0.1), differences - amounts @ terms)
+
+
+class PulseReadings(NamedTuple):
+    """For each click: how its SNSPD window departs from the expected pulse, whose baseline may differ.
+
+    usable: whether the template covers its projection, and it departs no more than most do.
+    """
+
+    departures: Floats
+    baseline: Floats
+    usable: NDArray[np.bool_]
+
+
+def read_pulses(setup: Setup, clicks: Windows, projected_ps: Floats) -> PulseReadings:
+    template, sync, length = setup.snspd, setup.sync, clicks.snspd.shape[1]
+    time = (
+        SyncReadings.of(sync.pulse, sync.baseline, clicks.sync).time if sync else np.zeros(len(projected_ps))
+    )
+    departures = clicks.snspd - pulse_terms(template.span_ps, sync, projected_ps, time) @ template.pulses
+    baseline = departures @ np.full(length, 1 / length)
+    departures -= baseline[:, None]
+    if setup.since_click is not None:  # they sit on a tail, whose height depends on the light
+        curves = np.linalg.qr(np.vander(np.linspace(-1, 1, length), 3))[0]
+        departures -= departures @ curves @ curves.T
+    sizes, usable = (
+        rms(departures),
+        (template.span_ps[0] <= projected_ps) & (projected_ps <= template.span_ps[1]),
+    )
+    if count := np.count_nonzero(usable):
+        usable &= sizes <= ODD * max(template.scatter, np.partition(sizes[usable], count // 2)[count // 2])
+    return PulseReadings(departures, baseline, usable)
+
+
+def mean_departure(departures: Floats) -> float:
+    """The rms of the mean row, beyond what chance can make it."""
+    by_chance = 3 * math.sqrt(departures.var(axis=0).mean() / len(departures))
+    return max(math.sqrt(np.mean(departures.mean(axis=0) ** 2)) - by_chance, 0)
+
+
+def rms(rows: Floats) -> Floats:
+    return np.asarray(np.sqrt(np.einsum("ij,ij->i", rows, rows) / rows.shape[1]) if len(rows) else [])
+
+
+def white_noise(calibration: Calibration, windows: NDArray[np.int16]) -> Floats:
+    """Each SNSPD window's noise, from the roughness of its baseline. It is 0 if that is too short to tell."""
+    quiet = windows[:, : calibration.recovery.lookback - calibration.snspd.offset + 1].astype(np.float64)
+    if quiet.shape[1] < 3:
+        return np.zeros(len(windows))
+    return np.asarray(np.abs(np.diff(quiet, 2)).mean(axis=1) / ROUGHNESS)

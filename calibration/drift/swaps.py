@@ -8,8 +8,7 @@ from ...support.errors import CalibrationError
 from ...waveforms.traces import Traces
 from ..calibration import Calibration
 from ..windows import prepared
-from .findings import Finding
-from .stretches import assess_recording
+from .segments import Finding, assess_recording
 
 MOST_RECORDS = 20_000
 DELAY_STEP_PS, GAIN_STEP = 50, 0.1  # changes that count as equally large
@@ -21,7 +20,7 @@ def swap_among(
     detectors: Mapping[str, Traces],
     findings: Mapping[str, Sequence[Finding]],
 ) -> str | None:
-    """A message, if a channel that misfits is far more like another detector, whose own channel has gone too.
+    """A message, if a flagged channel is far more like another detector, whose own channel has gone too.
 
     One such likeness is not enough: a common drift can move a detector's pulses to where another's were.
     """
@@ -36,7 +35,7 @@ def swap_among(
         return nearest if is_clear else None
 
     for channel in calibrations if len(calibrations) > 1 else ():
-        if longest := max(findings[channel], key=lambda one: one.records, default=None):
+        if longest := max(findings[channel], key=lambda finding: finding.records, default=None):
             rows = range(longest.first_record, longest.last_record + 1)[:MOST_RECORDS]
             name = looks_like(channel, rows)
             if name and (distance(name, name, rows) == math.inf or looks_like(name, rows)):
@@ -52,10 +51,10 @@ def swap_among(
 def _distance(calibration: Calibration, traces: Traces) -> float:
     """How far the pulses are from the calibration's, in steps. Infinite without any, or for another shape."""
     try:
-        stretches = assess_recording(calibration, prepared(calibration, traces))
+        segments = assess_recording(calibration, prepared(calibration, traces))
     except CalibrationError:  # the records do not even hold its windows
         return math.inf
-    assessment = max(stretches, key=lambda one: one.stop - one.start).assessment
+    assessment = max(segments, key=lambda segment: segment.stop - segment.start).assessment
     if not assessment.drift.clicks or not (assessment.fits or assessment.fits_undone):
         return math.inf
     changes = assessment.changes

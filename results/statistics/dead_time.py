@@ -1,6 +1,6 @@
-"""Finds what a detector loses to its dead time, from the share of clicks after each wait.
+"""Finds what a detector loses to its dead time, from the fraction of clicks after each wait.
 
-Given the wait, a recovering detector is a plain loss. That measures it, if the light has no memory: if a
+Given the wait, a recovering detector is a plain loss. That measures it, if the light is uncorrelated: if a
 pulse's photons do not depend on the earlier ones. Otherwise the calibration's laser light gives the curve.
 """
 
@@ -12,59 +12,51 @@ from numpy.typing import NDArray
 
 from ...calibration.calibration import Calibration
 from ...calibration.peaks.shapes import Floats
-from ...calibration.waits import CLASSES, absorbed_mu
+from ...calibration.waits import WAIT_BINS, absorbed_mu
 from ...support.errors import InputError
-from .channel import MOST_PHOTONS, Losses, powers_of
+from .losses import MOST_PHOTONS, Losses, powers_of
 from .recovery_curve import Brightness, CurveFit
 from .replicas import REPLICAS, SEED, deviates, error_of, normalised
 from .results import EfficiencyCurve
 from .tally import Counted, RunTallies
 from .unfolding import Unfolding
 
-NEGLIGIBLE, TOLERATED = 0.002, 0.01  # shares of the light: not worth correcting, and not worth a refusal
+NEGLIGIBLE, TOLERATED = 0.002, 0.01  # fractions of the light: not worth correcting, and not worth a refusal
 SIGNIFICANT, CONFLICT = 4.2, 5  # standard errors; the logarithm of the odds against one curve for both lights
 LEAST_EFFICIENCY = 0.1  # pulses that meet less say next to nothing about the light
-MEMORY_DOUBT = 0.5  # of the light's variation with the wait; so uncertain is the light in the dead time
+DEAD_LIGHT_ERROR = 0.5  # of the light's variation with the wait; so uncertain is the light in the dead time
 LEAST_TRIGGERS = 20  # after one wait in a calibration
 WITH_A_LASER = "Calibrate on a continuous capture of a steady laser at this rate"
 
 
-class DeadTimeError(InputError):
-    """A dead time that the data show, and cannot correct."""
-
-    def __init__(self, name: str, cause: str, remedy: str) -> None:
-        super().__init__(
-            f"{name} loses photons to its dead time, {cause}. {remedy}. Or else --absorbed gives the "
-            "figures of the absorbed photons, which are not those of the light."
-        )
-
-
 @dataclass(frozen=True, eq=False)
 class DeadTime:
-    """losses, curve: with a state for each class of waits. The curve is None if there is nothing to correct.
+    """losses, curve: with a state for each bin of waits. The curve is None if there is nothing to correct.
 
-    by_laser: replicas × classes, the efficiency from the calibration alone; None where that has no curve.
-    has_memory: whether the light was found to have one.
+    by_laser: replicas × bins, the efficiency from the calibration alone; None where that has no curve.
+    is_correlated: whether the light was found to be correlated from pulse to pulse.
     """
 
     losses: Losses
     curve: EfficiencyCurve | None = None
     by_laser: Floats | None = None
-    has_memory: bool = False
+    is_correlated: bool = False
 
 
-def loses_photons(calibration: Calibration, click_share: float) -> bool:
-    """Whether light with this share of clicks does, at the rate of the calibration's laser."""
+def loses_photons(calibration: Calibration, click_fraction: float) -> bool:
+    """Whether light with this fraction of clicks does, at the rate of the calibration's laser."""
     rng, statistics = np.random.default_rng(SEED), calibration.statistics
     depth = statistics.recovery_depth if statistics else 0
     if laser := _laser(calibration, rng):
-        depth = min(1 - CurveFit.of(laser, _chance_of_none(calibration)).curve(laser.values[0]).min(), 0.9)
-    return bool(click_share * 2 * depth / (1 - depth) > TOLERATED)  # a bound on the pulses lost after a click
+        depth = min(1 - CurveFit.of(laser, _prior_of_none(calibration)).curve(laser.values[0]).min(), 0.9)
+    return bool(
+        click_fraction * 2 * depth / (1 - depth) > TOLERATED
+    )  # a bound on the pulses lost after a click
 
 
 def require_waits(name: str, tallies: RunTallies, for_lags: bool) -> None:
     """Refuses counts that lack the waits, if anything shows that they matter. At a lag, they always do."""
-    counted, flagged = tallies.whole.each[name], tallies.flagged.get("recovery", 0)
+    counted, flagged = tallies.whole.detectors[name], tallies.flagged.get("recovery", 0)
     triggers, clicks = counted.counts.sum(), counted.counts[1:].sum()
     if counted.waits is not None and counted.waits[0, 1] < triggers / 2:
         return
@@ -80,9 +72,9 @@ def require_waits(name: str, tallies: RunTallies, for_lags: bool) -> None:
         return
     if counted.waits is None:
         cause = f"as {sign}, and the core's counters do not say when the last click was"
-        raise DeadTimeError(name, cause, "Record without a filter, and give that file to `pnr statistics`")
+        raise _refusal(name, cause, "Record without a filter, and give that file to `pnr statistics`")
     cause = f"as {sign}, and these records do not say when the last click was"
-    raise DeadTimeError(name, cause, "Record continuously or with trigger times, or slow the laser down")
+    raise _refusal(name, cause, "Record continuously or with trigger times, or slow the laser down")
 
 
 def dead_time_of(
@@ -99,56 +91,63 @@ def dead_time_of(
     ):
         return DeadTime(recovered)
     waits, laser = _Waits.drawn(counted.waits, absorbed, rng), _laser(calibration, rng)
-    chance_of_none, by_laser, brightness = _chance_of_none(calibration), None, None
+    prior_of_none, by_laser, brightness = _prior_of_none(calibration), None, None
     falls, rises = waits.steps()
-    has_memory, own = (
+    is_correlated, observed = (
         falls or counted.serial > max(SIGNIFICANT * counted.serial_error, TOLERATED / 2),
         waits.as_laser,
     )
-    if not has_memory:
-        points = own.beside(laser)
-        efficiency = waits.efficiency(CurveFit.of(points, chance_of_none).curve(points.values[0])[None], own)
-        own = waits.brightness(Losses(efficiency, waits.shares, pixels), absorbed)
-    fit = CurveFit.of(own.beside(laser), chance_of_none)
+    if not is_correlated:
+        points = observed.beside(laser)
+        efficiency = waits.efficiency(
+            CurveFit.of(points, prior_of_none).curve(points.values[0])[None], observed
+        )
+        observed = waits.brightness(Losses(efficiency, waits.fractions, pixels), absorbed)
+    fit = CurveFit.of(observed.beside(laser), prior_of_none)
     if laser:
-        alone = CurveFit.of(points := own.unmeasured().beside(laser), chance_of_none)
-        by_laser = waits.efficiency(alone.replicas(points.values, rng), own)
-        has_memory |= fit.evidence < CurveFit.of(own, chance_of_none).evidence + alone.evidence - CONFLICT
+        alone = CurveFit.of(points := observed.unmeasured().beside(laser), prior_of_none)
+        by_laser = waits.efficiency(alone.replicas(points.values, rng), observed)
+        is_correlated |= (
+            fit.evidence < CurveFit.of(observed, prior_of_none).evidence + alone.evidence - CONFLICT
+        )
     elif for_lags and (rises or loses_photons(calibration, 1)):
-        raise DeadTimeError(name, "and at a lag that looks like a memory of the light", WITH_A_LASER)
+        raise _refusal(name, "and at a lag that looks like a correlation of the light", WITH_A_LASER)
 
-    if not has_memory:
-        efficiency = waits.efficiency(fit.replicas(own.beside(laser).values, rng), own)
+    if not is_correlated:
+        efficiency = waits.efficiency(fit.replicas(observed.beside(laser).values, rng), observed)
     elif by_laser is not None:
-        efficiency, own = by_laser, waits.as_laser
+        efficiency, observed = by_laser, waits.as_laser
         brightness = waits.light_in(efficiency, rng)
     elif rises or loses_photons(calibration, waits.clicks.sum() / waits.triggers.sum()):
-        raise DeadTimeError(
+        raise _refusal(
             name, "and its light is correlated from pulse to pulse, which hides the recovery", WITH_A_LASER
         )
     else:
-        return DeadTime(recovered, has_memory=True)
-    spread = np.eye(CLASSES)[waits.classes]
+        return DeadTime(recovered, is_correlated=True)
+    spread = np.eye(WAIT_BINS)[waits.bins]
     losses = Losses(
-        efficiency @ spread, waits.shares @ spread, pixels, 1.0 if brightness is None else brightness @ spread
+        efficiency @ spread,
+        waits.fractions @ spread,
+        pixels,
+        1.0 if brightness is None else brightness @ spread,
     )
     result, left = (
-        DeadTime(recovered, None, None if by_laser is None else by_laser @ spread, has_memory),
+        DeadTime(recovered, None, None if by_laser is None else by_laser @ spread, is_correlated),
         losses.powers(2)[:, 1],
     )
     if np.median(left) > 1 - NEGLIGIBLE:
         return result
-    known, unit = waits.classes > 0, waits.unit(efficiency[:1], own)[0]
+    known, unit = waits.bins > 0, waits.unit(efficiency[:1], observed)[0]
     curve = EfficiencyCurve(
-        waits_ns=own.waits_ns[known],
+        waits_ns=observed.waits_ns[known],
         triggers=waits.triggers[known],
         efficiency=efficiency[0, known],
         errors=error_of(efficiency)[known],
-        measured=unit * own.values[0, known],
-        measured_errors=unit * np.sqrt(own.variances[known]),
+        measured=unit * observed.values[0, known],
+        measured_errors=unit * np.sqrt(observed.variances[known]),
         mean_efficiency=float(left[0]),
         mean_efficiency_error=float(error_of(left)),
-        source="calibration" if has_memory else "events and calibration" if laser else "events",
+        source="calibration" if is_correlated else "events and calibration" if laser else "events",
     )
     return replace(result, losses=losses, curve=curve)
 
@@ -166,33 +165,33 @@ def stand_ins(triggers: Floats, efficiency: Floats, unseen: float = 0) -> Floats
 
 @dataclass(frozen=True, eq=False)
 class _Waits:
-    """The classes of waits that occur. shares, click_shares: replicas × classes, of the triggers."""
+    """The bins of waits that occur. fractions, click_fractions: replicas × bins, of the triggers."""
 
-    classes: NDArray[np.intp]
+    bins: NDArray[np.intp]
     triggers: Floats
     clicks: Floats
-    shares: Floats
-    click_shares: Floats
+    fractions: Floats
+    click_fractions: Floats
     as_laser: Brightness
 
     @classmethod
     def drawn(cls, table: Floats, absorbed: Unfolding, rng: np.random.Generator) -> "_Waits":
-        """Each replica has the share of clicks that it has in `absorbed`. Unknown waits come last."""
-        classes = np.roll(np.arange(CLASSES), -1)[np.roll(table[:, 1], -1) > 0]
-        summed_ns, triggers, clicks = table[classes].T
+        """Each replica has the fraction of clicks that it has in `absorbed`. Unknown waits come last."""
+        bins = np.roll(np.arange(WAIT_BINS), -1)[np.roll(table[:, 1], -1) > 0]
+        summed_ns, triggers, clicks = table[bins].T
         counts, empty = np.array([clicks, triggers - clicks]), absorbed.probabilities[:, :1]
         drawn = normalised(np.concatenate([[counts], rng.gamma(counts, size=(REPLICAS - 1, *counts.shape))]))
-        shares = drawn[:, 0] * (1 - empty) + drawn[:, 1] * empty + 1e-300
-        click_shares = drawn[:, 0] * (1 - empty) / shares
+        fractions = drawn[:, 0] * (1 - empty) + drawn[:, 1] * empty + 1e-300
+        click_fractions = drawn[:, 0] * (1 - empty) / fractions
         # An unknown wait has a unit of its own, and so says nothing about the curve.
         points = _as_laser(
-            summed_ns / triggers + 1e3 * (classes == 0), triggers, click_shares, -1.0 - (classes == 0)
+            summed_ns / triggers + 1e3 * (bins == 0), triggers, click_fractions, -1.0 - (bins == 0)
         )
-        return cls(classes, triggers, clicks, shares, click_shares, points)
+        return cls(bins, triggers, clicks, fractions, click_fractions, points)
 
     def steps(self) -> tuple[bool, bool]:
-        """Whether the share of clicks clearly falls after some range of waits, and whether it rises."""
-        counts = np.array([self.triggers, self.clicks])[:, self.classes > 0]
+        """Whether the fraction of clicks clearly falls after some range of waits, and whether it rises."""
+        counts = np.array([self.triggers, self.clicks])[:, self.bins > 0]
         (triggers, clicks), (first, split) = (
             np.cumsum(counts[:, ::-1], axis=1)[:, ::-1],
             np.triu_indices(counts.shape[1], 1),
@@ -202,50 +201,61 @@ class _Waits:
         noise = SIGNIFICANT * (np.sqrt(share * (1 - share) * after * (1 - after / triggers[first])) + 0.5)
         return bool((-gained > np.maximum(noise, NEGLIGIBLE * clicks[0])).any()), bool((gained > noise).any())
 
-    def unit(self, efficiency: Floats, own: Brightness) -> Floats:
+    def unit(self, efficiency: Floats, observed: Brightness) -> Floats:
         """For each replica of the efficiency, what turns brightness into it."""
-        known = self.triggers * (self.classes > 0)
-        return np.asarray(efficiency @ known / np.maximum(own.values[: len(efficiency)] @ known, 1e-300))
+        known = self.triggers * (self.bins > 0)
+        return np.asarray(efficiency @ known / np.maximum(observed.values[: len(efficiency)] @ known, 1e-300))
 
-    def efficiency(self, curves: Floats, own: Brightness) -> Floats:
+    def efficiency(self, curves: Floats, observed: Brightness) -> Floats:
         """From replicas of a fitted curve. Where the wait is unknown, its clicks alone give it."""
-        curves = curves[:, : len(self.classes)]
-        measured = own.values[: len(curves)] * self.unit(curves, own)[:, None]
-        return np.where(self.classes > 0, curves, measured.clip(0, 1))
+        curves = curves[:, : len(self.bins)]
+        measured = observed.values[: len(curves)] * self.unit(curves, observed)[:, None]
+        return np.where(self.bins > 0, curves, measured.clip(0, 1))
 
     def brightness(self, losses: Losses, absorbed: Unfolding) -> Brightness:
         """As the light's own P(n) gives it, which these losses need to know only roughly."""
         light = losses.light(absorbed.probabilities, absorbed.sources.outcomes.resolved, self.triggers.sum())
         missed = powers_of(1 - losses.efficiency[0], MOST_PHOTONS + 1).T
-        chances = 1 - light @ missed
+        probabilities = 1 - light @ missed
         slopes = np.maximum((light[0] * np.arange(MOST_PHOTONS + 1))[1:] @ missed[:-1], 1e-4)
-        variances = (chances[0] * (1 - chances[0]) + 1 / self.triggers) / self.triggers / slopes**2
-        values = losses.efficiency + (self.click_shares - chances) / slopes
+        variances = (
+            (probabilities[0] * (1 - probabilities[0]) + 1 / self.triggers) / self.triggers / slopes**2
+        )
+        values = losses.efficiency + (self.click_fractions - probabilities) / slopes
         return self.as_laser._replace(values=values, variances=variances)
 
     def light_in(self, efficiency: Floats, rng: np.random.Generator) -> Floats:
-        """Replicas × classes: how bright light with a memory is after each wait, on any scale."""
+        """Replicas × bins: how bright correlated light is after each wait, on any scale."""
         light, weights = (
             self.as_laser.values / efficiency.clip(0.01) + 1e-9,
             stand_ins(self.triggers, efficiency[0]),
         )
-        shares = normalised(self.triggers * weights)
-        variation = np.sqrt(shares @ (light[0] / (shares @ light[0]) - 1) ** 2)
+        fractions = normalised(self.triggers * weights)
+        variation = np.sqrt(fractions @ (light[0] / (fractions @ light[0]) - 1) ** 2)
         guess = light @ normalised(self.triggers * (weights - 1).clip(0))
-        guess *= np.exp(MEMORY_DOUBT * variation * deviates(rng, REPLICAS))
+        guess *= np.exp(DEAD_LIGHT_ERROR * variation * deviates(rng, REPLICAS))
         return np.asarray(np.where(weights > 0, light, guess[:, None]))
 
 
-def _chance_of_none(calibration: Calibration) -> float:
+def _refusal(name: str, cause: str, remedy: str) -> InputError:
+    """For a dead time that the data show, and cannot correct."""
+    return InputError(
+        f"{name} loses photons to its dead time, {cause}. {remedy}. Or else --absorbed gives the "
+        "figures of the absorbed photons, which are not those of the light.",
+        "dead_time",
+    )
+
+
+def _prior_of_none(calibration: Calibration) -> float:
     """Of no dead time, before any click is counted. A recovering detector's pulses are lower."""
     return 0.05 if calibration.statistics and calibration.statistics.recovery_depth > 0.05 else 0.9
 
 
-def _as_laser(waits_ns: Floats, triggers: Floats, click_shares: Floats, recordings: Floats) -> Brightness:
-    """The mean photon number that gives a laser this share of clicks."""
-    smooth = scipy.optimize.isotonic_regression(click_shares[0], weights=triggers).x
+def _as_laser(waits_ns: Floats, triggers: Floats, click_fractions: Floats, recordings: Floats) -> Brightness:
+    """The mean photon number that gives a laser this fraction of clicks."""
+    smooth = scipy.optimize.isotonic_regression(click_fractions[0], weights=triggers).x
     variances = (smooth * triggers + 1) / ((1 - smooth) * triggers + 1) / triggers
-    return Brightness(waits_ns, absorbed_mu(triggers, click_shares * triggers), variances, recordings)
+    return Brightness(waits_ns, absorbed_mu(triggers, click_fractions * triggers), variances, recordings)
 
 
 def _laser(calibration: Calibration, rng: np.random.Generator) -> Brightness | None:
@@ -259,3 +269,6 @@ def _laser(calibration: Calibration, rng: np.random.Generator) -> Brightness | N
         return None
     noise = np.sqrt(points.variances) * deviates(rng, REPLICAS, len(rows))
     return points._replace(values=points.values + noise)
+
+
+DeadTimeError = InputError  # FORWARD

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...calibration.peaks.shapes import Floats
-from ...calibration.waits import CLASSES, wait_classes
+from ...calibration.waits import WAIT_BINS, wait_bins
 from ...support.errors import InputError
 from ..events.table import Events
 from .dead_time import LEAST_EFFICIENCY, DeadTime, stand_ins
@@ -38,8 +38,10 @@ def lags_of(
     """`lights` give each detector's own lag 0."""
     curves, weights = {}, {}
     for name, dead_time in dead_times.items():
-        curves[name] = np.ones((1, CLASSES)) if dead_time.by_laser is None else dead_time.by_laser.clip(0.01)
-        waits, flagged = tallies.whole.each[name].waits, tallies.left_out.get("recovery", 0)
+        curves[name] = (
+            np.ones((1, WAIT_BINS)) if dead_time.by_laser is None else dead_time.by_laser.clip(0.01)
+        )
+        waits, flagged = tallies.whole.detectors[name].waits, tallies.left_out.get("recovery", 0)
         assert waits is not None
         weights[name] = np.roll(stand_ins(np.roll(waits[:, 1], -1), np.roll(curves[name][0], -1), flagged), 1)
     scales = {name: weights[name] / curves[name][0] for name in whole}
@@ -47,8 +49,8 @@ def lags_of(
     draws = np.vstack([np.ones(BLOCKS), rng.exponential(size=(REPLICAS - 1, BLOCKS))])
 
     def mean(name: str, key: object) -> tuple[Floats, float, float]:
-        """The replicas of the light in some pulses, their number, and the share of them that shows it."""
-        photons, pulses = draws @ sums[key].reshape(2, BLOCKS, CLASSES)
+        """The replicas of the light in some pulses, their number, and the fraction of them that shows it."""
+        photons, pulses = draws @ sums[key].reshape(2, BLOCKS, WAIT_BINS)
         live = pulses[0] @ (weights[name] > 0)
         replicas = (photons / curves[name]) @ weights[name] / (pulses @ weights[name] + 1e-300)
         return replicas, live, live / (pulses[0].sum() + 1e-300)
@@ -64,25 +66,26 @@ def lags_of(
             )
         return found
 
-    own = {name: series(name, name) for name in whole}
-    doubts = {}  # with a memory, the pulses in the dead time are not like those that stand in for them
-    for name, values in own.items():
+    within = {name: series(name, name) for name in whole}
+    # In correlated light, the pulses in the dead time are not like those that stand in for them.
+    uncertainties = {}
+    for name, values in within.items():
         excess = [(pair[0] - 1) ** 2 - pair[1] ** 2 for lag, pair in values.items() if lag and pair]
         shown = mean(name, name)[1] / (tallies.whole.triggers + tallies.left_out.get("recovery", 0))
-        doubts[name] = (
-            np.sqrt(max(sum(excess), 0) / max(len(excess), 1)) * (1 - shown) * dead_times[name].has_memory
+        uncertainties[name] = (
+            np.sqrt(max(sum(excess), 0) / max(len(excess), 1)) * (1 - shown) * dead_times[name].is_correlated
         )
 
     results = []
     for first, second in combinations_with_replacement(whole, 2):
         if first == second:
-            values = own[first] | {0: lights[first].figure("g2")}
+            values = within[first] | {0: lights[first].figure("g2")}
         else:
             values = {-lag: pair for lag, pair in reversed(series(second, first).items())} | series(
                 first, second
             )
         lags, g2, errors = np.reshape([(lag, *pair) for lag, pair in values.items() if pair], (-1, 3)).T
-        errors = np.hypot(errors, g2 * max(doubts[first], doubts[second]))
+        errors = np.hypot(errors, g2 * max(uncertainties[first], uncertainties[second]))
         left_out = tuple(lag for lag, pair in values.items() if not pair)
         results.append(
             LagCorrelation(
@@ -99,28 +102,28 @@ def _sums(
 
     There each pulse is weighted by the first detector's photons so much earlier, and by their wait's scale.
     """
-    sums: dict[object, Floats] = defaultdict(lambda: np.zeros((2, BLOCKS * CLASSES)))
+    sums: dict[object, Floats] = defaultdict(lambda: np.zeros((2, BLOCKS * WAIT_BINS)))
     rows, done = tallies.whole.triggers + sum(tallies.left_out.values()), 0
 
     def add(key: object, places: NDArray[np.intp], photons: Floats, weights: Floats) -> None:
         sums[key] += [
-            np.bincount(places, column, BLOCKS * CLASSES) for column in (weights * photons, weights)
+            np.bincount(places, column, BLOCKS * WAIT_BINS) for column in (weights * photons, weights)
         ]
 
-    for events, kept, each in tallies.rows():
-        blocks = np.arange(done, done := done + len(events)) * BLOCKS // rows * CLASSES
-        pulses, places, photons = _pulse_numbers(events, each), {}, {}
-        for name, own in each.items():
-            places[name] = blocks + wait_classes(tallies.calibrations[name].sample_rate)[own.wait]
-            photons[name] = numbers[name][own.outcome]
+    for events, kept, sorted_rows in tallies.rows():
+        blocks = np.arange(done, done := done + len(events)) * BLOCKS // rows * WAIT_BINS
+        pulses, places, photons = _pulse_numbers(events, sorted_rows), {}, {}
+        for name, columns in sorted_rows.items():
+            places[name] = blocks + wait_bins(tallies.calibrations[name].sample_rate)[columns.wait]
+            photons[name] = numbers[name][columns.outcome]
             add(name, places[name], photons[name], kept.astype(np.float64))
-        for first, own in each.items():
-            earlier = np.flatnonzero(own.is_click & kept)
-            light = photons[first][earlier] * scales[first][places[first][earlier] % CLASSES]
+        for first, columns in sorted_rows.items():
+            earlier = np.flatnonzero(columns.is_click & kept)
+            light = photons[first][earlier] * scales[first][places[first][earlier] % WAIT_BINS]
             for lag in range(most + 1):
                 later = np.searchsorted(pulses, pulses[earlier] + lag).clip(max=len(pulses) - 1)
                 weights = light * ((pulses[later] == pulses[earlier] + lag) & kept[later])
-                for second in each:
+                for second in sorted_rows:
                     add((first, second, lag), places[second][later], photons[second][later], weights)
     return sums
 
@@ -135,18 +138,19 @@ def _photons(unfolding: Unfolding, dead_time: DeadTime) -> Floats:
     return np.insert(numbers, 0, 0)
 
 
-def _pulse_numbers(events: Events, each: Mapping[str, SortedRows]) -> NDArray[np.int64]:
+def _pulse_numbers(events: Events, sorted_rows: Mapping[str, SortedRows]) -> NDArray[np.int64]:
     """Of the laser pulses. A live run's rows are numbered without a gap even where some were lost."""
     steps = np.diff(events["record"])
     ticks = np.diff(events["timestamp"]) if "timestamp" in (events.dtype.names or ()) else 0 * steps
     if ticks.max(initial=0) > 0:
         period = np.median(ticks[(ticks > 0) & (ticks < 1.5 * ticks[ticks > 0].min())])
         steps = np.rint(ticks / period).astype(np.int64)
-    for own in each.values():
-        waits = own.wait[1:][(steps == 1) & own.is_click[:-1] & (own.wait[1:] > 0)]
+    for columns in sorted_rows.values():
+        waits = columns.wait[1:][(steps == 1) & columns.is_click[:-1] & (columns.wait[1:] > 0)]
         if len(waits) and np.mean(waits > 1.5 * np.quantile(waits, 0.2) + 2) > SKIPPING + 5 / len(waits):
             raise InputError(
                 "The times since the last click show that the rows are not consecutive laser pulses, so they "
-                "have no lags. Record continuously, or with `pnr record`."
+                "have no lags. Record continuously, or with `pnr record`.",
+                "not_consecutive",
             )
     return np.cumsum(np.r_[0, np.where(steps > 0, steps, MOST_LAGS + 1)])

@@ -1,4 +1,4 @@
-"""From the numbers that a detector shows to the figures of its light."""
+"""From the distribution of the detected photons to the figures of the light."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,17 +8,17 @@ import numpy as np
 from ...calibration.peaks.shapes import Floats
 from ...calibration.peaks.spacing import PEAKS
 from . import moments
-from .channel import MOST_PHOTONS, Losses
+from .losses import MOST_PHOTONS, Losses
 from .replicas import covariance_of, deviates, error_of, pooled
 from .results import Light
 
 USELESS_ERROR = 0.05  # of a probability
-TAIL_DOUBT = 0.6  # of the light beyond the last peak, in its logarithm
+TAIL_ERROR = 0.6  # of the light beyond the last peak, in its logarithm
 
 
 @dataclass(frozen=True, eq=False)
-class Shown:
-    """replicas: of the shares of each number in so many `triggers`, after the `losses`.
+class Detected:
+    """replicas: of the fractions of each number in so many `triggers`, after the `losses`.
 
     resolved: the first number that is not told from the next.
     """
@@ -40,12 +40,12 @@ class Shown:
         efficiency = np.ones(1) if efficiency is None else efficiency
         shown, losses, before = self.replicas, self.losses.behind(efficiency), self.before(efficiency)
         resolved = min(self.resolved, losses.pixels or PEAKS)
-        sizes = np.exp(TAIL_DOUBT * deviates(rng, len(shown)))
+        sizes = np.exp(TAIL_ERROR * deviates(rng, len(shown)))
         values = moments.moments(moments.with_tail(shown, resolved, losses.pixels, sizes), losses)
         at_least, at_most = moments.lower_bounds(shown, resolved, losses, values), {}
         figures: dict[str, Any] = {}
-        for name, own in (values | {"parity": moments.parity(before)}).items():
-            figures |= {name: float(own[0]), f"{name}_error": float(error_of(own))}
+        for name, replicas in (values | {"parity": moments.parity(before)}).items():
+            figures |= {name: float(replicas[0]), f"{name}_error": float(error_of(replicas))}
         meaningful = resolved if before is shown else self._first_meaningless(before, losses, resolved)
         if ends := moments.parity_bounds(before[0], meaningful, figures["parity_error"]):
             at_least["parity"], at_most["parity"] = ends

@@ -15,14 +15,14 @@ from ...calibration.peaks.light import survival
 from ...calibration.peaks.shapes import Floats
 from ...calibration.peaks.spacing import PEAKS
 from ...support.arguments import check_types, require_type
-from ...support.errors import InputError, PnrWarning
-from .channel import Losses
+from ...support.errors import InputError
+from .correlations import Detectors, distribution_of, pair_of
 from .dead_time import DeadTime, dead_time_of, require_waits
+from .efficiency import Efficiency, ForEach, by_name, efficiencies, povm
 from .gather import detector_named, gather
-from .joint import Detectors, distribution_of, pair_of
 from .lags import MOST_LAGS, lags_of
-from .light import Shown
-from .loss import Efficiency, ForEach, by_name, efficiencies, povm
+from .light import Detected
+from .losses import Losses
 from .notes import cautions, remarks
 from .replicas import SEED, error_of, normalised, pooled
 from .results import (
@@ -71,7 +71,7 @@ def statistics(
     """
     check_types(statistics, {"include_misfits": include_misfits, "lags": lags, "absorbed": absorbed})
     if not 0 <= lags <= MOST_LAGS:
-        raise InputError(f"There cannot be {lags} lags. Give up to {MOST_LAGS} laser periods.")
+        raise InputError(f"There cannot be {lags} lags. Give up to {MOST_LAGS} laser periods.", "bad_lags")
     chosen = [detectors] if isinstance(detectors, str) else detectors
     wanted = None if herald is None else _parsed(herald)
     tallies = gather(events, calibration, chosen, wanted, include_misfits, lags > 0)
@@ -82,20 +82,22 @@ def statistics(
     for name in () if absorbed else names:
         require_waits(name, tallies, lags > 0)
 
-    whole = {name: unfold(*counted[:3], rng) for name, counted in tallies.whole.each.items()}
+    whole = {name: unfold(*counted[:3], rng) for name, counted in tallies.whole.detectors.items()}
     if tallies.source == "events":
         _require_empty_pulses(whole, tallies.whole.triggers)
     dead_times = {name: DeadTime(Losses(pixels=pixel_counts.get(name))) for name in names}
-    for name, counted in () if absorbed else tallies.whole.each.items():
+    for name, counted in () if absorbed else tallies.whole.detectors.items():
         dead_times[name] = dead_time_of(name, counted, whole[name], pixel_counts.get(name), lags > 0, rng)
-    every = Detectors(tallies.whole, whole, {name: own.losses for name, own in dead_times.items()})
-    lights = {name: _shown(every, name).light(rng) for name in names}
+    every = Detectors(
+        tallies.whole, whole, {name: dead_time.losses for name, dead_time in dead_times.items()}
+    )
+    lights = {name: _detected(every, name).light(rng) for name in names}
     # A herald in its dead time selects other pulses, so the heralded light then follows from the joint one.
-    is_direct = not any(own.curve for own in dead_times.values())
+    is_direct = not any(dead_time.curve for dead_time in dead_times.values())
     some = _heralded(tallies, every, wanted, rng)
     found = {}
     for name in names:
-        shown, drawn = _shown(some, name), given[name].replicas(rng) if name in given else None
+        shown, drawn = _detected(some, name), given[name].replicas(rng) if name in given else None
         if wanted and name == wanted[0]:
             raw, detected, light = _herald_lights(every, wanted, some.tally.triggers, drawn, rng)
         else:
@@ -119,11 +121,13 @@ def statistics(
     for pair in combinations(names, 2):
         if wanted and wanted[0] not in pair:
             joint = some.light(pair, rng) if is_direct else every.light(pair, rng, wanted)
-            each = [(found[name].detected or found[name]).probabilities for name in pair]
-            pairs.append(pair_of(pair, *joint, each, some.tally.triggers, heralded=True))
+            marginals = [(found[name].detected or found[name]).probabilities for name in pair]
+            pairs.append(pair_of(pair, *joint, marginals, some.tally.triggers, heralded=True))
         else:
-            each = [lights[name].probabilities for name in pair]
-            pairs.append(pair_of(pair, *every.light(pair, rng), each, every.tally.triggers, heralded=False))
+            marginals = [lights[name].probabilities for name in pair]
+            pairs.append(
+                pair_of(pair, *every.light(pair, rng), marginals, every.tally.triggers, heralded=False)
+            )
     warned = list(cautions(tallies, whole, some.alone, dead_times))
     result = PhotonStatistics(
         source=tallies.source,
@@ -135,10 +139,10 @@ def statistics(
         joint=_joint(every, lights, pairs, rng),
         pairs=tuple(pairs),
         lags=lags_of(lags, tallies, whole, dead_times, lights, rng) if lags else (),
-        notes=(*warned, *remarks(tallies, found, absorbed)),
+        notes=(*map(str, warned), *remarks(tallies, found, absorbed)),
     )
-    for message in warned:
-        warnings.warn(message, PnrWarning, stacklevel=2)
+    for warning in warned:
+        warnings.warn(warning, stacklevel=2)
     return result
 
 
@@ -147,7 +151,8 @@ def _pixels(pixels: ForEach | None, names: Sequence[str]) -> dict[str, int]:
     for count in counts.values():
         if not 2 <= require_type(count, int, "pixels") <= MOST_PIXELS:
             raise InputError(
-                f"A detector cannot have {count} pixels. Give 2 or more, or leave it out for one wire."
+                f"A detector cannot have {count} pixels. Give 2 or more, or leave it out for one wire.",
+                "bad_pixels",
             )
     return {name: int(count) for name, count in counts.items()}
 
@@ -157,7 +162,9 @@ def _parsed(herald: object) -> Herald:
         return found[1], int(found[2])
     if isinstance(herald, tuple | list) and len(herald) == 2 and isinstance(herald[1], Integral):
         return str(herald[0]), int(herald[1])
-    raise InputError(f"{herald!r} is no herald. Give a detector and the photons that it counts, as herald=1.")
+    raise InputError(
+        f"{herald!r} is no herald. Give a detector and the photons that it counts, as herald=1.", "bad_herald"
+    )
 
 
 def _require_enough(tallies: RunTallies, herald: str | None) -> None:
@@ -171,15 +178,17 @@ def _require_enough(tallies: RunTallies, herald: str | None) -> None:
                 )
             raise InputError(
                 f"Too few events: there are {tally.triggers} {kind} triggers, and statistics need "
-                f"{LEAST_TRIGGERS}. {remedy}."
+                f"{LEAST_TRIGGERS}. {remedy}.",
+                "few_triggers",
             )
-        for name, counted in tally.each.items() if tally else ():
+        for name, counted in tally.detectors.items() if tally else ():
             clicks = round(counted.counts[1:].sum())
             if clicks < LEAST_CLICKS and not (kind == "heralded" and name == herald):
-                others = ", or choose the other detectors with --snspd" * (len(tallies.calibrations) > 1)
+                others = ", or choose the other detectors with --snspd" if len(tally.detectors) > 1 else ""
                 raise InputError(
                     f"Too few events: {name} has {clicks} clicks in the {kind} triggers, and statistics need "
-                    f"{LEAST_CLICKS}. Record for longer{others}."
+                    f"{LEAST_CLICKS}. Record for longer{others}.",
+                    "few_clicks",
                 )
 
 
@@ -191,7 +200,8 @@ def _require_empty_pulses(whole: Mapping[str, Unfolding], triggers: int) -> None
             raise InputError(
                 f"{name} has {single * triggers:,.0f} pulses with one photon and {empty:,.0f} with none, so "
                 "the events are only its clicks, and do not describe the light. Trigger on the laser, and "
-                "keep every record. A simulated source needs an efficiency below 0.99."
+                "keep every record. A simulated source needs an efficiency below 0.99.",
+                "only_clicks",
             )
 
 
@@ -204,29 +214,32 @@ def _heralded(
     alone, shown = dict(every.alone), replace(every, losses=dict.fromkeys(every.alone, Losses()))
     for name in (name for name in alone if name != herald[0]):
         blends = shown.light([name], rng, herald)[0] if tallies.source == "counters" else None
-        alone[name] = unfold(*tallies.heralded.each[name][:3], rng, blends)
+        alone[name] = unfold(*tallies.heralded.detectors[name][:3], rng, blends)
     return Detectors(tallies.heralded, alone, every.losses)
 
 
-def _shown(detectors: Detectors, name: str) -> Shown:
-    own = detectors.alone[name]
-    return Shown(
-        own.probabilities, own.sources.outcomes.resolved, detectors.tally.triggers, detectors.losses[name]
+def _detected(detectors: Detectors, name: str) -> Detected:
+    unfolding = detectors.alone[name]
+    return Detected(
+        unfolding.probabilities,
+        unfolding.sources.outcomes.resolved,
+        detectors.tally.triggers,
+        detectors.losses[name],
     )
 
 
 def _herald_lights(
     every: Detectors, herald: Herald, triggers: int, efficiency: Floats | None, rng: np.random.Generator
-) -> tuple[Shown, Light, Light]:
+) -> tuple[Detected, Light, Light]:
     """The herald's own light at its triggers, from that of all: absorbed, detected and before a loss."""
-    shown, counted_as = _shown(every, herald[0]), every.alone[herald[0]].counted_as()
-    raw = Shown(normalised(counted_as[..., herald[1]]), shown.resolved, triggers)
+    shown, counted_as = _detected(every, herald[0]), every.alone[herald[0]].counted_as()
+    raw = Detected(normalised(counted_as[..., herald[1]]), shown.resolved, triggers)
 
     def before(efficiency: Floats) -> Light:
         light = shown.before(efficiency)
         counted = every.heralding(herald, most := light.shape[1] - 1)[..., None]
-        chances = (survival(efficiency, most, most) @ counted)[..., 0]
-        return replace(raw, replicas=pooled(normalised(light * chances), PEAKS)).light(rng)
+        probabilities = (survival(efficiency, most, most) @ counted)[..., 0]
+        return replace(raw, replicas=pooled(normalised(light * probabilities), PEAKS)).light(rng)
 
     detected = raw.light(rng) if shown.losses.is_ideal else before(np.ones(1))
     return raw, detected, detected if efficiency is None else before(efficiency)
@@ -235,20 +248,20 @@ def _herald_lights(
 def _joint(
     every: Detectors, lights: Mapping[str, Light], pairs: Sequence[PairStatistics], rng: np.random.Generator
 ) -> JointDistribution | None:
-    """Of all detectors. More than two are told apart only by their verdicts."""
-    names, each = tuple(lights), [light.probabilities for light in lights.values()]
+    """Of all detectors. More than two are told apart only by their classes."""
+    names, marginals = tuple(lights), [light.probabilities for light in lights.values()]
     if len(names) > 2:
-        return distribution_of(names, *every.light(names, rng), each, every.tally.triggers)
+        return distribution_of(names, *every.light(names, rng), marginals, every.tally.triggers)
     for pair in pairs:
         return JointDistribution(detectors=names, probabilities=pair.probabilities, errors=pair.errors)
     return None
 
 
-def _herald(herald: Herald, own: DetectorStatistics) -> HeraldStatistics:
+def _herald(herald: Herald, detector: DetectorStatistics) -> HeraldStatistics:
     name, photons = herald
-    purity, error = float(own.purities[photons]), float(own.purity_errors[photons])
+    purity, error = float(detector.purities[photons]), float(detector.purity_errors[photons])
     return HeraldStatistics(
-        detector=name, photons=photons, triggers=own.triggers, purity=purity, purity_error=error
+        detector=name, photons=photons, triggers=detector.triggers, purity=purity, purity_error=error
     )
 
 
@@ -266,7 +279,7 @@ def _counting(name: str, some: Detectors, whole: Unfolding, loss: Efficiency | N
         "efficiency": loss and loss.value,
         "efficiency_error": loss and loss.error,
         "povm": povm(outcomes.calibration, *(loss or ())),
-        "fit": None if outcomes.are_verdicts else _fit(some.alone[name]),
+        "fit": None if outcomes.are_classes else _fit(some.alone[name]),
     }
 
 

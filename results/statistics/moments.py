@@ -1,4 +1,4 @@
-"""The figures of a distribution of photon numbers, and how well the usual laws of light describe it."""
+"""The moments of a photon-number distribution, and how well Poisson's and the thermal one describe it."""
 
 import math
 from collections.abc import Mapping
@@ -9,13 +9,13 @@ import scipy
 
 from ...calibration.peaks.light import Law, click_chance, click_weights
 from ...calibration.peaks.shapes import Floats
-from .channel import MOST_PHOTONS, Losses
+from .losses import MOST_PHOTONS, Losses
 from .replicas import covariance_of, error_of, pooled
 
 LAWS: dict[str, Law] = {"poisson": "laser", "thermal": "thermal"}
 DECIDING = 2  # standard errors by which the merged peaks may move a figure without a word
-UNLIKELY = 0.025  # the chance that a bound fails
-UNDETERMINED = 0.2  # an error of this share of a figure leaves only its bound worth quoting
+UNLIKELY = 0.025  # the probability that a bound fails
+UNDETERMINED = 0.2  # an error of this fraction of a figure leaves only its bound worth quoting
 IDEAL = Losses()
 LEAST_EXPECTED = 10  # triggers in the last cell of a chi-square
 NO_LIGHT = 1e-12  # in place of a mean of 0
@@ -24,7 +24,7 @@ SLOWEST_FALL, TAIL_NUMBERS = 0.8, 60  # of a tail beyond the last peak, from one
 
 @dataclass(frozen=True, kw_only=True)
 class LawFit:
-    """A law of light at its best `mean`. Below about 0.003, `p_value` rules it out."""
+    """Poisson's or the thermal distribution at its best `mean`. Below about 0.003, `p_value` rules it out."""
 
     mean: float
     chi2: float
@@ -66,12 +66,14 @@ def parity(probabilities: Floats) -> Floats:
     return np.asarray(probabilities @ (-1.0) ** np.arange(probabilities.shape[-1]))
 
 
-def lower_bounds(shown: Floats, resolved: int, losses: Losses, own: Mapping[str, Floats]) -> dict[str, float]:
+def lower_bounds(
+    shown: Floats, resolved: int, losses: Losses, figures: Mapping[str, Floats]
+) -> dict[str, float]:
     """The least that a moment can be, for each that the merged peaks or an unknown plateau may decide."""
     capped = [moments(pooled(shown, top), losses) for top in range(resolved, shown.shape[1])]
     bounds = {}
-    for name, values in own.items():
-        least = np.min([values, *(each[name] for each in capped)], axis=0)
+    for name, values in figures.items():
+        least = np.min([values, *(lower[name] for lower in capped)], axis=0)
         if values[0] - least[0] > DECIDING * error_of(least) or (
             name == "mean" and is_undetermined(name, values[0], error_of(values))
         ):
@@ -95,9 +97,9 @@ def law_probabilities(name: str, mean: float, top: int) -> Floats:
 
 
 def fit_law(name: str, shown: Floats, matrices: Floats, mean: float, resolved: int, triggers: int) -> LawFit:
-    """Fits what a law of about this `mean` would show through the replicas of `matrices`.
+    """Fits what a distribution of about this `mean` would show through the replicas of `matrices`.
 
-    Only the numbers that are told apart count, and only as far as this law or the light fills them.
+    Only the numbers that are told apart count, and only as far as that or the light fills them.
     """
     expected = law_probabilities(name, mean, matrices.shape[1] - 1) @ matrices
     at_least = np.cumsum(pooled(np.maximum(expected[0], shown[0]), resolved)[::-1])
@@ -120,8 +122,8 @@ def fit_law(name: str, shown: Floats, matrices: Floats, mean: float, resolved: i
 def pair_moments(joint: Floats) -> dict[str, Floats]:
     """Of replicas × one detector's numbers × another's. Efficiencies have a last axis for the two."""
     first, second = (np.arange(size) for size in joint.shape[1:])
-    own = [moments(joint.sum(axis=axis)) for axis in (2, 1)]
-    means, g2 = (np.stack([one[name] for one in own], axis=-1) for name in ("mean", "g2"))
+    marginals = [moments(joint.sum(axis=axis)) for axis in (2, 1)]
+    means, g2 = (np.stack([marginal[name] for marginal in marginals], axis=-1) for name in ("mean", "g2"))
     product = first @ joint @ second
     difference = (
         np.sum(joint * (first[:, None] - second) ** 2, axis=(1, 2)) - (means[:, 0] - means[:, 1]) ** 2
@@ -132,6 +134,6 @@ def pair_moments(joint: Floats) -> dict[str, Floats]:
         "cross_correlation": cross_correlation,
         "noise_reduction": difference / means.sum(axis=1),
         "klyshko": joint[:, 1:, 1:].sum(axis=(1, 2))[:, None] / np.maximum(other_clicks, NO_LIGHT),
-        # For twin beams this is exact at any brightness, whatever the law of the pairs.
+        # For twin beams this is exact at any brightness, whatever the distribution of the pairs.
         "efficiency": means * (cross_correlation[:, None] - g2[:, ::-1]),
     }

@@ -20,14 +20,14 @@ class Outcomes:
     """Outcome 0 is no click. `edges_ps` cut the projection into bins, with one beyond each end.
 
     of_bin: the outcome of each bin, where several have the same.
-    are_verdicts: the outcomes are the calibration's classes, and then "no verdict".
+    are_classes: the outcomes are the calibration's classes, and then "no number".
     height: of the pulses, against the calibration's.
     """
 
     calibration: Calibration
     edges_ps: Floats
     of_bin: NDArray[np.intp]
-    are_verdicts: bool = False
+    are_classes: bool = False
     height: float = 1
 
     @classmethod
@@ -44,11 +44,11 @@ class Outcomes:
         return cls(calibration, edges_ps, np.arange(len(edges_ps) + 1) + 1)
 
     @classmethod
-    def verdicts(cls, calibration: Calibration, height: float = 1) -> "Outcomes":
+    def of_classes(cls, calibration: Calibration, height: float = 1) -> "Outcomes":
         classes = len(calibration.intervals_ps)
         of_bin = np.full(2 * classes + 1, classes + 1)
         of_bin[1::2] = np.arange(classes) + 1
-        return cls(calibration, np.ravel(calibration.intervals_ps), of_bin, are_verdicts=True, height=height)
+        return cls(calibration, np.ravel(calibration.intervals_ps), of_bin, are_classes=True, height=height)
 
     def after(self, waits: Floats) -> "Outcomes":
         """For clicks with these waits, as `height_after` takes them."""
@@ -59,17 +59,15 @@ class Outcomes:
         """The first outcome of each of about `most` groups. No click and the outer bins stay alone."""
         return np.unique(np.r_[0, 1, 2 : self.count : math.ceil(self.count / most), self.count - 1])
 
-    def as_verdicts(self) -> Floats:
-        """Outcomes × verdicts: 1 at the verdict that the middle of each outcome gets."""
-        verdicts = Outcomes.verdicts(self.calibration)
-        if self.are_verdicts:
+    def as_classes(self) -> Floats:
+        """Outcomes × classes: 1 at the class that the middle of each outcome gets."""
+        classes = Outcomes.of_classes(self.calibration)
+        if self.are_classes:
             return np.eye(self.count)
         middles_ps = np.r_[
             self.edges_ps[0] - 1, (self.edges_ps[1:] + self.edges_ps[:-1]) / 2, self.edges_ps[-1] + 1
         ]
-        return np.eye(verdicts.count)[
-            np.r_[0, verdicts.of_bin[np.searchsorted(verdicts.edges_ps, middles_ps)]]
-        ]
+        return np.eye(classes.count)[np.r_[0, classes.of_bin[np.searchsorted(classes.edges_ps, middles_ps)]]]
 
     @property
     def count(self) -> int:
@@ -82,7 +80,7 @@ class Outcomes:
     @property
     def resolved(self) -> int:
         """The first photon number that these outcomes do not tell from the next."""
-        if self.are_verdicts:
+        if self.are_classes:
             return len(self.calibration.intervals_ps)
         return peaks_of(self.calibration).first_merged(self.edges_ps[-1])
 
@@ -91,7 +89,7 @@ class Outcomes:
         return by_bin @ np.eye(self.count)[self.of_bin]
 
     def response(self, pulls: Floats) -> Floats:
-        """... × photon numbers from 0 × outcomes: the chance of each, for peaks that are off by `pulls`."""
+        """... × photon numbers from 0 × outcomes: the probabilities, for peaks that are off by `pulls`."""
         clicks = self.gathered(self.peaks.fractions(self.edges_ps, pulls))
         empty = np.broadcast_to(np.eye(1, self.count), (*clicks.shape[:-2], 1, self.count))
         return np.concatenate([empty, clicks], axis=-2)
@@ -101,6 +99,7 @@ def peaks_of(calibration: Calibration, height: float = 1) -> Response:
     if calibration.statistics is None or not calibration.intervals_ps:
         raise InputError(
             "The calibration has no photon-number peaks, as it was made from a dim reference alone, so "
-            "miscounts cannot be corrected. Calibrate with a bright recording too, and count again."
+            "miscounts cannot be corrected. Calibrate with a bright recording too, and count again.",
+            "no_peaks",
         )
     return response_of(calibration.statistics, height)

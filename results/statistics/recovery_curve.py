@@ -1,4 +1,4 @@
-"""Fits a detector's efficiency against the wait since its last click, under no law of recovery.
+"""Fits a detector's efficiency against the wait since its last click, with no fixed form of recovery.
 
 The curve rises to 1 about as one of many S-shapes does, and departs from that smoothly, as a Gaussian
 process. The shapes are weighted by their evidence, so a plateau that the waits do not reach stays uncertain.
@@ -20,7 +20,7 @@ CONSTANTS = np.array(
     [0.02, 0.08, 0.2, 0.35, 0.55, 0.8, 1.1, 1.44]
 )  # a power of a current that returns so fast
 RAMPS = np.array([0.6, 1.2, 2.0])  # a straight rise of this length
-# A power, of which a share returns more slowly: that share, its time constant, and the odds of this kind.
+# A power, of which a part returns more slowly: that part, its time constant, and the odds of this kind.
 TAILS = ((0.15, 1, 1.5), (0.1, 6, 0.1), (0.25, 6, 0.1))
 KINK_ODDS = 0.3  # of a ramp
 MOST_SHAPES = 150  # the closest, which are weighted exactly
@@ -64,9 +64,9 @@ class CurveFit:
     evidence: float
 
     @classmethod
-    def of(cls, points: Brightness, chance_of_none: float) -> "CurveFit":
+    def of(cls, points: Brightness, prior_of_none: float) -> "CurveFit":
         waits_ns, values, variances = points.waits_ns, points.values[0], points.variances
-        shapes, constants_ns, logs = _shapes(waits_ns, chance_of_none)
+        shapes, constants_ns, logs = _shapes(waits_ns, prior_of_none)
         together = points.recordings[:, None] == points.recordings
         sizes = DEPARTURE * (1 - shapes) * np.sqrt(shapes + 0.01) + 1e-9
         units = np.ones_like(shapes)
@@ -93,8 +93,8 @@ class CurveFit:
 
     def curve(self, values: Floats) -> Floats:
         """The efficiency at each point."""
-        each = self.shapes + np.einsum("sij,sj->si", self.gains, values / self.units - self.shapes)
-        return np.asarray(self.weights @ each.clip(0, 1))
+        curves = self.shapes + np.einsum("sij,sj->si", self.gains, values / self.units - self.shapes)
+        return np.asarray(self.weights @ curves.clip(0, 1))
 
     def replicas(self, values: Floats, rng: np.random.Generator) -> Floats:
         """Replicas × points, from those of the `values`."""
@@ -106,7 +106,7 @@ class CurveFit:
         return np.vstack([self.curve(values[0]), curves[1:, :, 0].clip(0, 1)])
 
 
-def _shapes(waits_ns: Floats, chance_of_none: float) -> tuple[Floats, Floats, Floats]:
+def _shapes(waits_ns: Floats, prior_of_none: float) -> tuple[Floats, Floats, Floats]:
     """Shapes × waits, each one's time constant, and the logarithm of its prior. The last has no dead time."""
     times, constants = waits_ns / HALVES_NS[:, None], CONSTANTS[:, None, None]
     powers = 0.5 ** (
@@ -121,5 +121,5 @@ def _shapes(waits_ns: Floats, chance_of_none: float) -> tuple[Floats, Floats, Fl
     return (
         np.vstack([shapes.reshape(-1, len(waits_ns)), np.ones(len(waits_ns))]),
         np.append(np.outer(lengths, HALVES_NS), 1),
-        np.log(np.append(priors / priors.sum() * (1 - chance_of_none), chance_of_none)),
+        np.log(np.append(priors / priors.sum() * (1 - prior_of_none), prior_of_none)),
     )

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...calibration.peaks.shapes import Floats
+from ...support.figures import COLOURS, legend
 from ...support.jsonfile import JsonFormat
 from ...support.notebook import axes_or_new, html_table, text_table
 from ...support.numbers import plus_minus
-from . import plots
-from .moments import LawFit, is_undetermined
+from .moments import LawFit, is_undetermined, law_probabilities
 from .replicas import pooled
 
 if TYPE_CHECKING:
@@ -19,6 +19,9 @@ if TYPE_CHECKING:
 
 FILE_FORMAT = JsonFormat(name="statistics", remedy="Make it again with `pnr statistics`.")
 FIGURE_NAMES = {"mean": "mean", "g2": "g2", "g3": "g3", "fano": "Fano factor", "parity": "parity"}
+FAINT = 0.02  # of the largest probability; less shows only on a logarithmic axis
+LAW_STYLES = {"poisson": ("Poisson", "o", "black"), "thermal": ("Thermal", "s", COLOURS[5])}
+USEFUL_ERROR = 0.2  # of a measured efficiency that is worth drawing
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -27,7 +30,7 @@ class Light:
 
     probabilities, errors, covariance: entry n is for n photons, and the last for that many or more.
     resolved: the entries from this one on mean little one by one. `pooled` gives their sum.
-    parity: the share of even numbers, less that of odd ones.
+    parity: the fraction of even numbers, less that of odd ones.
     at_least, at_most: bounds on those figures, by name, that the entries from `resolved` on decide. Each
         holds with a confidence of 97.5 %.
     laws: the fits of "poisson" and "thermal" light.
@@ -70,7 +73,24 @@ class Light:
 
         log: whether the axis is logarithmic. By default it is where a linear one would hide an entry.
         """
-        return plots.draw_distribution(self, axes_or_new(ax), log)
+        axes = axes_or_new(ax)
+        (probabilities, errors), n = self.pooled(self.resolved), np.arange(self.resolved + 1)
+        axes.bar(n, probabilities, yerr=errors, capsize=2, color=COLOURS[4], label="Measured")
+        for name, values in self.usual_distributions().items():
+            label, marker, colour = LAW_STYLES[name]
+            axes.plot(n, values, marker, color=colour, markersize=4, fillstyle="none", label=label)
+        axes.set(xlabel="Photons, $n$", ylabel="$P(n)$", xticks=n, xticklabels=labels(self.resolved))
+        if log is None:
+            log = probabilities[probabilities > 2 * errors].min(initial=1) < FAINT * probabilities.max()
+        if log:
+            axes.set(yscale="log", ylim=(np.maximum(probabilities, errors).min() / 5, 1.5))
+        legend(axes)
+        return axes
+
+    def usual_distributions(self) -> dict[str, Floats]:
+        """Poisson's and thermal P(n) at this light's mean. Their own best means can be far from it."""
+        top = self.resolved
+        return {name: pooled(law_probabilities(name, self.mean, max(top, 1)), top) for name in self.laws}
 
     def pooled(self, top: int) -> tuple[Floats, Floats]:
         """The probabilities and their errors, with entry `top` meaning "or more"."""
@@ -86,9 +106,9 @@ class Light:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Povm:
-    """A detector's diagonal POVM. `elements[k, n]` is the chance of the verdict k, for n photons.
+    """A detector's diagonal POVM. `elements[k, n]` is the probability of counting k, for n photons.
 
-    The verdicts are 0, each class, and last "no verdict", so every column adds up to 1.
+    The rows are 0, each class, and last "no number", so every column adds up to 1.
     """
 
     elements: Floats
@@ -96,12 +116,23 @@ class Povm:
 
     @property
     def operators(self) -> Floats:
-        """Verdicts × n × n: each element as a matrix in the basis of photon numbers."""
+        """Rows × n × n: each element as a matrix in the basis of photon numbers."""
         return self.elements[:, :, None] * np.eye(self.elements.shape[1])
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the chance of each verdict against the photon number. Return the axes."""
-        return plots.draw_povm(self, axes_or_new(ax))
+        """Draw the probability of each count against the photon number. Return the axes."""
+        axes = axes_or_new(ax)
+        n, counted = np.arange(self.elements.shape[1]), [*labels(len(self.elements) - 2), "none"]
+        for probabilities, error, label, colour in zip(
+            self.elements, self.errors, counted, ["black", *COLOURS, "0.7"], strict=False
+        ):
+            if probabilities.max() > 0.005:
+                axes.errorbar(
+                    n, probabilities, error, fmt="o-", markersize=3, linewidth=1, color=colour, label=label
+                )
+        axes.set(xlabel="Photons, $n$", ylabel="Probability", xticks=n[::2])
+        legend(axes, title="Counted", loc="upper left", bbox_to_anchor=(1, 1), handlelength=1)
+        return axes
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -120,16 +151,31 @@ class ProjectionFit:
 
     def plot(self, ax: "Axes | None" = None, *, top: int = 6) -> "Axes":
         """Draw the histogram and its peaks, those from `top` on as one. Return the axes."""
-        return plots.draw_projections(self, axes_or_new(ax), top)
+        axes = axes_or_new(ax)
+        centres_ps, peaks = (
+            (self.edges_ps[1:] + self.edges_ps[:-1]) / 2,
+            pooled(self.expected, top - 1, axis=0),
+        )
+        axes.stairs(self.counts, self.edges_ps, fill=True, color="0.85")
+        for peak, label, colour in zip(peaks, labels(top)[1:], COLOURS, strict=False):
+            axes.plot(centres_ps, peak, color=colour, linewidth=1, label=label)
+        axes.plot(centres_ps, peaks.sum(axis=0), "k", linewidth=0.7, zorder=1.5, label="Sum")
+        filled = centres_ps[peaks.sum(axis=0) > 0.1]
+        what = "time (ps)" if self.projection == "time" else f"{self.projection} (two photons at 100)"
+        axes.set(
+            xlabel=f"Projected {what}", ylabel="Clicks", yscale="log", ylim=(0.5, None), xlim=filled[[0, -1]]
+        )
+        legend(axes, title="Photons", loc="upper left", bbox_to_anchor=(1, 1), handlelength=1)
+        return axes
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class EfficiencyCurve:
-    """A detector's efficiency after each wait since its last click, as a share of a recovered one's.
+    """A detector's efficiency after each wait since its last click, as a fraction of a recovered one's.
 
     efficiency: the fitted curve, which the correction uses. measured: from the clicks after that wait alone.
-    mean_efficiency: the share of the photons that dead time leaves.
-    source: what the curve was fitted to. It is the calibration alone if the light has a memory.
+    mean_efficiency: the fraction of the photons that dead time leaves.
+    source: what the curve was fitted to. It is the calibration alone if the light is correlated.
     """
 
     waits_ns: Floats
@@ -144,7 +190,29 @@ class EfficiencyCurve:
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the curve with its error, and the measured points. Return the axes."""
-        return plots.draw_recovery(self, axes_or_new(ax))
+        axes = axes_or_new(ax)
+        shown = self.measured_errors <= max(USEFUL_ERROR, self.measured_errors.min())
+        waits_ns, fitted, errors = (values[shown] for values in (self.waits_ns, self.efficiency, self.errors))
+        axes.fill_between(
+            waits_ns, fitted - errors, fitted + errors, color=COLOURS[4], alpha=0.4, linewidth=0
+        )
+        axes.plot(waits_ns, fitted, color=COLOURS[0], linewidth=1, label="Fit")
+        axes.errorbar(
+            waits_ns,
+            self.measured[shown],
+            self.measured_errors[shown],
+            fmt="ko",
+            markersize=3,
+            label="Measured",
+        )
+        axes.set(
+            xlabel="Time since the last click (ns)",
+            ylabel="Relative efficiency",
+            xlim=(0, None),
+            ylim=(0, None),
+        )
+        legend(axes, loc="lower right")
+        return axes
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -162,18 +230,27 @@ class LagCorrelation:
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw g2 against the lag. Return the axes."""
-        return plots.draw_lags(self, axes_or_new(ax))
+        axes = axes_or_new(ax)
+        axes.axhline(1, color="0.7", linewidth=0.7)
+        axes.errorbar(self.lags, self.g2, self.errors, fmt="o", markersize=3, color=COLOURS[0])
+        first, second = self.detectors
+        axes.set(
+            xlabel="Lag (laser periods)" if first == second else f"Periods from {first} to {second}",
+            ylabel="$g^{(2)}$",
+        )
+        axes.locator_params(axis="x", integer=True)
+        return axes
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class DetectorStatistics(Light):
     """With an `efficiency`, the figures are those before the loss, and `detected` has those after it.
 
-    triggers, counted: those that the figures hold for, and how many got each verdict, as in a `Povm`.
-    purities: of all triggers that got the verdict 0, 1, ..., the share for which it was right.
+    triggers, counted: those that the figures hold for, and how many got each count, as in a `Povm`.
+    purities: of all triggers that were counted as 0, 1, ..., the fraction for which it was right.
     absorbed: the same without the corrections for dead time and `pixels`; None if there were none.
     recovery: None if no dead time was found.
-    fit: None where only the verdicts are known, and not their projections.
+    fit: None where only the classes are known, and not their projections.
     """
 
     triggers: int
@@ -205,7 +282,19 @@ class JointDistribution:
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the first two detectors' distribution on a logarithmic scale of colours. Return the axes."""
-        return plots.draw_joint(self, axes_or_new(ax))
+        axes = axes_or_new(ax)
+        probabilities, least = (
+            self.probabilities.sum(axis=tuple(range(2, self.errors.ndim))),
+            self.errors.min(),
+        )
+        down, across = (labels(size - 1) for size in probabilities.shape)
+        image = axes.imshow(
+            probabilities.clip(least), origin="lower", norm="log", vmin=least, vmax=1, cmap="Blues"
+        )
+        axes.figure.colorbar(image, ax=axes, label="Probability")
+        axes.set(xlabel=f"Photons on {self.detectors[1]}", xticks=range(len(across)), xticklabels=across)
+        axes.set(ylabel=f"Photons on {self.detectors[0]}", yticks=range(len(down)), yticklabels=down)
+        return axes
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -214,7 +303,7 @@ class PairStatistics(JointDistribution):
 
     cross_correlation: <a b> / (<a> <b>).
     noise_reduction: Var(a - b) / <a + b>. It is 1 for a split laser, and below 1 only for quantum light.
-    klyshko: for a and for b, the share of the other's clicks at which it had a photon too.
+    klyshko: for a and for b, the fraction of the other's clicks at which it had a photon too.
     efficiency: the same, freed of the multiple pairs that raise it. It holds only for twin beams.
     """
 
@@ -231,7 +320,7 @@ class PairStatistics(JointDistribution):
 
 @dataclass(frozen=True, kw_only=True)
 class HeraldStatistics:
-    """The `triggers` at which `detector` counted `photons`. `purity` is the share in which that was right."""
+    """The `triggers` at which `detector` counted `photons`. `purity`: the fraction where it was right."""
 
     detector: str
     photons: int
@@ -268,7 +357,9 @@ class PhotonStatistics:
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the P(n) of a lone or a heralded detector, and else the joint one. Return the axes."""
         others = [
-            own for name, own in self.detectors.items() if not self.herald or name != self.herald.detector
+            detector
+            for name, detector in self.detectors.items()
+            if not self.herald or name != self.herald.detector
         ]
         if len(others) > 1:
             return next(pair for pair in self.pairs if pair.heralded == bool(self.herald)).plot(ax)
@@ -282,16 +373,22 @@ class PhotonStatistics:
         return "\n".join([*(text_table(*table) for table in self._tables()), *self.notes])
 
     def _repr_html_(self) -> str:
-        notes = [("Notes", {str(index): note for index, note in enumerate(self.notes, 1)})] * bool(self.notes)
-        return "".join(html_table(*table) for table in (*self._tables(), *notes))
+        notes = "Notes", {str(index): note for index, note in enumerate(self.notes, 1)}
+        return "".join(html_table(title, rows) for title, rows in (*self._tables(), notes) if rows)
 
     def _tables(self) -> list[tuple[str, dict[str, str]]]:
-        return [(f"{name}, {one.triggers:,} triggers", _rows(one)) for name, one in self.detectors.items()]
+        return [
+            (f"{name}, {detector.triggers:,} triggers", _rows(detector))
+            for name, detector in self.detectors.items()
+        ]
+
+
+def labels(top: int) -> list[str]:
+    """Of the photon numbers from 0 to "`top` or more"."""
+    return [*map(str, range(top)), f"{top}+"]
 
 
 def _rows(light: Light) -> dict[str, str]:
-    rows = {
-        f"P({n}{'+' * (n == light.resolved)})": plus_minus(*pair)
-        for n, pair in enumerate(zip(*light.pooled(light.resolved), strict=True))
-    }
+    entries = zip(labels(light.resolved), *light.pooled(light.resolved), strict=True)
+    rows = {f"P({label})": plus_minus(value, error) for label, value, error in entries}
     return rows | {label: light.stated(name) for name, label in FIGURE_NAMES.items()}

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ...calibration.calibration import Calibration
 from ...calibration.peaks.shapes import Floats
-from ...calibration.waits import CLASSES, by_class, wait_classes
+from ...calibration.waits import WAIT_BINS, by_wait_bin, wait_bins
 from ...gateware.formats import Flag
 from ..counters import Counters, Histogram
 from ..events.table import Events, in_ranges
@@ -27,7 +27,7 @@ UNFIT = {
     "recovery": Flag.RECOVERY,
 }
 SERIAL_ROWS = 1_000_000  # show any correlation of the waits that matters
-LEAST_BINS = 8  # a histogram with fewer over the peaks says no more than the verdicts do
+LEAST_BINS = 8  # a histogram with fewer over the peaks says no more than the classes do
 
 
 class Counted(NamedTuple):
@@ -35,7 +35,7 @@ class Counted(NamedTuple):
 
     waits: for each class of them, their sum in ns, the triggers and the clicks; None from counters.
     successive: the clicks in the row after a click.
-    serial, serial_error: the correlation of each click's wait with the next one's, which only memory gives.
+    serial, serial_error: the correlation of each click's wait with the next one's. Dead time gives none.
     """
 
     outcomes: Outcomes
@@ -51,31 +51,31 @@ class Counted(NamedTuple):
 class TriggerTally:
     """The counts of one set of triggers.
 
-    verdicts: with an axis for each detector: no click, each class, and no verdict.
-    pairs: the joint counts of two detectors' outcomes, where more than their verdicts are known.
+    class_counts: with an axis for each detector: no click, each class, and no number.
+    pairs: the joint counts of two detectors' outcomes, where more than their classes are known.
     waits: the same of all detectors' classes of waits, if there are several detectors.
     """
 
-    each: dict[str, Counted]
-    verdicts: Floats
+    detectors: dict[str, Counted]
+    class_counts: Floats
     pairs: dict[tuple[str, str], Floats] = field(default_factory=dict)
     waits: Floats | None = None
 
     @classmethod
-    def of_verdicts(cls, calibrations: Mapping[str, Calibration], verdicts: Floats) -> "TriggerTally":
-        tally = cls({}, verdicts)
+    def of_classes(cls, calibrations: Mapping[str, Calibration], class_counts: Floats) -> "TriggerTally":
+        tally = cls({}, class_counts)
         for axis, (name, calibration) in enumerate(calibrations.items()):
-            counts = np.moveaxis(verdicts, axis, 0).reshape(verdicts.shape[axis], -1).sum(axis=1)
-            tally.each[name] = Counted(Outcomes.verdicts(calibration), counts)
+            counts = np.moveaxis(class_counts, axis, 0).reshape(class_counts.shape[axis], -1).sum(axis=1)
+            tally.detectors[name] = Counted(Outcomes.of_classes(calibration), counts)
         return tally
 
     @property
     def triggers(self) -> int:
-        return int(self.verdicts.sum())
+        return int(self.class_counts.sum())
 
     def verdicts_of(self, *names: str) -> Floats:
-        others = tuple(axis for axis, name in enumerate(self.each) if name not in names)
-        return np.asarray(self.verdicts.sum(axis=others))
+        others = tuple(axis for axis, name in enumerate(self.detectors) if name not in names)
+        return np.asarray(self.class_counts.sum(axis=others))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -129,19 +129,24 @@ def tally_rows(
     herald: Herald | None,
     with_misfits: bool,
 ) -> RunTallies:
-    outcomes = {name: Outcomes.fine(one.calibration) for name, one in readings.items()}
+    outcomes = {name: Outcomes.fine(reading.calibration) for name, reading in readings.items()}
     unfit = {cause: flag for cause, flag in UNFIT.items() if not (with_misfits and flag is Flag.MISFIT)}
 
     def sorted_chunks(
         left_out: Counter[str], flagged: Counter[str]
     ) -> Iterator[tuple[Events, NDArray[np.bool_], dict[str, SortedRows]]]:
         for rows in chunks():
-            own_flags = {
-                name: np.ascontiguousarray(rows[f"{one.columns}flags"]) for name, one in readings.items()
+            flags_of = {
+                name: np.ascontiguousarray(rows[f"{reading.columns}flags"])
+                for name, reading in readings.items()
             }
-            flags = reduce(np.bitwise_or, own_flags.values())
+            flags = reduce(np.bitwise_or, flags_of.values())
             faults = [(cause, flags & flag.value > 0) for cause, flag in unfit.items() if flags.any()]
-            faults += [("other_calibration", ~one.covers(rows)) for one in readings.values() if one.ranges]
+            faults += [
+                ("other_calibration", ~reading.covers(rows))
+                for reading in readings.values()
+                if reading.ranges
+            ]
             kept = np.ones(len(rows), np.bool_)
             for cause, found in faults:
                 left_out[cause] += int(np.count_nonzero(kept & found))
@@ -151,18 +156,20 @@ def tally_rows(
             yield (
                 rows,
                 kept,
-                {name: _sorted(rows, own_flags[name], readings[name], outcomes[name]) for name in readings},
+                {name: _sorted(rows, flags_of[name], readings[name], outcomes[name]) for name in readings},
             )
 
     left_out, flagged = Counter[str](), Counter[str]()
     whole, heralded, gaps = _RowCounter(outcomes), _RowCounter(outcomes), 0
-    for rows, kept, each in sorted_chunks(left_out, flagged):
+    for rows, kept, sorted_rows in sorted_chunks(left_out, flagged):
         gaps += int(np.count_nonzero(np.diff(rows["record"]) > 1))
-        whole.add(each, slice(None) if kept.all() else np.flatnonzero(kept))
+        whole.add(sorted_rows, slice(None) if kept.all() else np.flatnonzero(kept))
         if herald:
-            heralded.add(each, np.flatnonzero(kept & (each[herald[0]].verdict == herald[1])))
+            heralded.add(
+                sorted_rows, np.flatnonzero(kept & (sorted_rows[herald[0]].photon_class == herald[1]))
+            )
     return RunTallies(
-        calibrations={name: one.calibration for name, one in readings.items()},
+        calibrations={name: reading.calibration for name, reading in readings.items()},
         source="events",
         whole=whole.tally(),
         heralded=heralded.tally() if herald else None,
@@ -181,19 +188,19 @@ def tally_chip(
     herald: Herald | None,
 ) -> RunTallies:
     """`joint_counts` has an axis for each of the `calibrations`, as `Device.joint_counts` gives it."""
-    known = (np.r_[: len(one.intervals_ps) + 1, -1] for one in calibrations.values())
-    whole = TriggerTally.of_verdicts(calibrations, joint_counts[np.ix_(*known)].astype(np.float64))
+    known = (np.r_[: len(calibration.intervals_ps) + 1, -1] for calibration in calibrations.values())
+    whole = TriggerTally.of_classes(calibrations, joint_counts[np.ix_(*known)].astype(np.float64))
     for name, calibration in calibrations.items():
         if len((histogram := histograms[name]).counts) > LEAST_BINS:
             outcomes = Outcomes.fine(calibration, histogram.edges_ps[1:-1])
             if len(outcomes.edges_ps) > LEAST_BINS:
                 waits = np.array([[0, counters[name].measured, histogram.counts.sum()]])
-                whole.each[name] = _rebinned(outcomes.after(waits), counters[name], histogram)
+                whole.detectors[name] = _rebinned(outcomes.after(waits), counters[name], histogram)
     heralded = None
     if herald:
-        axis, verdicts = list(calibrations).index(herald[0]), np.zeros_like(whole.verdicts)
-        np.moveaxis(verdicts, axis, 0)[herald[1]] = whole.verdicts.take(herald[1], axis)
-        heralded = TriggerTally.of_verdicts(calibrations, verdicts)
+        axis, class_counts = list(calibrations).index(herald[0]), np.zeros_like(whole.class_counts)
+        np.moveaxis(class_counts, axis, 0)[herald[1]] = whole.class_counts.take(herald[1], axis)
+        heralded = TriggerTally.of_classes(calibrations, class_counts)
     causes = ("clipped", "recovery", "untrained")
     flagged = {cause: max(getattr(counters[name], cause) for name in calibrations) for cause in causes}
     return RunTallies(
@@ -218,10 +225,10 @@ def _rebinned(outcomes: Outcomes, counters: Counters, histogram: Histogram) -> C
 
 
 class SortedRows(NamedTuple):
-    """For each row of one detector. wait: its `since_click`, clipped to the table of `wait_classes`."""
+    """For each row of one detector. wait: its `since_click`, clipped to the table of `wait_bins`."""
 
     outcome: NDArray[np.intp]
-    verdict: NDArray[np.uint8]
+    photon_class: NDArray[np.uint8]
     wait: NDArray[np.int32]
     is_click: NDArray[np.bool_]
     is_stray: NDArray[np.bool_]
@@ -236,15 +243,17 @@ def _sorted(rows: Events, flags: NDArray[np.uint8], reading: RowReading, outcome
     places *= 1 / step_ps
     np.fmax(places, 1, out=places).clip(1, len(edges_ps) + 1, out=places)
     places *= is_click
-    # As an unsigned number, "no verdict" lies above all classes.
-    verdict = photons.astype(np.uint8).clip(0, len(reading.calibration.intervals_ps) + 1)
-    column, longest = f"{reading.columns}since_click", len(wait_classes(reading.calibration.sample_rate)) - 1
+    # As an unsigned number, "no number" lies above all classes.
+    photon_class = photons.astype(np.uint8).clip(0, len(reading.calibration.intervals_ps) + 1)
+    column, longest = f"{reading.columns}since_click", len(wait_bins(reading.calibration.sample_rate)) - 1
     waits = (
         np.array(rows[column], np.int32)
         if column in (rows.dtype.names or ())
         else np.zeros(len(rows), np.int32)
     )
-    return SortedRows(places.astype(np.intp), verdict, waits.clip(0, longest, out=waits), is_click, is_stray)
+    return SortedRows(
+        places.astype(np.intp), photon_class, waits.clip(0, longest, out=waits), is_click, is_stray
+    )
 
 
 class _RowCounter:
@@ -252,40 +261,44 @@ class _RowCounter:
         self._outcomes, self._strays, self._successive = outcomes, Counter[str](), Counter[str]()
         groups = combinations(outcomes, min(len(outcomes), 2))
         self._counts = {names: np.zeros([outcomes[name].count for name in names]) for names in groups}
-        self._verdicts = np.zeros([len(one.calibration.intervals_ps) + 2 for one in outcomes.values()])
-        self._classes = {name: wait_classes(one.calibration.sample_rate) for name, one in outcomes.items()}
+        self._class_counts = np.zeros([len(bins.calibration.intervals_ps) + 2 for bins in outcomes.values()])
+        self._classes = {name: wait_bins(bins.calibration.sample_rate) for name, bins in outcomes.items()}
         self._waits = {name: np.zeros((len(classes), 2)) for name, classes in self._classes.items()}
         self._serial = {name: np.zeros((3, 3)) for name in outcomes}  # of 1, a wait and the next
-        self._joint_waits = np.zeros([CLASSES] * len(outcomes))
+        self._joint_waits = np.zeros([WAIT_BINS] * len(outcomes))
 
     def add(self, rows: Mapping[str, SortedRows], chosen: slice | NDArray[np.intp]) -> None:
-        rows = {name: SortedRows._make(column[chosen] for column in own) for name, own in rows.items()}
+        rows = {
+            name: SortedRows._make(column[chosen] for column in columns) for name, columns in rows.items()
+        }
         for names, counts in self._counts.items():
             _count_into(counts, [rows[name].outcome for name in names])
-        _count_into(self._verdicts, [own.verdict for own in rows.values()])
-        for name, own in rows.items():
-            self._strays[name] += int(np.count_nonzero(own.is_stray))
-            self._successive[name] += int(np.count_nonzero(own.is_click[1:] & own.is_click[:-1]))
-            _count_into(self._waits[name], [own.wait, own.is_click])
-            if self._verdicts.sum() - len(own.wait) < SERIAL_ROWS:
-                waits = own.wait[own.is_click & (own.wait > 0)]
+        _count_into(self._class_counts, [columns.photon_class for columns in rows.values()])
+        for name, columns in rows.items():
+            self._strays[name] += int(np.count_nonzero(columns.is_stray))
+            self._successive[name] += int(np.count_nonzero(columns.is_click[1:] & columns.is_click[:-1]))
+            _count_into(self._waits[name], [columns.wait, columns.is_click])
+            if self._class_counts.sum() - len(columns.wait) < SERIAL_ROWS:
+                waits = columns.wait[columns.is_click & (columns.wait > 0)]
                 terms = np.array([np.ones_like(waits[1:]), waits[:-1], waits[1:]], np.float64)
                 self._serial[name] += terms @ terms.T
         if len(rows) > 1:
-            _count_into(self._joint_waits, [self._classes[name].take(own.wait) for name, own in rows.items()])
+            _count_into(
+                self._joint_waits, [self._classes[name].take(columns.wait) for name, columns in rows.items()]
+            )
 
     def tally(self) -> TriggerTally:
-        each = {}
+        detectors = {}
         for name, outcomes in self._outcomes.items():
             names = next(names for names in self._counts if name in names)
             counts = self._counts[names].sum(
                 axis=tuple(axis for axis, other in enumerate(names) if other != name)
             )
-            waits = by_class(self._waits[name], outcomes.calibration.sample_rate)
+            waits = by_wait_bin(self._waits[name], outcomes.calibration.sample_rate)
             count = self._serial[name][0, 0] + 1e-9
             spread = self._serial[name] - np.outer(*self._serial[name][[0, 0]]) / count
             serial = spread[1, 2] / (spread[1, 1] + count)
-            each[name] = Counted(
+            detectors[name] = Counted(
                 outcomes.after(waits),
                 counts,
                 self._strays[name],
@@ -294,8 +307,8 @@ class _RowCounter:
                 serial,
                 count**-0.5,
             )
-        pairs = {pair: self._counts[pair] for pair in combinations(each, 2)}
-        return TriggerTally(each, self._verdicts, pairs, self._joint_waits)
+        pairs = {pair: self._counts[pair] for pair in combinations(detectors, 2)}
+        return TriggerTally(detectors, self._class_counts, pairs, self._joint_waits)
 
 
 def _count_into(counts: Floats, indices: Sequence[NDArray[Any]]) -> None:

@@ -1,4 +1,4 @@
-"""From counted outcomes back to the replicas of the photon numbers, under no law of light."""
+"""Unfolds the counted outcomes into the replicas of a photon-number distribution, for any light."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,9 +16,9 @@ from .replicas import REPLICAS, deviates, least_squares, normalised, pooled
 ROUNDS, SETTLED = 40, 0.02  # in standard errors
 ROUGHNESS = 0.02  # by which a bin may differ from any smooth peak; it stops huge counts from bending them
 LEAST_VARIANCE = 0.1  # of a count, so that one click in an empty place cannot steer the fit
-BRIGHT = 0.01  # with this share of clicks in the last three peaks, those beyond them are light too
+BRIGHT = 0.01  # with this fraction of clicks in the last three peaks, those beyond them are light too
 SLOWEST_TOP_FALL = 0.7  # from one number to the next, within a top class that nothing divides
-FALL_DOUBT = 0.4  # of that fall's logarithm, as a share
+FALL_ERROR = 0.4  # of that fall's logarithm, as a fraction
 NEEDED = 14  # the gain in chi-square that shows a distribution not to be smooth
 DEPARTURE = 0.03  # of P(n) from a smooth distribution, for each photon
 PARITIES = (
@@ -41,7 +41,7 @@ class Sources:
     counted_as: tuple[int, ...]
 
     @classmethod
-    def of_verdicts(cls, outcomes: Outcomes, blend: Floats) -> "Sources":
+    def of_classes(cls, outcomes: Outcomes, blend: Floats) -> "Sources":
         """The top class is one source, which divides as the P(n) in `blend` does."""
         top = outcomes.resolved
         pooling = np.eye(top + 1, len(blend))
@@ -94,7 +94,7 @@ class Unfolding:
     """One detector's triggers, divided among their sources.
 
     amounts: replicas × sources, in triggers. pulls: replicas × directions, how far the peaks are off.
-    blends: replicas × numbers from the top class on, as which that divides where only verdicts are known.
+    blends: replicas × numbers from the top class on, as which that divides where only classes are known.
     """
 
     sources: Sources
@@ -112,21 +112,21 @@ class Unfolding:
             found[:, top:] = found[:, top:].sum(axis=1, keepdims=True) * self.blends
         return found
 
-    def verdict_response(self) -> Floats:
-        """Replicas × photon numbers × verdicts: the chance of each."""
+    def class_response(self) -> Floats:
+        """Replicas × photon numbers × classes: the probability of each."""
         outcomes = self.sources.outcomes
-        return Outcomes.verdicts(outcomes.calibration, outcomes.height).response(self.pulls)
+        return Outcomes.of_classes(outcomes.calibration, outcomes.height).response(self.pulls)
 
     def counted_as(self) -> Floats:
-        """Replicas × photon numbers × verdicts: the triggers that had the one and got the other."""
+        """Replicas × photon numbers × classes: the triggers that had the one and got the other."""
         sources, light = self.sources, len(self.sources.pooling)
-        joint = (self.amounts[:, :light] @ sources.pooling)[..., None] * self.verdict_response()
-        backgrounds = self.amounts[:, light:, None] * (sources.backgrounds @ sources.outcomes.as_verdicts())
+        joint = (self.amounts[:, :light] @ sources.pooling)[..., None] * self.class_response()
+        backgrounds = self.amounts[:, light:, None] * (sources.backgrounds @ sources.outcomes.as_classes())
         return np.asarray(joint + sources.numbers[light:].T @ backgrounds)
 
 
 def top_blend(probabilities: Floats, top: int) -> Floats:
-    """The share of each number from `top` on in the light of them all. Without any, it is all in `top`."""
+    """The fraction of each number from `top` on in the light of them all. Without any, it is all in `top`."""
     above = np.maximum(probabilities[..., top:], 0)
     return normalised(above + 1e-12 * np.eye(1, above.shape[-1])[0])
 
@@ -137,11 +137,11 @@ def unfold(
     """The likeliest amounts that are not negative, with peaks that are off no more than they may be.
 
     strays: the triggers among `counts[0]` with a stray click, which may have blinded the detector.
-    blends: some replicas of how the top class of verdicts divides. By default it goes on falling.
+    blends: some replicas of how the top class divides. By default it goes on falling.
     """
-    if outcomes.are_verdicts:
+    if outcomes.are_classes:
         blends = _falling_blends(outcomes, counts, rng) if blends is None else blends
-        sources = Sources.of_verdicts(outcomes, blends[0])
+        sources = Sources.of_classes(outcomes, blends[0])
         blends = top_blend(blends[np.arange(REPLICAS) % len(blends)], outcomes.resolved)
     else:
         sources, blends = Sources.of_bins(outcomes, counts), None
@@ -222,7 +222,7 @@ class _Fit(NamedTuple):
 
 
 def _roughness(outcomes: Outcomes) -> Floats:
-    return np.r_[0, np.full(outcomes.count - 1, 0 if outcomes.are_verdicts else ROUGHNESS)]
+    return np.r_[0, np.full(outcomes.count - 1, 0 if outcomes.are_classes else ROUGHNESS)]
 
 
 def _smoothness(amounts: Floats, parity: float) -> Floats:
@@ -252,7 +252,7 @@ def _smoothness(amounts: Floats, parity: float) -> Floats:
 def _falling_blends(outcomes: Outcomes, counts: Floats, rng: np.random.Generator) -> Floats:
     """Replicas × photon numbers: a top class that goes on falling about as the classes below it do."""
     ratio = min(counts[-2] / max(counts[-3:-1].sum(), 1), SLOWEST_TOP_FALL)
-    ratios = ratio ** np.exp(FALL_DOUBT * deviates(rng, REPLICAS))
+    ratios = ratio ** np.exp(FALL_ERROR * deviates(rng, REPLICAS))
     return np.asarray(
         ratios[:, None] ** np.abs(np.arange(len(outcomes.peaks.fields) + 1) - outcomes.resolved)
     )

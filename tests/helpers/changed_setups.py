@@ -17,10 +17,10 @@ def recorded(records=6000, *, mu=1.7, light="laser", seed=3, model="demo", **cha
 def one_after_another(*parts):
     """The traces of several recordings as one, and their true photon numbers."""
     arrays = {
-        name: np.concatenate([one.traces.arrays()[name] for one in parts])
+        name: np.concatenate([part.traces.arrays()[name] for part in parts])
         for name in parts[0].traces.arrays()
     }
-    return replace(parts[0].traces, **arrays), np.concatenate([one.photons for one in parts])
+    return replace(parts[0].traces, **arrays), np.concatenate([part.photons for part in parts])
 
 
 def ac_coupled(traces, corner_hz=40e6):
@@ -34,7 +34,7 @@ def counted(calibration, traces, **options):
     """The events, and all warnings as one text."""
     with warnings.catch_warnings(record=True, action="always", category=PnrWarning) as caught:
         events = classify(calibration, traces, **options)
-    return events, " ".join(str(one.message) for one in caught)
+    return events, " ".join(str(warning.message) for warning in caught)
 
 
 def wrong(events, photons):

@@ -29,16 +29,16 @@ def events_of(photons, seed=0):
 
 def events_of_several(**photons):
     """The events, and the calibrations that counted them."""
-    each = {name: events_of(numbers, seed) for seed, (name, numbers) in enumerate(photons.items())}
-    return joined(each), dict.fromkeys(photons, calibration_of())
+    by_name = {name: events_of(numbers, seed) for seed, (name, numbers) in enumerate(photons.items())}
+    return joined(by_name), dict.fromkeys(photons, calibration_of())
 
 
 def recovering(light, efficiency, period_ns=12.5, seed=0):
     """The events and photons of a detector with this `efficiency` against the ns since its last click."""
-    rng, chances = np.random.default_rng([5, seed]), efficiency(period_ns * np.arange(1000))
+    rng, efficiencies = np.random.default_rng([5, seed]), efficiency(period_ns * np.arange(1000))
     photons, clicks, last = np.zeros_like(light), [], -1000
     for pulse in np.flatnonzero(light).tolist():
-        if absorbed := rng.binomial(light[pulse], chances[min(pulse - last, 999)]):
+        if absorbed := rng.binomial(light[pulse], efficiencies[min(pulse - last, 999)]):
             photons[pulse], last = absorbed, pulse
             clicks.append(pulse)
     events, pulses = events_of(photons, seed), np.arange(len(light))
@@ -49,14 +49,14 @@ def recovering(light, efficiency, period_ns=12.5, seed=0):
 
 def with_laser(efficiency, period_ns=12.5, seed=0):
     """The calibration, had it been made on such a detector."""
-    own, (events, _) = (
+    calibration, (events, _) = (
         calibration_of(),
         recovering(np.random.default_rng(seed).poisson(1.2, 40_000), efficiency, period_ns, seed),
     )
     since, places = np.unique(events["since_click"][1:], return_inverse=True)
     counts = np.bincount(places), np.bincount(places, events["photons"][1:] != 0)
-    waits = np.c_[0 * since, since * 1e9 / own.sample_rate, *counts][:40]
-    return replace(own, statistics=replace(own.statistics, waits=waits))
+    waits = np.c_[0 * since, since * 1e9 / calibration.sample_rate, *counts][:40]
+    return replace(calibration, statistics=replace(calibration.statistics, waits=waits))
 
 
 def thermal(mean, count=30_000, seed=0):

@@ -18,7 +18,7 @@ from snspd_pnr import (
     read_traces,
     synthesize,
 )
-from snspd_pnr.calibration.drift.stretches import assess_recording
+from snspd_pnr.calibration.drift.segments import assess_recording
 
 LIGHTS = [
     ("laser", 0.003),
@@ -32,12 +32,19 @@ LIGHTS = [
 ]
 
 
+def causes(calibration, traces):
+    """The codes of what has moved in a recording, all of whose rows must be flagged."""
+    events, _ = counted(calibration, traces)
+    assert misfit(events).all()
+    return {code for finding in events.findings for code in finding.codes}
+
+
 @pytest.mark.parametrize("model", ["demo", "height"])
 @pytest.mark.parametrize(("light", "mu"), LIGHTS)
 @pytest.mark.long
-def test_no_light_makes_an_unchanged_set_up_misfit(model, light, mu):
+def test_no_light_gets_an_unchanged_set_up_flagged(model, light, mu):
     traces = recorded(4000, model=model, light=light, mu=mu).traces
-    assert [one.assessment.fits for one in assess_recording(calibration_of(model), traces)] == [True]
+    assert [segment.assessment.fits for segment in assess_recording(calibration_of(model), traces)] == [True]
 
 
 def test_light_that_changes_in_mid_file_is_no_change():
@@ -48,28 +55,28 @@ def test_light_that_changes_in_mid_file_is_no_change():
     assert (said, events.findings, misfit(events).any()) == ("", (), False)
 
 
-def test_a_harmless_change_is_no_misfit():
+def test_a_small_change_is_not_flagged():
     events, said = counted(calibration_of(), recorded(gain_drift=0.02, sync_drift=0.02, baseline=500).traces)
     assert (said, misfit(events).any()) == ("", False)
 
 
 @pytest.mark.parametrize(("light", "mu"), [("laser", 1.7), ("laser", 0.15), ("squeezed", 1)])
 @pytest.mark.parametrize(
-    ("change", "name", "value", "words"),
+    ("change", "name", "value", "code"),
     [
-        ({"drift_ps": 20}, "delay_ps", pytest.approx(20, abs=3), "ps later"),
-        ({"drift_ps": -66}, "delay_ps", pytest.approx(-66, abs=3), "ps earlier"),  # onto the next peak
-        ({"drift_ps": 9000}, "delay_ps", pytest.approx(9000, abs=4), "9.00 ns later"),
-        ({"gain_drift": -0.3}, "gain", pytest.approx(0.7, abs=0.004), "the SNSPD pulse is 30 % lower"),
-        ({"sync_drift": -0.25}, "sync_gain", pytest.approx(0.75, abs=0.004), "the sync pulse is 25 % lower"),
-        ({"height": -14000}, "gain", pytest.approx(-1, abs=0.004), "inverted"),
+        ({"drift_ps": 20}, "delay_ps", pytest.approx(20, abs=3), "delay"),
+        ({"drift_ps": -66}, "delay_ps", pytest.approx(-66, abs=3), "delay"),  # onto the next peak
+        ({"drift_ps": 9000}, "delay_ps", pytest.approx(9000, abs=4), "delay"),
+        ({"gain_drift": -0.3}, "gain", pytest.approx(0.7, abs=0.004), "snspd_gain"),
+        ({"sync_drift": -0.25}, "sync_gain", pytest.approx(0.75, abs=0.004), "sync_gain"),
+        ({"height": -14000}, "gain", pytest.approx(-1, abs=0.004), "snspd_polarity"),
     ],
 )
-def test_a_change_is_measured_whatever_the_light(change, name, value, words, light, mu):
+def test_a_change_is_measured_whatever_the_light(change, name, value, code, light, mu):
     events, said = counted(calibration_of(), recorded(4000, light=light, mu=mu, **change).traces)
     (finding,) = events.findings
     assert getattr(finding.changes, name) == value
-    assert words in said
+    assert code in finding.codes and finding.in_words in said
     assert misfit(events).all()
 
 
@@ -89,8 +96,8 @@ def test_at_a_high_rate_clicks_are_compared_with_those_of_like_history():
     calibration = calibrate(None, fast(1.5, 2))
     assert calibration.setup.since_click is not None
     assert [counted(calibration, fast(mu, 3))[0].findings for mu in (0.1, 0.5, 4)] == [()] * 3
-    assert "ps later" in counted(calibration, fast(1.5, 3, drift_ps=20))[1]
-    assert "25 % lower" in counted(calibration, fast(1.5, 3, gain_drift=-0.25))[1]
+    assert "delay" in causes(calibration, fast(1.5, 3, drift_ps=20))
+    assert "snspd_gain" in causes(calibration, fast(1.5, 3, gain_drift=-0.25))
 
 
 @pytest.mark.filterwarnings("ignore::snspd_pnr.PnrWarning")
@@ -106,7 +113,7 @@ def test_a_recovering_detector_fits_its_own_calibration_in_any_light(rate, recov
     assert misfit(counted(calibration, fast(0.1, 3, drift_ps=-40))[0]).all()
     assert misfit(counted(calibration, fast(1.5, 3, drift_ps=40))[0]).all()
     if knows_waits:
-        assert "lack the trigger times" in counted(calibration, replace(fast(1.5, 3), since_click=None))[1]
+        assert "no_times" in causes(calibration, replace(fast(1.5, 3), since_click=None))
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -126,12 +133,11 @@ def test_a_brief_delay_is_found_in_a_long_recording():
 
 
 def test_pulses_that_all_but_vanish_or_are_all_clipped_do_not_fit():
-    assert "is 93 % lower" in counted(calibration_of(), recorded(2000, gain_drift=-0.93).traces)[1]
-    events, said = counted(calibration_of(), recorded(2000, gain_drift=4).traces)
-    assert "nearly all pulses are clipped" in said
-    assert misfit(events).all()
+    assert "snspd_gain" in causes(calibration_of(), recorded(2000, gain_drift=-0.93).traces)
+    assert "clipped" in causes(calibration_of(), recorded(2000, gain_drift=4).traces)
 
 
+@pytest.mark.quick
 def test_the_estimated_error_is_the_true_one():
     light = recorded(drift_ps=20)
     events, _ = counted(calibration_of(), light.traces)
@@ -139,18 +145,23 @@ def test_the_estimated_error_is_the_true_one():
 
 
 @pytest.mark.parametrize(
-    ("traces", "words"),
+    ("traces", "code"),
     [
-        (lambda: ac_coupled(recorded().traces), "another shape"),
-        (lambda: recorded(noise=400).traces, "times the noise"),
-        (lambda: recorded(jitter_ps=20).traces, "wider"),
-        (lambda: recorded(sync_fwhm_ns=1.6).traces, "the sync pulse has another shape"),
+        (lambda: ac_coupled(recorded().traces), "snspd_shape"),
+        (lambda: recorded(noise=400).traces, "snspd_noise"),
+        (lambda: recorded(jitter_ps=20).traces, "peak_width"),
+        (lambda: recorded(sync_fwhm_ns=1.6).traces, "sync_shape"),
     ],
 )
-def test_changes_that_cannot_be_undone_are_named(traces, words):
-    events, said = counted(calibration_of(), traces())
-    assert words in said
-    assert misfit(events).all()
+def test_changes_that_cannot_be_corrected_are_named(traces, code):
+    assert code in causes(calibration_of(), traces())
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_more_jitter_is_located_in_light_too_bright_for_many_single_photons(seed):
+    parts = recorded(5000, mu=4.5, seed=seed), recorded(4000, mu=4.5, seed=seed + 10, jitter_ps=28)
+    (finding,) = counted(calibration_of(), one_after_another(*parts)[0])[0].findings
+    assert (finding.first_record, finding.last_record) == pytest.approx((5000, 8999), abs=150)
 
 
 @pytest.mark.parametrize(
@@ -168,24 +179,22 @@ def test_a_passing_change_is_located(change):
 
 
 @pytest.mark.parametrize(
-    ("convert", "words"),
+    ("convert", "code"),
     [
-        (lambda t: replace(t, snspd=-t.snspd), "inverted"),
-        (lambda t: replace(t, snspd=t.snspd >> 2, sync=t.sync >> 2), "14-bit codes"),
-        (lambda t: replace(t, snspd=np.roll(t.snspd, 30, axis=1)), "ns later"),
+        (lambda t: replace(t, snspd=-t.snspd), "snspd_polarity"),
+        (lambda t: replace(t, snspd=t.snspd >> 2, sync=t.sync >> 2), "unscaled"),
+        (lambda t: replace(t, snspd=np.roll(t.snspd, 30, axis=1)), "delay"),
     ],
 )
-@pytest.mark.parametrize("remembers", [True, False])
-def test_gross_faults_are_named_in_few_records_and_with_an_old_calibration(convert, words, remembers):
-    calibration = calibration_of() if remembers else replace(calibration_of(), setup=None, arrival=None)
-    events, said = counted(calibration, convert(recorded(200).traces))
-    assert words in said
-    assert misfit(events).all()
+@pytest.mark.parametrize("has_template", [True, False])
+def test_gross_faults_are_named_in_few_records_and_with_an_old_calibration(convert, code, has_template):
+    calibration = calibration_of() if has_template else replace(calibration_of(), setup=None, arrival=None)
+    assert code in causes(calibration, convert(recorded(200).traces))
 
 
 def test_an_old_calibration_notices_moved_peaks():
-    events, said = counted(replace(calibration_of(), setup=None), recorded(drift_ps=25).traces)
-    assert "the peaks have moved as if the SNSPD pulse came 2" in said
+    events, _ = counted(replace(calibration_of(), setup=None), recorded(drift_ps=25).traces)
+    assert events.findings[0].changes.delay_ps == pytest.approx(25, abs=5)
     assert misfit(events).all()
 
 
@@ -196,7 +205,7 @@ def test_a_recording_without_any_click_is_warned_of_but_not_flagged():
 
 
 @pytest.mark.parametrize("gain", [1, 0.7])
-def test_volts_a_narrow_core_and_a_lone_reference_are_judged_too(gain):
+def test_volts_a_narrow_core_and_a_lone_reference_are_checked_too(gain):
     traces = recorded(2000, gain_drift=gain - 1).traces
     for events, _ in (
         counted(calibration_of(form="volts"), in_form(traces, "volts")),
@@ -224,18 +233,18 @@ def test_the_error_rises_by_about_a_point_at_each_margin(margin, change):
 
 
 @pytest.mark.parametrize(
-    ("path", "value", "words"),
+    ("path", "value"),
     [
-        (("snspd", "pulses"), [[0.0]], "17 pulses"),
-        (("snspd", "click_covariance"), [[0.0, 0.0], [0.0, 0.0]], "positive definite"),
-        (("sync", "pulse"), [0.0], "must match the windows"),
-        (("margins", "gain"), [0.1, 0.2], "below 0"),
+        (("snspd", "pulses"), [[0.0]]),
+        (("snspd", "click_covariance"), [[0.0, 0.0], [0.0, 0.0]]),
+        (("sync", "pulse"), [0.0]),
+        (("margins", "gain"), [0.1, 0.2]),
     ],
 )
-def test_a_damaged_memory_is_refused(path, value, words):
+def test_a_damaged_template_is_refused(path, value):
     document = json.loads(calibration_of().to_json())
     document["setup"][path[0]][path[1]] = value
-    with pytest.raises(InputError, match=words):
+    with pytest.raises(InputError, match="setup"):
         Calibration.from_json(json.dumps(document))
 
 

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 from demo_calibrations import calibration_of
 from drawn_events import events_of, events_of_several, g2, lossy, recovering, shares, thermal, with_laser
+from problems import refused, warned
 
-from snspd_pnr import InputError, PnrWarning, statistics
+from snspd_pnr import statistics
 from snspd_pnr.results.events.table import LIVE, Events, joined
 from snspd_pnr.results.statistics.dead_time import DeadTimeError
 
@@ -83,7 +84,10 @@ def test_heralded_and_joint_figures_are_those_of_recovered_detectors():
     light = {"herald": lossy(pairs, 0.8, 1), "signal": lossy(pairs, 0.7, 2)}
     slow, calibrations = events_of_several(**light)
     events = joined(
-        {name: recovering(own, SQUARED, seed=len(own[own > 0]))[0] for name, own in light.items()}
+        {
+            name: recovering(photons, SQUARED, seed=len(photons[photons > 0]))[0]
+            for name, photons in light.items()
+        }
     )
     found, heralded = statistics(events, calibrations, herald="herald=1"), slow["herald_photons"] == 1
     signal, true, (pair,) = found["signal"], light["signal"][heralded], found.pairs
@@ -111,13 +115,13 @@ def test_a_split_signal_is_heralded_likewise():
 
 @pytest.mark.parametrize("sign", ["rarer in the record after", "its calibration shows"])
 def test_bare_records_are_refused_and_give_the_absorbed_photons(sign):
-    (events, photons), own = recovering(LASER, SQUARED), calibration_of()
+    (events, photons), calibration = recovering(LASER, SQUARED), calibration_of()
     events["since_click"] = -1
     if "calibration" in sign:  # as if the recorder had skipped triggers
-        events, own = events_of(np.random.default_rng(0).permutation(photons)), with_laser(SQUARED)
-    with pytest.raises(DeadTimeError, match=f"{sign}.*do not say when the last click was.*--absorbed"):
-        statistics(events, own)
-    found = statistics(events, own, absorbed=True)
+        events, calibration = events_of(np.random.default_rng(0).permutation(photons)), with_laser(SQUARED)
+    with refused("dead_time", sign, "--absorbed"):
+        statistics(events, calibration)
+    found = statistics(events, calibration, absorbed=True)
     assert (found.photons, "absorbed photons" in found.notes[0]) == ("absorbed", True)
     assert within(*found["snspd"].figure("mean"), photons.mean())
 
@@ -129,9 +133,9 @@ def test_bare_records_are_refused_and_give_the_absorbed_photons(sign):
 )
 def test_light_with_a_memory_needs_the_calibrations_curve(light):
     events, _ = recovering(light, SQUARED)
-    with pytest.raises(DeadTimeError, match="correlated from pulse to pulse"):
+    with refused("dead_time"):
         statistics(events, calibration_of())
-    with pytest.warns(PnrWarning, match="correlated from pulse to pulse"):
+    with warned("correlated_light"):
         found = statistics(events, with_laser(SQUARED))["snspd"]
     assert found.recovery.source == "calibration"
     assert within(*found.figure("mean"), light.mean())
@@ -153,7 +157,7 @@ def test_lags_show_the_lights_memory_and_not_the_recovery(light):
     assert (lags.lags.tolist(), lags.left_out) == ([0, 4, 5, 6, 7, 8], (1, 2, 3))
     assert within(lags.g2, lags.errors, [g2(light), *lagged(light, light, lags.lags[1:])])
     assert (lags.errors < 0.25 * lags.g2).all()
-    with pytest.raises(DeadTimeError, match="steady laser"):
+    with refused("dead_time"):
         statistics(events, calibration_of(), lags=8)
 
 
@@ -171,11 +175,11 @@ def test_lags_need_the_curve_even_where_the_loss_is_slight():
 def test_lags_between_two_detectors_have_a_sign():
     pairs = thermal(0.3)
     light = {"a": lossy(pairs, 0.8, 1), "b": np.roll(lossy(pairs, 0.7, 2), 2)}
-    own, between, _ = statistics(*events_of_several(**light), lags=3).lags
+    within, between, _ = statistics(*events_of_several(**light), lags=3).lags
     assert (between.detectors, between.lags.tolist()) == (("a", "b"), [-3, -2, -1, 0, 1, 2, 3])
     assert within(between.g2, between.errors, lagged(*light.values(), between.lags))
     assert between.g2[5] > 5
-    assert within(own.g2[1:], own.errors[1:], 1)
+    assert within(within.g2[1:], within.errors[1:], 1)
 
 
 def test_lags_follow_the_timestamps_where_events_were_lost_and_refuse_unknown_gaps():
@@ -185,15 +189,18 @@ def test_lags_follow_the_timestamps_where_events_were_lost_and_refuse_unknown_ga
     for column in events.dtype.names:
         live[column] = events[column][kept]
     live["record"], live["timestamp"] = np.arange(len(live)), np.flatnonzero(kept) * 62.5
-    own = with_laser(np.ones_like)
-    (lags,) = statistics(live, own, lags=2).lags
+    calibration = with_laser(np.ones_like)
+    (lags,) = statistics(live, calibration, lags=2).lags
     assert within(lags.g2[1:], lags.errors[1:], lagged(light, light, [1, 2]))
     live["timestamp"] = 0
-    with pytest.raises(InputError, match="not consecutive"):
-        statistics(live, own, lags=2)
+    with refused("not_consecutive"):
+        statistics(live, calibration, lags=2)
 
 
 def test_a_calibration_whose_pulses_recover_refuses_bare_records():
-    own = calibration_of()
-    with pytest.raises(DeadTimeError, match="its calibration shows"):
-        statistics(events_of(LASER), replace(own, statistics=replace(own.statistics, recovery_depth=0.3)))
+    calibration = calibration_of()
+    with refused("dead_time"):
+        statistics(
+            events_of(LASER),
+            replace(calibration, statistics=replace(calibration.statistics, recovery_depth=0.3)),
+        )

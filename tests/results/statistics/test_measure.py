@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 from demo_calibrations import calibration_of
 from drawn_events import events_of, g2, lossy, shares, thermal
+from problems import refused, warned
 from scipy import stats
 
-from snspd_pnr import Calibration, Flag, InputError, PnrWarning, povm, statistics, write_events
+from snspd_pnr import Calibration, Flag, InputError, povm, statistics, write_events
 from snspd_pnr.results.events.files import about_path
 from snspd_pnr.results.statistics.moments import moments, with_tail
 from snspd_pnr.results.statistics.replicas import pooled
@@ -46,14 +47,44 @@ def test_any_light_is_measured_and_only_its_own_law_fits(light):
     assert {name for name, fit in found.laws.items() if fit.p_value > 1e-4} == {light} & set(found.laws)
 
 
+@pytest.mark.quick
 def test_the_errors_are_the_counting_errors_and_then_the_calibrations():
-    events, own = events_of(LIGHTS["thermal"]), calibration_of().statistics
+    events, known = events_of(LIGHTS["thermal"]), calibration_of().statistics
     found = measured(events)
     empty = found.probabilities[0]
     assert found.errors[0] == pytest.approx(np.sqrt(empty * (1 - empty) / len(events)), rel=0.15)
     assert np.abs(found.covariance.sum(axis=1)).max() < 1e-8  # the probabilities add up to 1
-    unsure = replace(calibration_of(), statistics=replace(own, peak_deviations=4 * own.peak_deviations))
+    unsure = replace(calibration_of(), statistics=replace(known, peak_deviations=4 * known.peak_deviations))
     assert statistics(events, unsure)["snspd"].errors[2] > 1.2 * found.errors[2]
+
+
+N = np.arange(30)
+ROUGH_LIGHTS = {
+    "two lasers": 0.9 * stats.poisson.pmf(N, 0.2) + 0.1 * stats.poisson.pmf(N, 4),
+    "a laser and four photons": 0.9 * stats.poisson.pmf(N, 0.5) + 0.1 * (N == 4),
+    "a photon and a background": np.convolve([0.3, 0.7], stats.poisson.pmf(N, 0.3))[:30],
+    "no three": stats.poisson.pmf(N, 1.2) * (N != 3),
+}
+
+
+@pytest.mark.parametrize("light", ROUGH_LIGHTS)
+def test_light_that_is_not_smooth_is_measured_within_its_errors(light):
+    pulls = []
+    for seed in range(5):
+        photons = np.random.default_rng(seed).choice(
+            N, 12_000, p=ROUGH_LIGHTS[light] / ROUGH_LIGHTS[light].sum()
+        )
+        found, true = measured(events_of(photons, seed)), [*shares(photons), photons.mean(), g2(photons)]
+        values, errors = np.transpose(
+            [*zip(found.probabilities[:4], found.errors, strict=False), *map(found.figure, ("mean", "g2"))]
+        )
+        pulls.append((values - true) / errors)
+    assert np.abs(pulls).max() < 3.5
+
+
+def test_the_error_of_g2_does_not_collapse_where_the_top_peaks_are_nearly_empty():
+    errors = [measured(events_of(thermal(0.8, 20_000, seed), seed)).g2_error for seed in range(8)]
+    assert min(errors) > 0.6 * max(errors)
 
 
 def test_a_figure_that_the_merged_peaks_decide_has_a_bound_that_holds():
@@ -90,8 +121,8 @@ def test_a_figure_that_the_data_do_not_determine_is_stated_as_its_bound():
 
 @pytest.mark.parametrize(("pixels", "mu"), [(28, 1.5), (4, 1.0), (2, 0.5)])
 def test_two_photons_on_one_pixel_are_corrected(pixels, mu):
-    each = np.random.default_rng(2).poisson(mu / pixels, (30_000, pixels))
-    light, events = each.sum(axis=1), events_of(np.count_nonzero(each, axis=1))
+    by_pixel = np.random.default_rng(2).poisson(mu / pixels, (30_000, pixels))
+    light, events = by_pixel.sum(axis=1), events_of(np.count_nonzero(by_pixel, axis=1))
     found = measured(events, pixels=pixels)
     assert abs(found.mean - light.mean()) < 3 * found.mean_error < 0.04 * mu
     assert abs(found.g2 - 1) < 3 * found.g2_error
@@ -101,14 +132,14 @@ def test_two_photons_on_one_pixel_are_corrected(pixels, mu):
 
 
 def test_clicks_between_the_peaks_of_a_height_are_photons():
-    own, events = calibration_of(), events_of(LIGHTS["poisson"])
+    calibration, events = calibration_of(), events_of(LIGHTS["poisson"])
     rows = np.flatnonzero(events["photons"] == 1)[:2000]
     events["photons"][rows] = -1
-    events["projected_ps"][rows] = np.linspace(0, own.statistics.peaks[-1].mean_ps, len(rows))
+    events["projected_ps"][rows] = np.linspace(0, calibration.statistics.peaks[-1].mean_ps, len(rows))
     with warnings.catch_warnings(action="ignore"):
-        found = statistics(events, replace(own, statistics=replace(own.statistics, projection="height")))[
-            "snspd"
-        ]
+        found = statistics(
+            events, replace(calibration, statistics=replace(calibration.statistics, projection="height"))
+        )["snspd"]
     assert found.probabilities[0] == pytest.approx(np.mean(events["photons"] == 0), abs=0.001)
 
 
@@ -141,9 +172,9 @@ def test_a_great_loss_cannot_be_undone_and_says_so():
 
 def test_the_povm_is_what_the_detector_does():
     photons = np.repeat(np.arange(5), 2000)
-    verdicts = events_of(lossy(photons, 0.8))["photons"]
+    counted = events_of(lossy(photons, 0.8))["photons"]
     found = povm(calibration_of(), efficiency=0.8, efficiency_error=0.01)
-    seen = [[np.mean(verdicts[photons == n] == k) for n in range(5)] for k in range(3)]
+    seen = [[np.mean(counted[photons == n] == k) for n in range(5)] for k in range(3)]
     assert found.elements[:3, :5] == pytest.approx(np.array(seen), abs=0.035)
     assert found.operators.sum(axis=0) == pytest.approx(np.eye(11))
     assert found.errors[0, 1] == pytest.approx(0.01, rel=0.15)
@@ -158,9 +189,9 @@ def test_unfit_rows_are_left_out_and_counted(flag):
     assert (found.triggers, found.left_out) == (10_000, {flag.name.lower(): 3000})
     assert found["snspd"].mean == pytest.approx(0.3, abs=0.02)
     if flag is Flag.MISFIT:
-        with pytest.warns(PnrWarning, match="flag 32"):
+        with warned("misfits_included"):
             assert measured(events, include_misfits=True).triggers == 13_000
-        with pytest.raises(InputError, match=r"3,000 do not fit.*--include-misfits"):
+        with refused("few_triggers", "3,000", "--include-misfits"):
             measured(events[:3000])
 
 
@@ -266,7 +297,7 @@ def test_the_least_efficiency_still_gives_the_mean_and_less_is_refused():
 @pytest.mark.parametrize("mu", [0.0003, 0.003, 0.05, 1.5, 3])
 def test_clicks_without_their_empty_pulses_are_refused(mu):
     photons = np.random.default_rng(1).poisson(mu, 1_000_000)
-    with pytest.raises(InputError, match="only its clicks"):
+    with refused("only_clicks"):
         measured(events_of(photons[photons > 0][:8000]))
 
 
@@ -281,16 +312,16 @@ def test_what_would_mislead_is_warned_of():
     photons = thermal(0.5)
     events = events_of(photons)
     for least in (2, 3):
-        with pytest.warns(PnrWarning, match="only its clicks"):
+        with warned("only_clicks"):
             measured(events_of(photons[photons >= least]))
     events["flags"][:500] |= Flag.CLIPPED.value
-    with pytest.warns(PnrWarning, match="500 of the 30,000 measured triggers are clipped"):
+    with warned("clipped", "500", "30,000"):
         measured(events)
     events = events_of(photons)
     events["projected_ps"][events["photons"] == 1] *= stats.bernoulli.rvs(
         0.5, size=(events["photons"] == 1).sum(), random_state=1
     )
-    with pytest.warns(PnrWarning, match="unexplained"):
+    with warned("poor_fit"):
         measured(events)
 
 
@@ -317,12 +348,14 @@ def test_what_would_mislead_is_warned_of():
     ],
 )
 def test_refusals(rows, options, said):
-    own = calibration_of()
+    usual = calibration_of()
     others = {
-        "reference": replace(own, statistics=None, intervals_ps=()),
-        "other": replace(own, intervals_ps=tuple((low - 30, high - 30) for low, high in own.intervals_ps)),
+        "reference": replace(usual, statistics=None, intervals_ps=()),
+        "other": replace(
+            usual, intervals_ps=tuple((low - 30, high - 30) for low, high in usual.intervals_ps)
+        ),
     }
-    calibration = options.get("calibration", own)
+    calibration = options.get("calibration", usual)
     with pytest.raises(InputError, match=said):
         statistics(
             events_of(thermal(0.3, rows)), **options | {"calibration": others.get(calibration, calibration)}

@@ -1,4 +1,4 @@
-"""What lies between the light and the numbers that the peaks show: a loss that may vary, and then pixels."""
+"""The losses between the light and the detected photons: an efficiency that may vary, and then pixels."""
 
 from dataclasses import dataclass, field, replace
 from itertools import cycle
@@ -11,19 +11,19 @@ from ...calibration.peaks.spacing import PEAKS
 from .replicas import covariance_of, least_squares, normalised
 
 MOST_PHOTONS = 40
-MERGED_DOUBT = 0.2  # of the merged peaks' light may belong to another of them
+MERGED_ERROR = 0.2  # of the merged peaks' light may belong to another of them
 
 
 @dataclass(frozen=True, eq=False)
 class Losses:
-    """efficiency, shares: replicas × states of the detector, each one's efficiency and share of the pulses.
+    """efficiency, fractions: replicas × states of the detector, its efficiency and fraction of pulses.
 
     pixels: equally lit ones, each of which shows one photon at most. None resolves any number.
-    brightness: of the light in each state, on any scale, if it has a memory.
+    brightness: of the light in each state, on any scale, if it is correlated.
     """
 
     efficiency: Floats = field(default_factory=lambda: np.ones((1, 1)))
-    shares: Floats = field(default_factory=lambda: np.ones((1, 1)))
+    fractions: Floats = field(default_factory=lambda: np.ones((1, 1)))
     pixels: int | None = None
     brightness: Floats | float = 1.0
 
@@ -37,7 +37,7 @@ class Losses:
 
     def powers(self, count: int) -> Floats:
         """Replicas × orders from 0: the factor by which the loss lowers each factorial moment."""
-        weights = self.shares[..., None] * powers_of(self.brightness * np.ones_like(self.shares), count)
+        weights = self.fractions[..., None] * powers_of(self.brightness * np.ones_like(self.fractions), count)
         return np.asarray(np.sum(weights * powers_of(self.efficiency, count), axis=1) / weights.sum(axis=1))
 
     def occupancy(self, most: int) -> Floats:
@@ -52,14 +52,16 @@ class Losses:
         """Replicas × photons up to `most` × the number that the peaks show."""
         top = most if self.pixels else PEAKS
         before, after = np.ogrid[: most + 1, :top]
-        kept = normalised(self.shares * self.brightness)[..., None] * powers_of(self.efficiency, top)
-        chances = powers_of(1 - self.efficiency, most + 1).mT @ kept  # to lose so many, and keep so many
-        exact = scipy.special.comb(before, after) * chances[:, (before - after).clip(0), after]
+        kept = normalised(self.fractions * self.brightness)[..., None] * powers_of(self.efficiency, top)
+        probabilities = (
+            powers_of(1 - self.efficiency, most + 1).mT @ kept
+        )  # to lose so many, and keep so many
+        exact = scipy.special.comb(before, after) * probabilities[:, (before - after).clip(0), after]
         absorbed = np.concatenate([exact, (1 - exact.sum(axis=-1, keepdims=True)).clip(0)], axis=-1)
         return absorbed @ self.occupancy(top) if self.pixels else absorbed
 
     def subsets(self, numbers: int, orders: int) -> Floats:
-        """Shown numbers × orders j: on average, these are the ways to choose j of the absorbed photons."""
+        """Detected numbers × orders j: on average, these are the ways to choose j of the absorbed photons."""
         shown, columns = np.arange(numbers - 1), [np.ones(numbers)]
         photons_per_step = self.pixels / np.maximum(self.pixels - shown, 1) if self.pixels else 1
         for _ in range(1, orders):
@@ -70,7 +72,7 @@ class Losses:
         """Replicas × photons up to `most`: the P(n), never negative, that comes closest to showing this."""
         merged = np.arange(shown.shape[1]) >= resolved
         exchange = np.diag(merged) - np.outer(merged, merged) / merged.sum()
-        covariance = covariance_of(shown, triggers) + exchange * (MERGED_DOUBT * shown[0] @ merged) ** 2
+        covariance = covariance_of(shown, triggers) + exchange * (MERGED_ERROR * shown[0] @ merged) ** 2
         whitening = np.linalg.inv(np.linalg.cholesky(covariance))
         blends = np.eye(most + 1)[None]
         if self.pixels and self.pixels < PEAKS:  # nothing divides the light that can fill all pixels

@@ -10,8 +10,9 @@ from demo_calibrations import calibration_of
 from drawn_events import events_of_several, g2, lossy, shares, thermal, with_laser
 from live_bench import PAIR
 from matplotlib.figure import Figure
+from problems import refused, warned
 
-from snspd_pnr import InputError, PnrWarning, open_device, read_events, record, statistics
+from snspd_pnr import InputError, open_device, read_events, record, statistics
 from snspd_pnr.cli.run_report import corrected
 from snspd_pnr.results.events.about import describe
 from snspd_pnr.results.events.files import store_events
@@ -68,7 +69,7 @@ def test_each_detector_has_its_own_loss():
     events, calibrations = events_of_several(a=A, b=B)
     found = statistics(events, calibrations, efficiency=[0.8, 0.6])
     assert [found[name].mean for name in "ab"] == pytest.approx([PAIRS.mean()] * 2, rel=0.025)
-    with pytest.raises(InputError, match="of b needs the efficiency"):
+    with refused("no_efficiency", " b "):
         statistics(events, calibrations, efficiency={"a": 0.8}, efficiency_error={"b": 0.01})
     found = statistics(events, calibrations, efficiency={"a": 0.8}, herald="a=1")
     assert found["b"].detected is None
@@ -92,7 +93,7 @@ def test_the_counters_of_a_recovering_detector_are_refused(tmp_path):
     with open_device("sim://?mu=0.7&laser_rate=20e6") as device:
         run = record(device, calibration, tmp_path / "e.h5", events=500, min_photons=1)
     for source in (run, tmp_path / "e.h5"):
-        with pytest.raises(InputError, match="counters do not say when the last click was"):
+        with refused("dead_time", "pnr statistics"):
             statistics(source, calibration)
     assert corrected(run, {"snspd": calibration}, "snspd").remark.startswith("Absorbed")
     with pytest.raises(InputError, match="lags need a row for each trigger"):
@@ -126,11 +127,11 @@ def test_a_heralded_file_is_measured_from_the_joint_counters(tmp_path):
 
 
 def from_counters(monkeypatch, photons, **options):
-    """The statistics of these photons, had only the histograms and the joint verdicts been kept."""
+    """The statistics of these photons, had only the histograms and the joint classes been kept."""
 
     def counted_on_chip(*arguments):
         rows = gather(*arguments)
-        heralded = rows.heralded and TriggerTally.of_verdicts(rows.calibrations, rows.heralded.verdicts)
+        heralded = rows.heralded and TriggerTally.of_classes(rows.calibrations, rows.heralded.class_counts)
         return replace(rows, source="counters", whole=replace(rows.whole, pairs={}), heralded=heralded)
 
     monkeypatch.setattr(measure, "gather", counted_on_chip)
@@ -181,7 +182,7 @@ def test_a_warning_of_the_load_is_repeated(tmp_path):
         events,
         describe(calibrations, events.detectors) | {"load_warnings": ["The delay is unchecked."]},
     )
-    with pytest.warns(PnrWarning, match="began with a warning. The delay is unchecked."):
+    with warned("load_warning", "The delay is unchecked."):
         statistics(tmp_path / "e.npy")
 
 

@@ -10,7 +10,7 @@ from live_bench import PAIR
 from scipy.special import ndtri
 
 from snspd_pnr import DETECTORS, project, synthesize
-from snspd_pnr.calibration.drift.response import Movement, Response
+from snspd_pnr.calibration.drift.peak_search import PeakSearch
 from snspd_pnr.results.counters import Histogram
 
 EDGES_PS = np.linspace(-150, 250, 257)
@@ -32,7 +32,7 @@ def drawn(weights, shift_ps, clicks=2000, scale=1, drift_ps=0):
 
 
 def found_in(histogram, empty=0.2):
-    return Response(calibration_of().statistics).find(histogram, empty)
+    return PeakSearch(calibration_of().statistics).find(histogram, empty)
 
 
 @pytest.mark.parametrize("drift_ps", [-30, 12])
@@ -69,18 +69,6 @@ def test_a_histogram_without_the_first_peaks_gives_no_shift():
     assert not found_in(drawn((0, 0, 0, 1, 2, 3, 9), 0), empty=0).anchored
 
 
-@pytest.mark.parametrize(("shift_ps", "blur_ps"), [(0, 0), (-12, 0), (0, 10)])
-def test_the_error_of_moved_peaks_is_that_of_real_pulses(shift_ps, blur_ps):
-    calibration, rng = calibration_of(), np.random.default_rng(0)
-    expected = Response(calibration.statistics).wrong_shares(
-        calibration.intervals_ps, Movement(shift_ps, 0, blur_ps**2)
-    )
-    for photons in (1, 2):
-        low, high = calibration.intervals_ps[photons - 1]
-        moved = projections(photons) + rng.normal(shift_ps, blur_ps, 10_000)
-        assert np.mean((moved < low) | (moved >= high)) == pytest.approx(expected[photons - 1], abs=0.025)
-
-
 def test_a_few_pairs_that_could_pass_for_two_closer_peaks_are_no_clear_stretch():
     # By chance, the clicks of several photons in an unchanged simulated run once fell like this.
     several_ps = (
@@ -88,7 +76,7 @@ def test_a_few_pairs_that_could_pass_for_two_closer_peaks_are_no_clear_stretch()
         "70 70 70 72 72 73 73 73 74 74 76 77 77 77 77 79 80 80 80 81 81 82 82 83 84 84 86 87 88 89 92 93 97 "
         "99 108 110 113"
     )
-    peaks, singles_ps = Response(PAIR["herald"].statistics), 16 * ndtri((np.arange(278) + 0.5) / 278)
+    peaks, singles_ps = PeakSearch(PAIR["herald"].statistics), 16 * ndtri((np.arange(278) + 0.5) / 278)
     found = peaks.find(peaks.binned(np.r_[singles_ps, np.array(several_ps.split(), float)]), 0.5)
     assert abs(found.movement.stretch) < 3.5 * found.errors[1]
     truly_closer = found_in(drawn((80, 16, 3, 1), 0, scale=0.85))

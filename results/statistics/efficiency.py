@@ -31,16 +31,18 @@ def efficiencies(values: ForEach | None, errors: ForEach, names: Sequence[str]) 
     given, uncertain = by_name({} if values is None else values, names), by_name(errors, names)
     bare = [name for name, error in uncertain.items() if error and name not in given]
     if bare and (isinstance(errors, Mapping) or not given):
-        raise InputError(f"The error of the efficiency of {bare[0]} needs the efficiency. Give that too.")
+        raise InputError(
+            f"The error of the efficiency of {bare[0]} needs the efficiency. Give that too.", "no_efficiency"
+        )
     return {name: _checked(value, uncertain.get(name, 0.0)) for name, value in given.items()}
 
 
 def povm(calibration: CalibrationLike, efficiency: float = 1.0, efficiency_error: float = 0.0) -> Povm:
     """A detector's POVM for 0 to 10 photons, with the errors that its calibration leaves.
 
-    efficiency: the chance that an arriving photon is absorbed. With 1, the photons are the absorbed ones.
+    efficiency: the probability that an arriving photon is absorbed. With 1, photons are absorbed ones.
     """
-    outcomes, rng = Outcomes.verdicts(as_calibration(calibration)), np.random.default_rng(SEED)
+    outcomes, rng = Outcomes.of_classes(as_calibration(calibration)), np.random.default_rng(SEED)
     allowances = outcomes.peaks.allowances
     absorbed = outcomes.response(allowances * deviates(rng, REPLICAS, len(allowances)))
     most = absorbed.shape[1] - 1
@@ -52,7 +54,8 @@ def _checked(value: float, error: float) -> Efficiency:
     check_efficiency(value)
     if not 0 <= require_type(error, float, "efficiency_error") <= value / 4:
         raise InputError(
-            f"The efficiency {value} has the error {error}. Give a fraction, up to a quarter of it."
+            f"The efficiency {value} has the error {error}. Give a fraction, up to a quarter of it.",
+            "bad_efficiency",
         )
     return Efficiency(float(value), float(error))
 
@@ -63,6 +66,7 @@ def by_name(values: ForEach, names: Sequence[str], what: str = "efficiencies") -
     listed = np.array(values, object, ndmin=1).tolist()
     if len(listed) not in (1, len(names)):
         raise InputError(
-            f"There are {len(listed)} {what} for {' and '.join(names)}. Give one, or one for each."
+            f"There are {len(listed)} {what} for {' and '.join(names)}. Give one, or one for each.",
+            "not_one_each",
         )
     return dict(zip(names, listed * len(names), strict=False))

@@ -9,21 +9,22 @@ import scipy
 
 from ...calibration.peaks.shapes import Floats
 from ...calibration.peaks.spacing import PEAKS
-from .channel import Losses, powers_of
+from .losses import Losses, powers_of
 from .moments import pair_moments
 from .outcomes import Outcomes
-from .replicas import error_of, normalised, pooled, through
+from .replicas import deviates, error_of, normalised, pooled, through
 from .results import JointDistribution, PairStatistics
 from .tally import Herald, TriggerTally
-from .top_classes import divided
-from .unfolding import Sources, Unfolding
+from .unfolding import Sources, Unfolding, top_blend
 
 REPLICAS, ROUNDS = 101, 200
 MOST_OUTCOMES = 32  # of each detector in a pair
-SEEDED = 1e-4  # the share of stray clicks to begin with, where the verdicts alone must find it
+SEEDED = 1e-4  # the fraction of stray clicks to begin with, where the classes alone must find it
 ORDERS = np.arange(PEAKS + 1, dtype=np.float64)
 # From the mean ways to choose so many of a pulse's photons to P(n).
 FROM_SUBSETS: Floats = scipy.special.comb(ORDERS[:, None], ORDERS) * (-1.0) ** (ORDERS[:, None] - ORDERS)
+COUPLINGS, SCALINGS = np.sinh(np.linspace(-3, 3, 61)), 100
+GUESS_ERROR = 0.5  # of its change; for twin beams and split light, it is typically off by a third
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,37 +49,44 @@ class Detectors:
             subsets = through(joint, [self.losses[name].subsets(PEAKS + 1, PEAKS + 1) for name in axes])
             joint = through(subsets / self._powers(axes), [FROM_SUBSETS] * len(axes))
         if herald:
-            axis, chances = axes.index(herald[0]), self.heralding(herald, PEAKS)[:REPLICAS]
+            axis, probabilities = axes.index(herald[0]), self.heralding(herald, PEAKS)[:REPLICAS]
             joint = normalised(
-                np.einsum("r...n,rn->r...", np.moveaxis(joint, 1 + axis, -1), chances), len(names)
+                np.einsum("r...n,rn->r...", np.moveaxis(joint, 1 + axis, -1), probabilities), len(names)
             )
             del tops[axis]
         return joint, tops
 
     def heralding(self, herald: Herald, most: int) -> Floats:
-        """Replicas × photons up to `most`: the chance that a recovered herald counts its number."""
-        own = self.alone[herald[0]]
-        counted = Outcomes.verdicts(own.sources.outcomes.calibration).response(own.pulls)[..., herald[1]]
+        """Replicas × photons up to `most`: the probability that a recovered herald counts its number."""
+        unfolding = self.alone[herald[0]]
+        counted = Outcomes.of_classes(unfolding.sources.outcomes.calibration).response(unfolding.pulls)[
+            ..., herald[1]
+        ]
         return counted @ self.losses[herald[0]].occupancy(most).T
 
     def _powers(self, names: Sequence[str]) -> Floats:
         """Replicas × each one's orders: by what dead time lowers the moments. Detectors are dead together."""
         others = tuple(axis for axis, name in enumerate(self.alone) if name not in names)
-        waits, each = np.ones([1] * len(self.alone)) if self.tally.waits is None else self.tally.waits, []
+        waits, by_detector = (
+            np.ones([1] * len(self.alone)) if self.tally.waits is None else self.tally.waits,
+            [],
+        )
         waits = normalised(waits.sum(axis=others), len(names))
         for axis, losses in enumerate(self.losses[name] for name in names):
-            shares = np.moveaxis(waits, axis, 0).reshape(waits.shape[axis], -1).sum(axis=1)
-            powers = powers_of(losses.efficiency * np.ones(len(shares)), PEAKS + 1)
-            powers *= (losses.powers(PEAKS + 1) / np.maximum(shares @ powers, 1e-30))[:, None]
-            each.append(np.broadcast_to(powers[:REPLICAS], (REPLICAS, *powers.shape[1:])))
-        return np.array([through(waits[None], own)[0] for own in zip(*each, strict=True)]).clip(1e-100)
+            fractions = np.moveaxis(waits, axis, 0).reshape(waits.shape[axis], -1).sum(axis=1)
+            powers = powers_of(losses.efficiency * np.ones(len(fractions)), PEAKS + 1)
+            powers *= (losses.powers(PEAKS + 1) / np.maximum(fractions @ powers, 1e-30))[:, None]
+            by_detector.append(np.broadcast_to(powers[:REPLICAS], (REPLICAS, *powers.shape[1:])))
+        return np.array(
+            [through(waits[None], matrices)[0] for matrices in zip(*by_detector, strict=True)]
+        ).clip(1e-100)
 
 
 def pair_of(
     names: tuple[str, str],
     joint: Floats,
     tops: Sequence[int],
-    each: Sequence[Floats],
+    marginals: Sequence[Floats],
     triggers: int,
     *,
     heralded: bool,
@@ -88,7 +96,7 @@ def pair_of(
         for key, value in ((name, values[0]), (f"{name}_error", error_of(values))):
             figures[key] = tuple(value.tolist()) if value.ndim else float(value)
     return PairStatistics(
-        **vars(distribution_of(names, joint, tops, each, triggers)), heralded=heralded, **figures
+        **vars(distribution_of(names, joint, tops, marginals, triggers)), heralded=heralded, **figures
     )
 
 
@@ -99,25 +107,25 @@ def _unfolded(
     fine = tally.pairs.get((names[0], names[1])) if len(names) == 2 else None
     counts = tally.verdicts_of(*names) if fine is None else fine
     responses, starts, numbers, tops = [], [], [], []
-    for axis, own in enumerate(alone[name] for name in names):
-        sources, start = own.sources, own.amounts[:REPLICAS]
+    for axis, unfolding in enumerate(alone[name] for name in names):
+        sources, start = unfolding.sources, unfolding.amounts[:REPLICAS]
         if fine is None:
-            sources = Sources.of_verdicts(
-                Outcomes.verdicts(sources.outcomes.calibration, sources.outcomes.height),
-                own.probabilities[0],
+            sources = Sources.of_classes(
+                Outcomes.of_classes(sources.outcomes.calibration, sources.outcomes.height),
+                unfolding.probabilities[0],
             )
-            classes = pooled(own.probabilities[:REPLICAS], sources.outcomes.resolved)
+            classes = pooled(unfolding.probabilities[:REPLICAS], sources.outcomes.resolved)
             start = np.c_[classes, np.full(REPLICAS, SEEDED)]
         firsts = sources.outcomes.groups(MOST_OUTCOMES)
         counts = np.add.reduceat(counts, firsts, axis=axis)
-        responses.append(np.add.reduceat(sources.response(own.pulls[:REPLICAS]), firsts, axis=-1))
+        responses.append(np.add.reduceat(sources.response(unfolding.pulls[:REPLICAS]), firsts, axis=-1))
         starts.append(normalised(start))
         numbers.append(sources.numbers)
         tops.append(sources.outcomes.resolved)
     joint = through(_likeliest(counts, responses, starts, rng), numbers)
     if fine is None and len(names) == 2:
-        each = [alone[name].probabilities[:REPLICAS] for name in names]
-        joint = divided(pooled(pooled(joint, tops[0], 1), tops[1], 2), each, rng)
+        marginals = [alone[name].probabilities[:REPLICAS] for name in names]
+        joint = _divided_top_classes(pooled(pooled(joint, tops[0], 1), tops[1], 2), marginals, rng)
     return joint, tops
 
 
@@ -137,16 +145,61 @@ def _likeliest(
 
 
 def distribution_of(
-    names: tuple[str, ...], joint: Floats, tops: Sequence[int], each: Sequence[Floats], triggers: int
+    names: tuple[str, ...], joint: Floats, tops: Sequence[int], marginals: Sequence[Floats], triggers: int
 ) -> JointDistribution:
-    """each: the P(n) of each detector alone. That was fitted more closely, so the sums are made to agree."""
+    """marginals: the P(n) of each detector alone. That is more exact, so the sums are made to agree."""
     for axis, top in enumerate(tops, 1):
         joint = pooled(joint, top, axis)
     estimate = joint[0].clip(1e-12)
     for _ in range(ROUNDS):
-        for axis, (own, top) in enumerate(zip(each, tops, strict=True)):
+        for axis, (marginal, top) in enumerate(zip(marginals, tops, strict=True)):
             view = np.moveaxis(estimate, axis, -1)
-            view *= pooled(own, top) / np.maximum(view.reshape(-1, top + 1).sum(axis=0), 1e-300)
+            view *= pooled(marginal, top) / np.maximum(view.reshape(-1, top + 1).sum(axis=0), 1e-300)
     return JointDistribution(
         detectors=names, probabilities=estimate, errors=np.hypot(error_of(joint), 1 / triggers)
     )
+
+
+def _divided_top_classes(classes: Floats, marginals: Sequence[Floats], rng: np.random.Generator) -> Floats:
+    """From replicas × one detector's classes × the other's to their photon numbers.
+
+    The correlation that the classes show is taken to go on within the top ones. That is a guess, so the
+    replicas also scatter by a part of what it changes.
+    marginals: for both detectors, replicas × its own P(n).
+    """
+    tops = [size - 1 for size in classes.shape[1:]]
+    first, second = (
+        np.minimum(np.arange(marginal.shape[1]), top) for marginal, top in zip(marginals, tops, strict=True)
+    )
+    fractions = [
+        np.c_[np.ones((len(marginal), top)), top_blend(marginal, top)]
+        for marginal, top in zip(marginals, tops, strict=True)
+    ]
+    independent = classes[:, first[:, None], second] * fractions[0][:, :, None] * fractions[1][:, None]
+
+    def covariance(joint: Floats) -> Floats:
+        return np.asarray(first @ joint @ second - (joint.sum(axis=2) @ first) * (joint.sum(axis=1) @ second))
+
+    reached = np.maximum.accumulate(covariance(_coupled(COUPLINGS, independent[:1])))
+    joint = _coupled(np.interp(covariance(independent), reached, COUPLINGS), independent)
+    for _ in range(SCALINGS):
+        sums = pooled(pooled(joint, tops[0], 1), tops[1], 2)
+        joint *= (classes / np.maximum(sums, 1e-300))[:, first[:, None], second]
+        _match_marginals(joint, independent)
+    errors = GUESS_ERROR * deviates(rng, len(joint))
+    return np.asarray(joint + errors[:, None, None] * (joint - independent))
+
+
+def _coupled(couplings: Floats, like: Floats) -> Floats:
+    """For each coupling, a joint distribution in which each detector has the P(n) that it has in `like`."""
+    # Square roots, since a loss scatters a photon number by about its root.
+    first, second = (np.sqrt(np.arange(size)) for size in like.shape[1:])
+    joint: Floats = np.exp(couplings[:, None, None] * first[:, None] * second)
+    for _ in range(SCALINGS):
+        _match_marginals(joint, like)
+    return joint
+
+
+def _match_marginals(joint: Floats, like: Floats) -> None:
+    for axis in (1, 2):
+        joint *= like.sum(axis, keepdims=True) / np.maximum(joint.sum(axis, keepdims=True), 1e-30)

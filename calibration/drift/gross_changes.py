@@ -18,7 +18,7 @@ from .changes import UNCHANGED, Changes, undone
 
 CODES = Scale(gain=1, zero=0, clip_low=CODE_MIN, clip_high=CODE_MAX)
 PICK_UP = 0.1  # of the usual height; a smaller pulse at another time is taken for the sync's crosstalk
-# A calibration without a memory knows its pulse only this roughly: as factors of the height, and in samples.
+# Without a template, the pulse is known only this roughly: as factors of the height, and in samples.
 SAME_HEIGHT, SAME_PLACE = (0.55, 1.4), 2
 
 
@@ -58,7 +58,7 @@ def _plain_factor(gain: float, records: Traces) -> float:
 
 
 def _sync_changes(calibration: Calibration, records: Traces) -> Changes:
-    trigger, memory = calibration.trigger, calibration.setup.sync if calibration.setup else None
+    trigger, template = calibration.trigger, calibration.setup.sync if calibration.setup else None
     if trigger is None or records.sync is None:
         return UNCHANGED
     mean, polarity = records.sync[:].mean(axis=0), 1 if trigger.rising else -1
@@ -68,12 +68,12 @@ def _sync_changes(calibration: Calibration, records: Traces) -> Changes:
         edge = first
     if edge is None or abs(edge.height) < 4 * np.median(records.sync[:].std(axis=0)):
         return UNCHANGED
-    if memory is None:
+    if template is None:
         share = (trigger.level - edge.baseline) / edge.height
         gain = edge.height * LOWEST_LEVEL / (trigger.level or 1)
         return UNCHANGED if 0 < share < 0.8 else Changes(sync_gain=gain)
-    gain = polarity * edge.height / memory.height
-    foot = memory.baseline + gain * (memory.pulse[0] - memory.baseline)
+    gain = polarity * edge.height / template.height
+    foot = template.baseline + gain * (template.pulse[0] - template.baseline)
     return Changes(sync_gain=gain, sync_baseline=edge.baseline - foot)
 
 
