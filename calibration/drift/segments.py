@@ -137,8 +137,9 @@ def assess_recording(calibration: Calibration, traces: Traces) -> list[Segment]:
 def _are_alike(calibration: Calibration, first: Assessment, second: Assessment) -> bool:
     """A segment may only fit beside one that does not if the two clearly differ."""
     a, b, errors = first.drift, second.drift, 2 if first.fits == second.fits else CHANCE
-    if min(a.unexplained, b.unexplained) > 1:
-        return abs(math.log((a.shape + 0.005) / (b.shape + 0.005))) < 0.3
+    if max(a.unexplained, b.unexplained) > 1:  # fewer records show less of the same fault
+        is_same_shape = abs(math.log((a.shape + 0.005) / (b.shape + 0.005))) < 0.3
+        return is_same_shape and min(a.unexplained, b.unexplained) > 0.5
     steps = np.abs(np.subtract(a.changes, b.changes)) * Changes(1, 1, calibration.relies_on_baseline, 1, 1)
     apart = (steps > errors * np.hypot(a.errors, b.errors)).any()
     if a.peaks is not None and b.peaks is not None:
@@ -147,7 +148,7 @@ def _are_alike(calibration: Calibration, first: Assessment, second: Assessment) 
             differences > (CHANCE, CHANCE, RECORDED.clear_blur) * np.hypot(a.peaks.errors, b.peaks.errors)
         ).any()
     is_as_loud = abs(a.noise - b.noise) + abs(a.sync_noise - b.sync_noise) < 0.15
-    return max(a.unexplained, b.unexplained) <= 1 and is_as_loud and not apart
+    return is_as_loud and not apart
 
 
 def _spread(rows: NDArray[np.intp], most: int) -> NDArray[np.intp]:

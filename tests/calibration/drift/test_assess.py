@@ -149,7 +149,7 @@ def test_the_estimated_error_is_the_true_one():
     [
         (lambda: ac_coupled(recorded().traces), "snspd_shape"),
         (lambda: recorded(noise=400).traces, "snspd_noise"),
-        (lambda: recorded(jitter_ps=20).traces, "peak_width"),
+        (lambda: recorded(jitter_ps=20).traces, "residual"),
         (lambda: recorded(sync_fwhm_ns=1.6).traces, "sync_shape"),
     ],
 )
@@ -159,8 +159,11 @@ def test_changes_that_cannot_be_corrected_are_named(traces, code):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_more_jitter_is_located_in_light_too_bright_for_many_single_photons(seed):
-    parts = recorded(5000, mu=4.5, seed=seed), recorded(4000, mu=4.5, seed=seed + 10, jitter_ps=28)
-    (finding,) = counted(calibration_of(), one_after_another(*parts)[0])[0].findings
+    traces = recorded(9000, mu=4.5, seed=seed).traces
+    late = np.random.default_rng(seed).normal(0, 20e-12 * traces.sample_rate, (9000, 1))
+    late[:5000] = 0
+    snspd = np.rint(traces.snspd - late * np.gradient(traces.snspd, axis=1)).astype(np.int16)
+    (finding,) = counted(calibration_of(), replace(traces, snspd=snspd))[0].findings
     assert (finding.first_record, finding.last_record) == pytest.approx((5000, 8999), abs=150)
 
 
