@@ -18,6 +18,7 @@ from snspd_pnr import (
     read_traces,
     synthesize,
 )
+from snspd_pnr.calibration.drift.evidence import Evidence, Reading, find_steps
 from snspd_pnr.calibration.drift.segments import assess_recording
 
 LIGHTS = [
@@ -158,13 +159,11 @@ def test_changes_that_cannot_be_corrected_are_named(traces, code):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_more_jitter_is_located_in_light_too_bright_for_many_single_photons(seed):
-    traces = recorded(9000, mu=4.5, seed=seed).traces
-    late = np.random.default_rng(seed).normal(0, 20e-12 * traces.sample_rate, (9000, 1))
-    late[:5000] = 0
-    snspd = np.rint(traces.snspd - late * np.gradient(traces.snspd, axis=1)).astype(np.int16)
-    (finding,) = counted(calibration_of(), replace(traces, snspd=snspd))[0].findings
-    assert (finding.first_record, finding.last_record) == pytest.approx((5000, 8999), abs=150)
+def test_wider_merged_peaks_are_a_change_point(seed):
+    calibration = replace(calibration_of(), setup=None)
+    projected_ps = np.random.default_rng(seed).normal(120, np.repeat([15, 20], [5000, 4000]))
+    evidence = Evidence(projected_ps=Reading(np.arange(9000), projected_ps))
+    assert find_steps(calibration, [evidence], 9000, 256) == pytest.approx([0, 5000, 9000], abs=150)
 
 
 @pytest.mark.parametrize(
