@@ -1,19 +1,12 @@
 """Reads what instruments write, and writes our own recordings.
 
-Files are found (`sources`) and parsed (`formats`), and each channel is joined from them (`parts`). The
-detector's and the sync channel are chosen (`choice`), and a continuous capture is cut into records
-(`cutting`). Throughout, the samples stay on disk (`lazy`).
+`recording` takes four steps from files to traces: `find` the files, parse their `formats`, `choose` the
+detectors' and the sync channel, and `assemble` their records. Throughout, the samples stay on disk.
 """
 
-from .inspection import inspect_recording
-from .recording import TracesLike, read_detectors, read_recordings, read_traces
-from .writer import write_traces
-
-__all__ = [
-    "TracesLike",
-    "inspect_recording",
-    "read_detectors",
-    "read_recordings",
-    "read_traces",
-    "write_traces",
-]
+from .inspection import inspect_recording as inspect_recording
+from .recording import TracesLike as TracesLike
+from .recording import read_detectors as read_detectors
+from .recording import read_recordings as read_recordings
+from .recording import read_traces as read_traces
+from .recording import write_traces as write_traces

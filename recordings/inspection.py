@@ -1,29 +1,32 @@
-"""What a recording holds, channel by channel."""
+"""What a recording holds, channel by channel, as numbers and as a picture."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from ..support.progress import progress
+from ..support.arguments import PathLike
+from ..support.display import progress
+from ..support.errors import InputError, warn
+from ..support.outputs import PICTURE, sealed_output
+from ..waveforms.first_look import draw_records, find_pulses, pick_examples, some_records
 from ..waveforms.lazy import blocks
+from ..waveforms.overloads import SMALLEST_MARK, code_limits, is_measured
 from ..waveforms.traces import TRIGGER_OFFSETS, Traces, require_samples, unit_of
-from .choice import choose, stated_detectors
-from .contents import FileChannel, code_limits, warn
+from .assemble import assemble, join_per_record, refusing_unwritten
+from .choose import by_channel, channels_in_files, choose, stated_detectors
 from .detector_names import LONE, named_channels
-from .overloads import SMALLEST_MARK, is_measured
-from .parts import by_channel, join, join_per_record, read_parts
-from .pulses import find_pulses, some_records
-from .recording import DetectorsLike, Selectors, assemble, parse_options, read_detectors, showing
-from .sources import describe, find_files
-from .tree import EVERY_CHANNEL
-from .unwritten import refusing_unwritten
-from .vocabulary import role_of
+from .find import describe, find_files
+from .formats.channels import FileChannel, Parts, join_files
+from .formats.vocabulary import role_of
+from .recording import DetectorsLike, Selectors, options_for, parse_options, read_detectors
 
-EXAMPLES = 100
+MOST_PANELS = 16
 FLAT_TOP = 4  # equal samples in a row at the extreme, which noise makes rare
 
 
@@ -33,8 +36,8 @@ class ChannelSummary:
 
     first, min, max: over all records, in `unit`; None where not finite.
     polarity: +1 or -1, or 0 without pulses.
-    click_share: the share of records with a pulse, among `click_records` from all over the recording.
-    clipped_share: the share of records that reach the recorder's limits or hold an overload mark. None if
+    click_share: the fraction of records with a pulse, among `click_records` from all over the recording.
+    clipped_share: the fraction of records that reach the recorder's limits or hold an overload mark. None if
         the limits are unknown and there is no mark.
     flat_top: whether pulses look clipped although the limits are unknown.
     examples: some of the records, for a picture.
@@ -77,37 +80,46 @@ def inspect_recording(source: DetectorsLike, **options: Any) -> Inspection:
     """
     several = options.pop("snspd") if isinstance(options.get("snspd"), Mapping) else None
     given = parse_options(options)
-    channels_wanted: Selectors = {LONE: given.snspd} if several is None else named_channels(several)
-    detectors, parts = None, []
     if isinstance(source, Traces | Mapping):
         detectors = read_detectors(source, several)
-        name = source.name if isinstance(source, Traces) else ", ".join(detectors)
-    else:
-        selects = several is not None or given.cut or given.snspd is not None or given.sync is not None
-        shown = showing(channels_wanted, given) if selects else replace(given, snspd=EVERY_CHANNEL)
-        name, parts = describe(source), read_parts(find_files(source), shown)
-        if selects:
-            if several is None and given.snspd is None and (stated := stated_detectors(parts)):
-                channels_wanted = {one: one for one in stated}
-            chosen = choose(name, parts, list(channels_wanted.values()), given)
-            detectors = dict(zip(channels_wanted, assemble(name, *chosen, given), strict=True))
-    if detectors is not None:
-        channels, offsets_ps = _channels_of(detectors), next(iter(detectors.values())).trigger_offset_ps
-        mus = {one.mu for one in detectors.values()}
-    else:
-        members = by_channel(
-            [
-                refusing_unwritten(one) if role_of(one.name) == "snspd" or one.is_detector else one
-                for one in parts
-            ]
+        return _of_detectors(
+            source.name if isinstance(source, Traces) else ", ".join(detectors), [], detectors
         )
-        channels = [join(*item) for item in members.items()]
-        # An instrument's channels share its sample clock, so their offsets spread alike.
-        first = channels[0]
-        offsets_ps = join_per_record(name, members[first.name], first.sample_rate).get(TRIGGER_OFFSETS)
-        if any(channel.sample_rate is None for channel in channels):
-            warn(name, "it does not give its sample rate. Other commands will need --sample-rate.")
-        mus = {part.settings.get("mu") for part in parts}
+    name, files = describe(source), find_files(source)
+    if several is None and given.snspd is None and given.sync is None and not given.cut:
+        return _of_all_channels(name, channels_in_files(files, replace(given, all_arrays=True)))
+    wanted: Selectors = {LONE: given.snspd} if several is None else named_channels(several)
+    parts = channels_in_files(files, given := options_for(wanted, given))
+    if several is None and given.snspd is None:
+        wanted = {detector: detector for detector in stated_detectors(parts)} or wanted
+    chosen = assemble(name, *choose(name, parts, list(wanted.values()), given), given)
+    return _of_detectors(name, parts, dict(zip(wanted, chosen, strict=True)))
+
+
+def _of_detectors(name: str, parts: Parts, detectors: Mapping[str, Traces]) -> Inspection:
+    require_samples(first := next(iter(detectors.values())))
+    channels = [FileChannel(key, t.snspd, first.sample_rate, t.snspd_range) for key, t in detectors.items()]
+    if first.sync is not None:
+        channels.append(FileChannel("sync", first.sync, first.sample_rate, first.sync_range))
+    mus = {traces.mu for traces in detectors.values()}
+    return _inspection(name, parts, channels, mus, first.trigger_offset_ps)
+
+
+def _of_all_channels(name: str, parts: Parts) -> Inspection:
+    members = by_channel(
+        [refusing_unwritten(p) if p.is_detector or role_of(p.name) == "snspd" else p for p in parts]
+    )
+    channels = [join_files(*item) for item in members.items()]
+    # An instrument's channels share its sample clock, so their offsets spread alike.
+    offsets_ps = join_per_record(name, members[channels[0].name], channels[0].sample_rate).get(
+        TRIGGER_OFFSETS
+    )
+    if any(channel.sample_rate is None for channel in channels):
+        warn(f"{name} does not give its sample rate. Other commands need --sample-rate.", "no_sample_rate")
+    return _inspection(name, parts, channels, {part.settings.get("mu") for part in parts}, offsets_ps)
+
+
+def _inspection(name: str, parts: Parts, channels: Parts, mus: set[Any], offsets_ps: Any) -> Inspection:
     return Inspection(
         name=name,
         format=", ".join(dict.fromkeys(part.format for part in parts)) or "arrays",
@@ -116,17 +128,6 @@ def inspect_recording(source: DetectorsLike, **options: Any) -> Inspection:
         channels=tuple(map(_summarise, channels)),
         trigger_offset_spread_ps=None if offsets_ps is None else float(np.ptp(offsets_ps)) or None,
     )
-
-
-def _channels_of(detectors: Mapping[str, Traces]) -> list[FileChannel]:
-    traces = next(iter(detectors.values()))
-    require_samples(traces)
-    each = [(name, one.snspd, one.snspd_range) for name, one in detectors.items()]
-    return [
-        FileChannel(name, records, sample_rate=traces.sample_rate, limits=limits)
-        for name, records, limits in (*each, ("sync", traces.sync, traces.sync_range))
-        if records is not None
-    ]
 
 
 def _summarise(channel: FileChannel) -> ChannelSummary:
@@ -165,8 +166,8 @@ def _summarise(channel: FileChannel) -> ChannelSummary:
         min=lowest if math.isfinite(lowest) else None,
         max=highest if math.isfinite(highest) else None,
         polarity=pulses.polarity,
-        click_share=pulses.share,
-        click_records=pulses.records,
+        click_share=pulses.fraction,
+        click_records=len(sample),
         clipped_share=clipped / count if limits or clipped else None,
         flat_top=not (clipped or channel.limits) and pulses.polarity != 0 and _has_flat_top(sample, peak),
         not_finite=not_finite,
@@ -181,13 +182,23 @@ def _number(value: np.number[Any]) -> float:
 
 def _has_flat_top(sample: NDArray[np.float64], peak: float) -> bool:
     at_peak = np.isclose(sample, peak, rtol=2e-7, atol=0)
-    runs = at_peak[:, FLAT_TOP - 1 :].copy()
-    for shift in range(FLAT_TOP - 1):
-        runs &= at_peak[:, shift : shift + runs.shape[1]]
-    return bool(runs.any())
+    return bool(sliding_window_view(at_peak, FLAT_TOP, axis=1).all(axis=2).any())
 
 
-def pick_examples(sample: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Evenly spaced records and those with the largest swing, so that a dim recording's few clicks show."""
-    spread = np.linspace(0, len(sample) - 1, EXAMPLES - 10).astype(np.intp)
-    return sample[np.union1d(spread, np.argsort(np.ptp(sample, axis=1))[-10:])]
+def save_picture(path: PathLike, inspection: Inspection, *, overwrite: bool = False) -> None:
+    """Write a picture with one panel for each channel."""
+    from matplotlib.backend_bases import FigureCanvasBase  # slow to import
+    from matplotlib.figure import Figure
+
+    if Path(path).suffix.lower()[1:] not in FigureCanvasBase.get_supported_filetypes():
+        raise InputError(f"{path} is no picture's name. End it in .png, .pdf or .svg.", "unknown_format")
+    channels = inspection.channels[:MOST_PANELS]
+    figure = Figure(figsize=(8, 0.6 + 2.2 * len(channels)), layout="constrained")
+    figure.suptitle(inspection.name, parse_math=False)
+    for place, channel in enumerate(channels):
+        panel = figure.add_subplot(len(channels), 1, place + 1)
+        draw_records(panel, channel.examples, 0, channel.sample_rate, channel.unit, place)
+        title = f"{channel.name}: {len(channel.examples):,} of {channel.records:,} records"
+        panel.set_title(title, loc="left", parse_math=False)
+    with sealed_output(path, PICTURE, overwrite=overwrite) as scratch:
+        figure.savefig(scratch, dpi=130)

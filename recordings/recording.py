@@ -1,44 +1,37 @@
-"""From files to `Traces`."""
+"""From files to `Traces`, and back."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import fields, replace
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..support.arguments import is_one_of
-from ..support.errors import InputError
-from ..waveforms.traces import TRIGGER_OFFSETS, Traces, require_short_records
-from .choice import choose, stated_detectors
-from .contents import FileChannel, Parts, warn
-from .cutting import cut_at_sync
-from .detector_names import LONE, Channels, channels_for, named_channels
-from .one_sync import on_one_sync
-from .options import ReadOptions, Selector
-from .overloads import marks_at, with_common_limits
-from .parts import (
-    check_pairing,
-    check_same_triggers,
-    ended_together,
-    join,
-    join_per_record,
-    joint_settings,
-    read_parts,
-    same_rate,
-)
-from .sources import Files, by_mu, describe, find_files, is_pattern
-from .tree import OUR_CHANNELS
-from .unwritten import refusing_unwritten
+from ..support.arguments import PathLike, as_path, is_one_of
+from ..support.display import progress
+from ..support.errors import InputError, warn
+from ..support.outputs import SYNTHETIC, atomic_path, check_output, seal
+from ..waveforms.overloads import marks_at
+from ..waveforms.traces import Traces, files_read, with_marks_at_limits
+from .assemble import assemble, refusing_unwritten
+from .choose import added_files, channels_in_files, choose, stated_detectors
+from .detector_names import LONE, Channels, channels_for, named_channels, on_one_sync
+from .find import Files, by_mu, describe, find_files, is_pattern
+from .formats.channels import FileChannel, Parts
+from .formats.input_file import ReadOptions, Selector
+from .formats.own import Entries
 
 TracesLike = Traces | Files
 DetectorsLike = TracesLike | Mapping[str, Traces]
-Selectors = Mapping[str, Selector | None]
+Detectors = dict[str, Traces]
+Selectors = Mapping[str, Selector | None]  # each detector's channel; None to have it found
+Chunk = Traces | Mapping[str, Traces] | tuple[Traces | Mapping[str, Traces], Mapping[str, ArrayLike]]
 
-LONG_RECORD = 1 << 17
-OWN_RECORDING = 100  # a file with all channels and this many records may be a recording of its own
+WHOLE_RECORDING = 100  # a file with all channels and this many records may be a recording of its own
 
 
 def read_traces(source: TracesLike, **options: Any) -> Traces:
@@ -59,10 +52,31 @@ def read_traces(source: TracesLike, **options: Any) -> Traces:
     unit: "V", "mV", "uV" or "codes", of samples in text or plain arrays.
     decimal: "point" or "comma", in text.
     """
-    if source is None:
-        raise InputError("None is not a recording. Give a file, a folder, a pattern or Traces.")
-    given = parse_options(options)
-    return _open(source, (), {LONE: given.snspd}, given)[0][LONE]
+    return _read(source, {LONE: options.get("snspd")}, parse_options(options))[0][LONE]
+
+
+def read_detectors(source: DetectorsLike, snspd: Channels | None = None, **options: Any) -> Detectors:
+    """Open one recording of one to four detectors that share a sync, and return each one's `Traces` by name.
+
+    source: files as for `read_traces`, whose options apply, or `Traces` by name.
+    snspd: the detectors' channels, as ["herald", "signal"] or {"herald": "C2", "signal": "C3"}. By default,
+        those that a file from `write_traces` names, or else the only one, as "snspd".
+    """
+    return _read(source, None if snspd is None else named_channels(snspd), parse_options(options))[0]
+
+
+def read_detectors_named(
+    names: Sequence[str], source: DetectorsLike, snspd: Channels | None = None, **options: Any
+) -> Detectors:
+    """The recording of a calibration's detectors. `channels_for` says how `snspd` is matched with them."""
+    if list(names) != [LONE] or isinstance(snspd, Mapping):
+        return read_detectors(source, channels_for(names, snspd), **options)
+    if isinstance(snspd, list | tuple):
+        if len(snspd) != 1:
+            cause = f"The calibration is for one detector, but --snspd names {len(snspd)} channels"
+            raise InputError(f"{cause}. Give one, or calibrate with a --snspd for each.", "unclear_channels")
+        (snspd,) = snspd
+    return {LONE: read_traces(source, snspd=snspd, **options)}  # type: ignore[arg-type]
 
 
 def read_recordings(
@@ -75,37 +89,7 @@ def read_recordings(
     The recordings are for one calibration, so overload marks are put at limits that all have in common.
     """
     given = parse_options(options)
-    return [
-        detectors[LONE] for detectors in _on_one_scale(_open(reference, others, {LONE: given.snspd}, given))
-    ]
-
-
-def read_detectors(source: DetectorsLike, snspd: Channels | None = None, **options: Any) -> dict[str, Traces]:
-    """Open one recording of one to four detectors that share a sync, and return each one's `Traces` by name.
-
-    source: files as for `read_traces`, whose options apply, or `Traces` by name.
-    snspd: the detectors' channels, as ["herald", "signal"] or {"herald": "C2", "signal": "C3"}. By default,
-        those that a file from `write_traces` names, or else the only one, as "snspd".
-    """
-    if source is None:
-        raise InputError("None is not a recording. Give a file, a folder, a pattern or Traces by name.")
-    return _open(source, (), None if snspd is None else named_channels(snspd), parse_options(options))[0]
-
-
-def read_detectors_named(
-    names: Sequence[str], source: DetectorsLike, snspd: Channels | None = None, **options: Any
-) -> dict[str, Traces]:
-    """The recording of a calibration's detectors. `channels_for` says how `snspd` is matched with them."""
-    if list(names) != [LONE] or isinstance(snspd, Mapping):
-        return read_detectors(source, channels_for(names, snspd), **options)
-    if isinstance(snspd, list | tuple):
-        if len(snspd) != 1:
-            raise InputError(
-                f"The calibration is for one detector, but --snspd names {len(snspd)} channels. Give one, or "
-                "calibrate with a --snspd for each."
-            )
-        (snspd,) = snspd
-    return {LONE: read_traces(source, snspd=snspd, **options)}  # type: ignore[arg-type]
+    return [found[LONE] for found in _read_for_calibration(reference, others, {LONE: given.snspd}, given)]
 
 
 def read_detector_recordings(
@@ -113,177 +97,180 @@ def read_detector_recordings(
     others: DetectorsLike | Iterable[DetectorsLike],
     snspd: Channels | None,
     **options: Any,
-) -> list[dict[str, Traces]]:
+) -> list[Detectors]:
     """What `read_recordings` is to `read_traces`, this is to `read_detectors`."""
     channels = None if snspd is None else named_channels(snspd)
-    return _on_one_scale(_open(reference, others, channels, parse_options(options)))
+    return _read_for_calibration(reference, others, channels, parse_options(options))
 
 
-def _on_one_scale(recordings: list[dict[str, Traces]]) -> list[dict[str, Traces]]:
+def parse_options(options: dict[str, Any]) -> ReadOptions:
+    known = [field.name for field in fields(ReadOptions)]
+    if unknown := set(options).difference(known):
+        public = ", ".join(known[: known.index("delays_s")])
+        raise TypeError(f"{min(unknown)} is not an option for reading. These are: {public}.")
+    return ReadOptions(**options)
+
+
+def _read_for_calibration(
+    reference: Any, others: Any, channels: Selectors | None, options: ReadOptions
+) -> list[Detectors]:
+    is_list = isinstance(others, Iterable) and not isinstance(others, str | Mapping)
+    used: dict[str, str] = {}
+    recordings = [] if reference is None else _read(reference, channels, options, used)
+    for source in others if is_list and getattr(others, "ndim", 1) == 1 else [others]:
+        recordings += _read(source, channels, options, used, split=True)
     for name in dict.fromkeys(chain(*recordings)):
         having = [detectors for detectors in recordings if name in detectors]
-        own = [require_short_records(detectors[name]) for detectors in having]
-        limited = with_common_limits(with_common_limits(own, "snspd"), "sync")
+        limited = with_marks_at_limits([detectors[name] for detectors in having])
         for detectors, traces in zip(having, limited, strict=True):
             detectors[name] = traces
     return recordings
 
 
-def _open(
-    reference: Any, others: Any, channels: Selectors | None, given: ReadOptions
-) -> list[dict[str, Traces]]:
-    is_list = isinstance(others, Iterable) and not isinstance(others, str | Mapping)
-    sources = [] if reference is None else [reference]
-    sources.extend(others if is_list and getattr(others, "ndim", 1) == 1 else [others])
-    given = given if channels is None else showing(channels, given)
-    recordings, owners = [], dict[str, str]()
-    for place, source in enumerate(sources):
-        split = place > 0 or reference is None
-        if isinstance(source, Traces | Mapping):
-            recordings.append(_from_memory(source, channels, given.mu))
-            continue
-        name, files = describe(source), find_files(source)
-        if not split and len(by_mu(files)) > 1:
-            warn(name, "its files' names differ in mu, but they are read as one recording.")
-        groups = by_mu(files) if split else [files]
-        for group in groups:
-            label = name if len(groups) == 1 else describe(group)
-            parts = read_parts(group, given)
-            wanted = channels or {one: one for one in stated_detectors(parts)} or {LONE: None}
-            snspds, sync = choose(label, parts, list(wanted.values()), given)
-            _check_not_shared(owners, label, {*chain(*snspds), *sync}.difference(parts))
-            found = [(label, snspds, sync)]
-            if split and _each_file_is_a_recording(source, snspds, sync):
-                found = [
-                    (str(first.path), [[parts[at]] for parts in snspds], sync[at : at + 1])
-                    for at, first in enumerate(snspds[0])
-                ]
-            recordings += [
-                on_one_sync(dict(zip(wanted, assemble(*one, given), strict=True))) for one in found
-            ]
-    return recordings
+def _read(
+    source: DetectorsLike,
+    channels: Selectors | None,
+    options: ReadOptions,
+    used: dict[str, str] | None = None,
+    split: bool = False,
+) -> list[Detectors]:
+    """Find, parse, choose and assemble. With `split`, the files may make several recordings.
+
+    used: the files that --snspd or --sync have added to other recordings, with the names of those.
+    """
+    if isinstance(source, Traces | Mapping):
+        return [on_one_sync(_from_memory(source, channels, options.mu))]
+    files, used = find_files(source), {} if used is None else used
+    groups, recordings = by_mu(files), []
+    if len(groups) > 1 and not split:
+        warn(f"{describe(source)}: its files' names differ in mu, but it is read as one.", "mixed_mu")
+        groups = [files]
+    options = options_for(channels, options)
+    for group in groups:
+        name = describe(source if len(groups) == 1 else group)
+        parts = channels_in_files(group, options)
+        wanted = channels or {detector: detector for detector in stated_detectors(parts)} or {LONE: None}
+        snspds, sync = choose(name, parts, list(wanted.values()), options)
+        for path in added_files([*chain(*snspds), *sync], parts):
+            if used.setdefault(path, name) != name:
+                cause = f"--snspd or --sync would put {Path(path).name} into both {used[path]} and {name}"
+                remedy = "Join each recording's own files with a comma, as dim_snspd.npy,dim_sync.npy."
+                raise InputError(f"{cause}. {remedy}", "same_channel")
+        chosen = [(name, snspds, sync)]
+        if split and _each_file_is_a_recording(source, snspds, sync):
+            paths = enumerate(str(part.path) for part in snspds[0])
+            chosen = [(path, [[snspd[at]] for snspd in snspds], sync[at : at + 1]) for at, path in paths]
+        recordings += [dict(zip(wanted, assemble(*found, options), strict=True)) for found in chosen]
+    return list(map(on_one_sync, recordings))
 
 
-def showing(channels: Selectors, options: ReadOptions) -> ReadOptions:
-    """The options with which a file shows these channels. One with `snspd` hides all others unless asked."""
-    others = [one for one in channels.values() if not is_one_of(one, *OUR_CHANNELS)]
-    return replace(options, snspd=(others or list(channels.values()))[0])
-
-
-def _from_memory(
-    source: Traces | Mapping[str, Traces], channels: Selectors | None, mu: float | None
-) -> dict[str, Traces]:
-    if isinstance(source, Traces):
-        if channels is not None and len(channels) > 1:
-            raise InputError(
-                f"{source.name} is one detector's Traces, but {' and '.join(channels)} are needed. Give the "
-                "file, or Traces by name, as read_detectors returns them."
-            )
-        found = {next(iter(channels or [LONE])): source}
-    else:
-        found = {}
-        for name, key in (channels or {name: name for name in source}).items():
-            if key is None and len(source) == 1:
-                (key,) = source
-            if not isinstance(key, str) or not isinstance(source.get(key), Traces):
-                raise InputError(
-                    f"This {type(source).__name__} is not a recording of {name}: it has no Traces named "
-                    f"{key or name!r}. Its keys are {', '.join(map(repr, source))}. Choose among them, or "
-                    "wrap arrays in Traces(snspd=..., sample_rate=...)."
-                )
-            if any(source[key] is other for other in found.values()):
-                raise InputError(f"{name} has the same Traces as another detector. Give each its own.")
-            found[name] = source[key]
-    for name, traces in found.items():
-        if isinstance(traces.snspd, np.ndarray):  # what is on disk was checked when it was opened
-            refusing_unwritten(FileChannel("snspd", traces.snspd, path=Path(traces.name)))
-            snspd = marks_at(traces.snspd, traces.snspd_range)
-            sync = None if traces.sync is None else marks_at(traces.sync, traces.sync_range)
-            if snspd is not traces.snspd or sync is not traces.sync:
-                found[name] = replace(traces, snspd=snspd, sync=sync)
-    return on_one_sync(found if mu is None else {name: replace(one, mu=mu) for name, one in found.items()})
-
-
-def parse_options(options: dict[str, Any]) -> ReadOptions:
-    known = [field.name for field in fields(ReadOptions) if field.name != "delays_s"]
-    if unknown := set(options).difference(known, ["delays_s"]):
-        raise TypeError(f"{min(unknown)} is not an option for reading. These are: {', '.join(known)}.")
-    return ReadOptions(**options)
-
-
-def _check_not_shared(owners: dict[str, str], name: str, added: Iterable[FileChannel]) -> None:
-    """Refuse a file that --snspd or --sync adds to two recordings."""
-    for path in {os.path.realpath(part.path) for part in added}:
-        if owners.setdefault(path, name) != name:
-            raise InputError(
-                f"--snspd or --sync would put {Path(path).name} into both {owners[path]} and {name}. Join "
-                "each recording's own files with a comma, as dim_snspd.npy,dim_sync.npy."
-            )
+def options_for(channels: Selectors | None, options: ReadOptions) -> ReadOptions:
+    """The options with which our own files show their further arrays, if a selector may mean one."""
+    selectors = (*(channels or {}).values(), options.sync)
+    is_usual = all(is_one_of(selector, None, "snspd", "sync", "none") for selector in selectors)
+    return replace(options, all_arrays=not is_usual)
 
 
 def _each_file_is_a_recording(source: Files, snspds: list[Parts], sync: Parts) -> bool:
     snspd, *others = filter(None, (*snspds, sync))
     paths = [part.path for part in snspd]
-    if not 1 < len(paths) == len(set(paths)) or any(paths != [part.path for part in one] for one in others):
+    if not 1 < len(paths) == len(set(paths)) or any(paths != [p.path for p in other] for other in others):
         return False
     if len({part.settings.get("mu") for part in snspd}) > 1:
         return True
-    large = all(part.records.shape[0] >= OWN_RECORDING for part in snspd)
+    large = all(part.records.shape[0] >= WHOLE_RECORDING for part in snspd)
     return large and isinstance(source, str) and is_pattern(source)
 
 
-def _source(parts: Parts) -> dict[str, Any]:
-    files = dict.fromkeys(str(part.path.absolute()) for part in parts)
-    return {"files": list(files), "channel": ", ".join(dict.fromkeys(part.name for part in parts))}
-
-
-def assemble(name: str, snspds: list[Parts], sync_parts: Parts, options: ReadOptions) -> list[Traces]:
-    """Each detector's records."""
-    *snspds, sync_parts = ended_together(name, [*snspds, sync_parts])
-    for parts in snspds[1:]:
-        check_pairing(snspds[0], parts)
-    for parts in filter(None, (*snspds[1:], sync_parts)):
-        check_same_triggers(name, snspds[0], parts, options.sample_rate)
-    sync = join("sync", sync_parts) if sync_parts else None
-    detectors = cut_at_sync([_as_stored(name, parts, sync, sync_parts, options) for parts in snspds], options)
-    if len(detectors[0]) == 1 and detectors[0].snspd.shape[1] > LONG_RECORD and options.cut is None:
-        warn(name, "it is read as one long record. If it holds many back to back, give --record-length.")
-    return detectors
-
-
-def _as_stored(
-    name: str, snspd_parts: Parts, sync: FileChannel | None, sync_parts: Parts, options: ReadOptions
-) -> Traces:
-    snspd = join("snspd", [refusing_unwritten(part) for part in snspd_parts])
-    if sync is not None:
-        check_pairing(snspd_parts, sync_parts)
-        if not same_rate(snspd, sync):
+def _from_memory(
+    source: Traces | Mapping[str, Traces], channels: Selectors | None, mu: float | None
+) -> Detectors:
+    if isinstance(source, Traces):
+        if channels is not None and len(channels) > 1:
+            cause = f"{source.name} is one detector's Traces, but {' and '.join(channels)} are needed"
+            raise InputError(f"{cause}. Give the file, or what read_detectors returns.", "no_such_channel")
+        return {next(iter(channels or [LONE])): _checked(source, mu)}
+    found: Detectors = {}
+    for name, key in (channels or {name: name for name in source}).items():
+        if key is None and len(source) == 1:
+            (key,) = source
+        if not isinstance(key, str) or not isinstance(source.get(key), Traces):
             raise InputError(
-                f"{name}: the channels' sample rates differ, {snspd.sample_rate:g} and "
-                f"{sync.sample_rate:g} Hz. Record both at the same rate."
+                f"This {type(source).__name__} has no Traces named {key or name!r}. Choose among its keys "
+                f"{', '.join(map(repr, source))}, or wrap arrays in Traces(snspd=..., sample_rate=...).",
+                "no_such_channel",
             )
-    rate = snspd.sample_rate or (sync.sample_rate if sync else None)
-    if rate is None:
-        raise InputError(f"{name} does not give its sample rate. State it with --sample-rate, in Hz, as 5e9.")
-    settings = {**joint_settings(name, snspd_parts), **join_per_record(name, snspd_parts, rate)}
-    if options.mu is not None:
-        settings["mu"] = options.mu
-    if snspd_parts[0].name == "sync":  # the user swapped the file's channels
-        settings["snspd_offset"], settings["sync_offset"] = map(settings.get, ("sync_offset", "snspd_offset"))
-        start, other_start = settings["snspd_offset"], settings["sync_offset"]
-        if TRIGGER_OFFSETS in settings and start is not None and other_start is not None:
-            settings[TRIGGER_OFFSETS] = settings[TRIGGER_OFFSETS] + (start - other_start) * 1e12 / rate
-    if sync is None and options.sync is not None:
-        settings |= {"sync_offset": None, "trigger_level": None}
-    return Traces(
-        snspd=snspd.records,
-        sync=sync.records if sync else None,
-        sample_rate=rate,
-        snspd_range=snspd.limits,
-        sync_range=sync.limits if sync else None,
-        name=name,
-        source={
-            role: _source(parts) for role, parts in (("snspd", snspd_parts), ("sync", sync_parts)) if parts
-        },
-        **settings,
-    )
+        if source[key] in found.values():
+            raise InputError(f"{name} has another detector's Traces. Give each its own.", "same_channel")
+        found[name] = source[key]
+    return {name: _checked(traces, mu) for name, traces in found.items()}
+
+
+def _checked(traces: Traces, mu: float | None) -> Traces:
+    """Samples in memory get the checks that those on disk got when they were opened."""
+    if isinstance(traces.snspd, np.ndarray):
+        refusing_unwritten(FileChannel("snspd", traces.snspd, path=Path(traces.name)))
+        snspd = marks_at(traces.snspd, traces.snspd_range)
+        sync = None if traces.sync is None else marks_at(traces.sync, traces.sync_range)
+        if snspd is not traces.snspd or sync is not traces.sync:
+            traces = replace(traces, snspd=snspd, sync=sync)
+    return traces if mu is None else replace(traces, mu=mu)
+
+
+def write_traces(
+    path: PathLike,
+    traces: DetectorsLike | Iterable[Chunk],
+    *,
+    extra: Mapping[str, ArrayLike] | None = None,
+    records: int | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write a `.npz` or `.h5` file, whole or not at all.
+
+    traces: a recording, its files, or its chunks in order. A recording is `Traces`, or those of several
+        detectors by name. A chunk is a recording, or a pair of a recording and its own extra arrays.
+    extra: a dictionary or DataFrame of more arrays with one value for each record, such as true `photons`.
+    records: how many the chunks hold in all, for the progress bar.
+    overwrite: replace any file, and not only unedited synthetic traces.
+    """
+    check_recording_output(path, overwrite=overwrite)
+    inputs, is_synthetic = set[str](), True
+
+    def entries_of(recording: Any) -> Entries:
+        nonlocal is_synthetic
+        detectors, entries = read_detectors(recording), Entries(path)
+        is_synthetic &= all("synthetic" in (detector.source or {}) for detector in detectors.values())
+        if new := set(files_read(detectors.values())) - inputs:
+            inputs.update(new)
+            check_recording_output(path, new, overwrite=overwrite)
+        entries.add_detectors(detectors)
+        return entries
+
+    def entries_of_each(chunks: Iterable[Any]) -> Iterator[Entries]:
+        with progress(f"Collecting {Path(path).name}", records) as advance:
+            for chunk in chunks:
+                recording, arrays = chunk if isinstance(chunk, tuple) and len(chunk) == 2 else (chunk, {})
+                (entries := entries_of(recording)).add_extra(arrays)
+                yield entries
+                advance(len(entries))
+
+    first = next(iter(traces), None) if isinstance(traces, Collection) else traces
+    is_whole = isinstance(first, str | os.PathLike) or isinstance(traces, Mapping)
+    with atomic_path(path) as scratch, ExitStack() as cleanup:
+        if is_whole or not isinstance(traces, Iterable):
+            entries = entries_of(traces)
+        else:
+            entries = Entries(path)
+            entries.add_chunks(entries_of_each(traces), scratch.parent, cleanup)
+        if not len(entries) or 0 in next(iter(entries.arrays.values())).shape:
+            raise entries.refusal("the recording has no records.", "no_samples")
+        entries.add_extra({} if extra is None else extra)
+        entries.write(scratch)
+        if is_synthetic:
+            seal(scratch, SYNTHETIC)
+
+
+def check_recording_output(path: PathLike, inputs: Iterable[PathLike] = (), *, overwrite: bool) -> None:
+    check_output(path, SYNTHETIC, inputs, overwrite=overwrite)
+    if as_path(path).suffix.lower() not in (".npz", ".h5", ".hdf5"):
+        raise InputError(f"{path}: a recording's name must end in .npz or .h5. Change it.", "unknown_format")

@@ -1,1 +1,3 @@
-"""Errors, argument checks, progress, atomic writes and versioned JSON. Nothing here knows any physics."""
+"""Errors, argument checks, display, safe writes and versioned JSON. There is no physics here."""
+
+from . import outputs as atomic  # noqa  # FORWARD  # fmt: skip  # isort: skip

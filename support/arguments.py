@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from .errors import InputError
 
 T = TypeVar("T")
+PathLike = str | os.PathLike[str]
 # What may stand for each annotation: NumPy's numbers for Python's, None for False, and a list for a tuple.
 _ACCEPTED = {bool: Integral | np.bool_ | None, int: Integral, float: Real, tuple: tuple | list}
 _WORDS = {bool: "True or False", int: "a whole number", float: "a number", str: "text", os.PathLike: "a path"}
@@ -25,9 +26,11 @@ def require_type(value: T, hint: Any, name: str, remedy: str = "") -> T:
     plain = value[()] if isinstance(value, np.ndarray) else value  # a number, as np.load gives it
     if not any(isinstance(plain, _ACCEPTED.get(kind, kind)) for kind in kinds):
         wanted = " or ".join(_WORDS.get(k, f"of the type {k.__name__}") for k in kinds if k is not NoneType)
-        raise InputError(f"{name} must be {wanted}, not {type(value).__name__}. {remedy}".strip())
+        raise InputError(
+            f"{name} must be {wanted}, not {type(value).__name__}. {remedy}".strip(), "wrong_type"
+        )
     if float in kinds and isinstance(plain, int) and abs(plain) > sys.float_info.max:
-        raise InputError(f"{name} is too large for a number with a decimal point. Give a smaller one.")
+        raise InputError(f"{name} is too large for floating point. Give a smaller number.", "too_large")
     return value
 
 
@@ -51,7 +54,7 @@ class TypeChecked:
 
 
 def as_path(value: Any) -> Path:
-    """With a leading ~ as the home folder, which Python, quotes and Windows's shells leave as it is."""
+    """The path, with a leading ~ expanded: Python and Windows's shells do not do that."""
     return Path(os.path.expanduser(require_type(value, str | os.PathLike, "A file's name")))  # noqa: PTH111
 
 
@@ -64,9 +67,9 @@ def as_numbers(values: object, name: str, dimensions: int | None = None, kinds: 
     except TypeError:
         array = np.array(None)
     except ValueError:
-        raise InputError(f"The rows of {name} differ in length. Make them all equally long.") from None
+        raise InputError(f"The rows of {name} differ in length. Make them equal.", "wrong_type") from None
     if array.dtype.kind not in kinds or dimensions not in (None, array.ndim):
-        shape = f" with {dimensions} dimension{'s' * (dimensions > 1)}" if dimensions else ""
+        shape = f" with ndim={dimensions}" if dimensions else ""
         wanted = "a number" if dimensions == 0 else f"an array of numbers{shape}"
-        raise InputError(f"{name} must be {wanted}. This {type(values).__name__} is not.")
+        raise InputError(f"{name} must be {wanted}. This {type(values).__name__} is not.", "wrong_type")
     return array

@@ -1,26 +1,24 @@
-"""Stores frozen dataclasses as versioned JSON, and checks each value against its annotation on reading."""
+"""Stores frozen dataclasses as versioned JSON, and has msgspec check them against their annotations."""
 
 import dataclasses
 import json
 import math
 import re
-import types
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Literal, TypeVar, Union, cast, get_args, get_origin, get_type_hints
+from typing import Any, TypeVar, cast, get_args, get_type_hints
 
 import msgspec
 import numpy as np
 
+from .arguments import as_numbers
 from .errors import InputError
 
 T = TypeVar("T")
 Document = dict[str, Any]
 
 MOST_BYTES, MOST_CONTAINERS, MOST_DEPTH = 1 << 25, 500_000, 32
-_INFINITE = {"inf": math.inf, "-inf": -math.inf}  # JSON has no number for these
 _LIST_OF_NUMBERS = re.compile(r"\[\n[^\[\]{}]*\]")
-_KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -67,42 +65,34 @@ class JsonFormat:
             if version <= self.version:
                 for migrate in self.migrations[version - 1 :]:
                     migrate(document)
-                return self._build(kind, document, "")
-        except InputError as error:
-            raise InputError(f"{source} is not a usable {self.name}: {error}. {self.remedy}") from None
+                return msgspec.convert(self._completed(kind, document, "$"), kind, dec_hook=_decode_array)
+        except (InputError, msgspec.ValidationError) as error:
+            message = f"{source} is not a usable {self.name}: {str(error)[:300].rstrip('.')}. {self.remedy}"
+            raise InputError(message, getattr(error, "code", "") or "malformed") from None
         raise InputError(
             f"{source} is a {self.name} of version {version}, and this snspd-pnr reads up to {self.version}. "
-            "Update snspd-pnr."
+            "Update snspd-pnr.",
+            "newer_version",
         )
 
-    def _build(self, kind: type[T], document: object, where: str) -> T:
-        if not isinstance(document, dict):
-            raise InputError(f"{where.rstrip('.')} must be an object")
-        hints = get_type_hints(kind)
-        for name in sorted(hints.keys() ^ document.keys()):
-            if name not in hints:
-                raise InputError(f"{where}{name} is not a known field")
-            if kind not in self.defaults_for or not hasattr(kind, name):  # a default is a class attribute
-                raise InputError(f"{where}{name} is missing")
-        return kind(**{key: self._decode(hints[key], value, where + key) for key, value in document.items()})
-
-    def _decode(self, hint: Any, value: Any, where: str) -> Any:
-        origin, arguments = get_origin(hint), get_args(hint)
-        if origin in (types.UnionType, Union):
-            return None if value is None else self._decode(arguments[0], value, where)
-        if origin is Literal:
-            if value not in arguments:
-                raise InputError(f"{where} must be {' or '.join(arguments)}")
-            return value
-        if origin is tuple:
-            if not isinstance(value, list) or (arguments[-1] is not ... and len(value) != len(arguments)):
-                raise InputError(f"{where} must be a list of the right length")
-            return tuple(self._decode(arguments[0], item, f"{where}[{at}]") for at, item in enumerate(value))
-        if origin is dict:  # a document of another format, which checks it itself
-            return value
-        if origin is not None:
-            return _decode_array(hint, value, where)
-        return _decode_scalar(hint, value, where) if hint in _KINDS else self._build(hint, value, where + ".")
+    def _completed(self, hint: Any, stored: Any, where: str) -> Any:
+        """The value with its defaults and infinities. msgspec would skip unknown fields and accept NaN."""
+        leaves = _leaves(hint)
+        if isinstance(stored, dict) and dataclasses.is_dataclass(kind := leaves[0]):
+            hints = get_type_hints(kind)
+            if kind in self.defaults_for:
+                stored = {
+                    name: _encode(getattr(kind, name)) for name in hints if hasattr(kind, name)
+                } | stored
+            for name in sorted(hints.keys() ^ stored.keys()):
+                raise InputError(f"{where}.{name} is {'missing' if name in hints else 'not a known field'}")
+            return {key: self._completed(hints[key], item, f"{where}.{key}") for key, item in stored.items()}
+        if isinstance(stored, list) and not hasattr(leaves[-1], "dtype"):
+            return [self._completed(hint, item, f"{where}[{at}]") for at, item in enumerate(stored)]
+        limit = 1 << 63 if isinstance(stored, int) else math.inf
+        if isinstance(stored, int | float) and not abs(stored) < limit:
+            raise InputError(f"{where} is too large or not a number")
+        return float(stored) if float in leaves and stored in ("inf", "-inf") else stored
 
 
 def read_json(path: Path, schema: type[T]) -> T:
@@ -113,15 +103,15 @@ def read_json(path: Path, schema: type[T]) -> T:
 def parse_json(text: str | bytes, schema: type[T]) -> T:
     """Plain dictionaries and lists that fit `schema`. Keys that a `TypedDict` does not name are kept."""
     if len(text) > MOST_BYTES:
-        raise InputError(f"its JSON is longer than the limit of {MOST_BYTES >> 20} MB")
+        raise InputError(f"its JSON is longer than the limit of {MOST_BYTES >> 20} MB", "too_large")
     raw = text.encode(errors="surrogatepass") if isinstance(text, str) else text
     if raw.count(b"[") + raw.count(b"{") > MOST_CONTAINERS:  # each takes 30 times its bytes in memory
-        raise InputError(f"its JSON has more than the limit of {MOST_CONTAINERS:,} lists and objects")
-    too_deep = InputError(f"its JSON is nested deeper than the limit of {MOST_DEPTH} levels")
+        raise InputError(f"its JSON passes the limit of {MOST_CONTAINERS:,} lists and objects", "too_large")
+    too_deep = InputError(f"its JSON is nested deeper than the limit of {MOST_DEPTH} levels", "too_large")
     try:
         level = [document := json.loads(raw)]
     except ValueError as error:
-        raise InputError(f"it is not JSON ({error})") from None
+        raise InputError(f"it is not JSON ({error})", "malformed") from None
     except RecursionError:
         raise too_deep from None
     for _ in range(MOST_DEPTH):
@@ -138,7 +128,7 @@ def validated(document: Any, schema: type[T]) -> T:
     try:
         msgspec.convert(document, schema)
     except msgspec.ValidationError as error:
-        raise InputError(f"its JSON is malformed ({str(error)[:200]})") from None
+        raise InputError(f"its JSON is malformed ({str(error)[:200]})", "malformed") from None
     return cast(T, document)
 
 
@@ -154,27 +144,17 @@ def _encode(value: object) -> Any:
     return str(value) if isinstance(value, float) and math.isinf(value) else value
 
 
-def _decode_scalar(kind: type, value: Any, where: str) -> Any:
-    if kind is float and isinstance(value, str) and value in _INFINITE:
-        return _INFINITE[value]
-    if type(value) is int and abs(value) >= 1 << 63:
-        raise InputError(f"{where} is too large")
-    if kind is float and type(value) in (int, float) and math.isfinite(value):
-        return float(value)
-    if kind is not float and type(value) is kind:
-        return value
-    raise InputError(f"{where} must be {_KINDS[kind]}")
+def _leaves(hint: Any) -> list[Any]:
+    """The innermost types of an annotation: [float] for `tuple[float, ...] | None`."""
+    inner = [leaf for argument in get_args(hint) for leaf in _leaves(argument)] or [hint]
+    return [leaf for leaf in inner if leaf not in (..., type(None))]
 
 
-def _decode_array(hint: Any, value: Any, where: str) -> Any:
-    while get_args(hint):  # down to the `np.int8` of `NDArray[np.int8]`
-        hint = get_args(hint)[-1]
-    try:
-        array = np.array(value)
-    except ValueError:
-        raise InputError(f"the rows of {where} differ in length") from None
-    if array.dtype.kind not in "if" or not np.isfinite(array).all():
-        raise InputError(f"{where} must hold finite numbers")
-    if np.dtype(hint).kind == "i" and not np.array_equal(array, np.clip(array, -128, 127).astype(hint)):
-        raise InputError(f"{where} must hold small whole numbers")
-    return array.astype(hint)
+def _decode_array(hint: Any, stored: Any) -> Any:
+    """An array of the annotated type. msgspec adds the field's name to any ValueError."""
+    array, dtype = as_numbers(stored, "an array", kinds="if"), np.dtype(_leaves(hint)[-1])
+    if not np.isfinite(array).all():
+        raise ValueError("an array must hold finite numbers")
+    if dtype.kind == "i" and not np.array_equal(array, np.clip(array, -128, 127).astype(dtype)):
+        raise ValueError("an array must hold small whole numbers")
+    return array.astype(dtype)

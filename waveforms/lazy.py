@@ -14,6 +14,7 @@ CHUNK_SAMPLES = 1 << 21
 SKIPPED_ROWS = 32  # a gap between wanted rows that is quicker to skip than to read
 
 ReadBlock = Callable[[range, range], NDArray[Any]]
+Limits = tuple[float, float]  # the lowest and highest value that a recorder can give
 Convert = Callable[[NDArray[Any], int], NDArray[np.floating]]
 
 
@@ -89,15 +90,20 @@ def blocks(records: Records) -> Iterator[NDArray[Any]]:
             yield block(records, rows, range(column, min(column + CHUNK_SAMPLES, samples)))
 
 
+def elementwise(records: Records, dtype: DTypeLike, convert: Callable[[NDArray[Any]], Any]) -> LazyRecords:
+    """Records of the same shape, whose samples pass through `convert` when they are read."""
+    return LazyRecords(records.shape, dtype, lambda rows, columns: convert(block(records, rows, columns)))
+
+
 def scaled(records: Records, gain: float, offset: float = 0.0) -> LazyRecords:
     """`records * gain + offset`. Single precision is ample for an ADC's codes."""
     dtype = np.float64 if records.dtype.itemsize > 4 else np.float32
 
-    def read(rows: range, columns: range) -> NDArray[Any]:
+    def convert(samples: NDArray[Any]) -> NDArray[Any]:
         with np.errstate(all="ignore"):
-            return (block(records, rows, columns).astype(np.float64) * gain + offset).astype(dtype)
+            return (samples.astype(np.float64) * gain + offset).astype(dtype)
 
-    return LazyRecords(records.shape, dtype, read)
+    return elementwise(records, dtype, convert)
 
 
 def transposed(records: Records) -> LazyRecords:
@@ -141,7 +147,7 @@ def mapped_records(
             values = convert(source[as_slice(rows[at : at + step])], rows[at])
             if dtype.kind != "f":
                 if not np.isfinite(values).all():
-                    raise InputError(f"{name} holds NaN or infinite samples. Remove those records.")
+                    raise InputError(f"{name} holds NaN or infinity. Remove those records.", "not_finite")
                 values = np.clip(np.rint(values), np.iinfo(dtype).min, np.iinfo(dtype).max)
             converted[at : at + step] = values
         return converted[:, as_slice(columns)]

@@ -11,16 +11,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..support.arguments import as_numbers, require_type
+from ..support.display import axes_or_new, html_table, text_table
 from ..support.errors import InputError
-from ..support.notebook import axes_or_new, html_table, text_table
+from .first_look import draw_records, pick_examples, some_records
 from .lazy import CHUNK_SAMPLES as CHUNK_SAMPLES
+from .lazy import Limits as Limits
 from .lazy import Records as Records
 from .lazy import rows_of
+from .overloads import limits_for_marks, marks_at
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Limits = tuple[float, float]  # the lowest and highest value that a recorder can give
 Unit = Literal["codes", "volts"]
 UNKNOWN = -1  # in `since_click`
 SELECTIONS = ("clicks_only", "is_selection")  # with either, the records do not describe the light
@@ -29,8 +31,6 @@ TRIGGER_OFFSETS, TRIGGER_TIMES = TRIGGER_FIELDS = ("trigger_offset_ps", "trigger
 PER_RECORD = ("since_click", *TRIGGER_FIELDS)  # the optional fields with one value for each record
 UNKNOWN_GAP_S = 1.0  # in `trigger_time_s`, between files or captures. Any detector recovers in it.
 ARRAYS = ("snspd", "sync", *PER_RECORD)
-# Several detectors have these in common.
-SHARED_FIELDS = ("sync", "sample_rate", "trigger_level", "sync_offset", "sync_range", *SELECTIONS)
 LONGEST_RECORD = 1 << 22  # samples of one laser pulse. A continuous capture may be longer until it is cut.
 RATE_TOLERANCE = 1e-4  # instruments store their sample period in single precision
 
@@ -86,17 +86,19 @@ class Traces:
             if values.shape[0] != len(self):
                 raise InputError(
                     f"{self.name}: snspd has {len(self)} records and {key} has {values.shape[0]}. "
-                    "Give each of them one entry for each laser pulse."
+                    "Give each of them one entry for each laser pulse.",
+                    "bad_field",
                 )
         if self.sync is not None and unit_of(self.sync) != self.unit:
             raise InputError(
                 f"{self.name}: one channel is in ADC codes (integers) and the other in volts "
-                "(floating point). Store both in the same unit."
+                "(floating point). Store both in the same unit.",
+                "bad_field",
             )
         if not (math.isfinite(self.sample_rate) and self.sample_rate > 0):
-            raise InputError(f"{self.name}: the sample rate is {self.sample_rate}. Give it in Hz, as 5e9.")
+            raise InputError(f"{self.name}: sample_rate is {self.sample_rate}. Give it in Hz.", "bad_field")
         if self.mu is not None and not (math.isfinite(self.mu) and self.mu >= 0):
-            raise InputError(f"{self.name}: mu is {self.mu}. Give the mean photon number, or leave it out.")
+            raise InputError(f"{self.name}: mu is {self.mu}. Give the mean photon number.", "bad_field")
 
     def arrays(self) -> dict[str, Any]:
         """The fields that are present and have a row or a value for each record, by name."""
@@ -121,11 +123,12 @@ class Traces:
         except (IndexError, TypeError, ValueError) as error:
             raise InputError(
                 f"{self.name} has {len(self):,} records, and this index does not fit: {error}. "
-                "Give a number, a slice, a list of numbers, or a mask with one value for each record."
+                "Give a number, a slice, a list of numbers, or a mask with one value for each record.",
+                "bad_index",
             ) from None
         part = self._with(lambda rows: rows[index] if isinstance(rows, np.ndarray) else rows_of(rows, kept))
-        is_fair = isinstance(index, slice) or len(part) == len(self) or not np.diff(kept, 2).any()
-        return part if is_fair else replace(part, is_selection=True)
+        is_unbiased = isinstance(index, slice) or len(part) == len(self) or not np.diff(kept, 2).any()
+        return part if is_unbiased else replace(part, is_selection=True)
 
     def rows(self, start: int, stop: int) -> "Traces":
         """Like `traces[start:stop]`, but read into memory."""
@@ -140,10 +143,21 @@ class Traces:
         return (chunk for (chunk,) in chunks_together([self]))
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw up to 100 records from all over the recording, laid over each other. Return the axes."""
-        from ..recordings.picture import draw_traces  # slow to import
+        """Draw up to 100 records from all over the recording, laid over each other. Return the axes.
 
-        return draw_traces(self, axes_or_new(ax))
+        Time counts from the trigger if the recording states its offsets.
+        """
+        ax = axes_or_new(ax)
+        require_samples(self)
+        channels = ("snspd", self.snspd, self.snspd_offset), ("sync", self.sync, self.sync_offset)
+        for color, (name, records, offset) in enumerate(channels):
+            if records is not None:
+                examples = pick_examples(some_records(records))
+                draw_records(ax, examples, offset or 0, self.sample_rate, self.unit, color)
+                ax.plot([], color=f"C{color}", label=name)
+        ax.set_title(self.name, parse_math=False)
+        ax.legend(loc="upper right")
+        return ax
 
     def __repr__(self) -> str:
         return text_table(f"Traces {self.name!r}", self._summary())
@@ -162,31 +176,47 @@ class Traces:
 def chunks_together(detectors: Sequence[Traces]) -> Iterator[list[Traces]]:
     """The same records of each of these detectors, a few megabytes at a time. Their one sync is read once."""
     first, *others = map(require_short_records, detectors)
-    step = max(CHUNK_SAMPLES // max(1, *(one.snspd.shape[1] for one in detectors)), 1)
+    step = max(CHUNK_SAMPLES // max(1, *(traces.snspd.shape[1] for traces in detectors)), 1)
     for start in range(0, len(first), step):
         select = itemgetter(slice(start, start + step))
         chunks = [first._with(select)]
-        for one in others:
-            shared: dict[str, Any] = {"sync": chunks[0].sync} if one.sync is first.sync else {}
-            own = {key: select(values) for key, values in one.arrays().items() if key not in shared}
-            chunks.append(replace(one, **(own | shared)))
+        for other in others:
+            shared: dict[str, Any] = {"sync": chunks[0].sync} if other.sync is first.sync else {}
+            rest = {key: select(values) for key, values in other.arrays().items() if key not in shared}
+            chunks.append(replace(other, **(rest | shared)))
         yield chunks
 
 
 def require_samples(traces: Traces) -> None:
     if 0 in traces.snspd.shape:
-        raise InputError(f"{traces.name} holds no samples. Select at least one record.")
+        raise InputError(f"{traces.name} holds no samples. Select at least one record.", "no_samples")
 
 
 def require_short_records(traces: Traces) -> Traces:
-    """For work that holds whole records in memory."""
+    """Refuse records that are too long for work that holds them whole in memory."""
     samples = max(records.shape[1] for records in (traces.snspd, traces.sync) if records is not None)
     if samples > LONGEST_RECORD:
         raise InputError(
             f"{traces.name} has records of {samples:,} samples, and the limit is {LONGEST_RECORD:,}. If they "
-            "hold many laser pulses, give --record-length, or --cut with a sync channel."
+            "hold many laser pulses, give --record-length, or --cut with a sync channel.",
+            "too_large",
         )
     return traces
+
+
+def with_marks_at_limits(recordings: Sequence[Traces]) -> list[Traces]:
+    """One detector's recordings, with each overload mark at a limit that all of them have in common.
+
+    A calibration takes its scale from the extreme samples, which a mark would ruin.
+    """
+    limited = list(map(require_short_records, recordings))
+    for channel, key in ("snspd", "snspd_range"), ("sync", "sync_range"):
+        channels = [(getattr(traces, channel), getattr(traces, key)) for traces in limited]
+        for at, limits in enumerate(limits_for_marks(channels)):
+            if limits:
+                changes: dict[str, Any] = {channel: marks_at(channels[at][0], limits), key: limits}
+                limited[at] = replace(limited[at], **changes)
+    return limited
 
 
 def unit_of(records: Records) -> Unit:
@@ -219,7 +249,7 @@ def _converted(key: str, value: Any, label: str) -> Any:
         if getattr(getattr(value, "dtype", None), "kind", "O") in "iuf" and len(value.shape) == 2:
             return value  # it may be on disk, and must stay there
         if isinstance(value, str | os.PathLike):
-            raise InputError(f"{label} must be an array of numbers. To open a file, use read_traces.")
+            raise InputError(f"{label} must be an array. To open a file, use read_traces.", "wrong_type")
         return as_numbers(value, label, 2)
     if key in SELECTIONS:
         return bool(as_numbers(value, label, 0, "biuf")) or None
@@ -230,18 +260,18 @@ def _converted(key: str, value: Any, label: str) -> Any:
         return numbers.astype(np.int64, copy=False)
     if key in TRIGGER_FIELDS:
         if not np.isfinite(numbers).all():
-            raise InputError(f"{label} must hold finite numbers. Correct it, or leave it out.")
+            raise InputError(f"{label} must hold finite numbers. Correct it, or leave it out.", "bad_field")
         return numbers.astype(np.float64, copy=False)
     if key.endswith("_range"):
         if len(numbers) != 2:
-            raise InputError(f"{label} must hold the lowest and the highest value. Correct or remove it.")
+            raise InputError(f"{label} must be the lowest and the highest value. Correct it.", "bad_field")
         return tuple(numbers.tolist())
     if key.endswith("_offset") and not float(numbers).is_integer():
-        raise InputError(f"{label} is {value}. Give a whole number of samples.")
+        raise InputError(f"{label} is {value}. Give a whole number of samples.", "bad_field")
     return int(numbers) if key.endswith("_offset") else numbers.item()
 
 
 def files_read(recordings: Iterable[Traces]) -> list[str]:
-    """The files that these really come from, however they were found."""
-    channels = (one for traces in recordings for one in (traces.source or {}).values())
-    return [name for one in channels if isinstance(one, dict) for name in one.get("files", ())]
+    """The files from which these recordings were read."""
+    channels = (channel for traces in recordings for channel in (traces.source or {}).values())
+    return [name for found in channels if isinstance(found, dict) for name in found.get("files", ())]

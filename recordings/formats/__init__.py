@@ -1,25 +1,65 @@
-"""One module for each file format. A file is known by its first bytes, and only then by its name."""
+"""Parses files. A file's format is recognised by its first bytes, and only then by its name."""
 
 import re
-from collections.abc import Callable
+import struct
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
-from ..contents import Contents, FileChannel, InputFile
-from . import compass, isf, keysight, lecroy, rohde, scpi, tektronix, wavedump, wavedump2
-from .matlab import read_matlab
-from .numpy_files import read_npy, read_npz
-from .raw import read_raw
+from ...support.arguments import PathLike
+from ...support.display import progress
+from ...support.errors import warn
+from . import caen, oscilloscopes, raw, tektronix
+from .channels import Contents, Parts
+from .guess_arrays import guess_channels
+from .input_file import InputFile, ReadOptions
+from .named_arrays import Tree, read_matlab, read_npy, read_npz
+from .own import is_own, read_own
 from .text import read_text
-from .text_lines import HEAD_BYTES, decoded, encoding_of
-from .unread import refuse_unread
+from .text_lines import all_end_in_a_digit, encoding_of
 
-Reader = Callable[[InputFile], Contents]
+Reader = Callable[[InputFile], Contents | Tree]
 
+HEAD_BYTES = 4096
+MOST_WARNINGS = 6
 HDF5_MARK = b"\x89HDF\r\n\x1a\n"
+# The formats that are known and not read
+RIGOL_MARK = re.compile(rb"[\xa1\xa5]\xa5(\0\0|\x38\0|\xa4\x01)|\x01\xff\xff\xff\xa6\xa5")
+RIGOL_DHO_MARK = b"\2\0\0\0"
+DRS4_MARK = re.compile(rb"(DRS\d)?TIMEB#|DRS\dTIME|EHDR")
+SIGLENT_MARK = re.compile(rb"\x06\0\0\0.{4}[ -~]{4}", re.DOTALL)  # only the latest version has one
+SIGLENT_HEAD_BYTES = 0x2000
+# For each earlier version: where the four channels' on/off words are, and where a positive scale is.
+SIGLENT_LAYOUTS = (
+    (range(0x00, 0x10, 4), 0xD4, "<d"),
+    (range(0x04, 0x14, 4), 0x198, "<d"),
+    (range(0x08, 0x18, 4), 0x19C, "<d"),
+    (range(0x44, 0x1B9, 0x7C), 0xA84, "<d"),
+    (range(0x44, 0x231, 0xA4), 0xDB8, "<d"),
+    ((0x76, 0xF0, 0x194, 0x238), 0x1B68, "<d"),
+    (range(0x100, 0x110, 4), 0xBC, "<f"),
+)
+ROOT_MARK = b"root\0"
+SBENCH_5_MARKS = (b"SB5Data___", b"SB5Stream_")
+SBENCH_ENDINGS, SBENCH_HEADER = (".sb6dat", ".sb6prj", ".sb5", ".sbs"), "_binheader.txt"
+UNREAD_ENDINGS = (".root", *SBENCH_ENDINGS)
+WAVEDUMP_2_TEXT_MARK = re.compile(rb"\W*Event n\.\s*\d+\s+TimeStamp", re.IGNORECASE)
+_RIGOLWFM = "or convert it with `wfmconvert csv FILE` from the Python package RigolWFM."
+_SAVEZ = "and store snspd, sync and sample_rate with numpy.savez."
+EXPORTS = {
+    "Rigol .wfm": f"Save it on the scope as CSV or .bin, {_RIGOLWFM}",
+    "Siglent .bin": f"Save it on the scope as CSV, {_RIGOLWFM} For bare samples, give --dtype.",
+    "DRS4": f"Read it with pydrs4 or PSI's read_binary, interpolate each record onto even times, {_SAVEZ}",
+    "ROOT": f"Read it with the Python package uproot, {_SAVEZ} CoMPASS can also save .BIN or .CSV.",
+    "Spectrum SBench": f"Export as pure binary, and give the .bin file with what its {SBENCH_HEADER} states: "
+    "--dtype (int8 or int16), --interleaved (NumAChannels), --record-length and --sample-rate.",
+    "CAEN WaveDump 2 text": "Save as binary, with headers.",
+}
 
 
-def _read_hdf5(file: InputFile) -> Contents:
+def _read_hdf5(file: InputFile) -> Contents | Tree:
     from .hdf5 import read_hdf5  # slow to import
 
     return read_hdf5(file)
@@ -35,25 +75,50 @@ def _read_tdms(file: InputFile) -> Contents:
 # of two kinds, the earlier kind is read.
 READERS: dict[str, Reader | None] = {
     **{".npz": read_npz, ".npy": read_npy, ".h5": _read_hdf5, ".hdf5": _read_hdf5, ".hdf": _read_hdf5},
-    **{".trc": lecroy.read_lecroy, ".wfm": tektronix.read_tektronix, ".tdms": _read_tdms},
-    **{".isf": isf.read_isf, ".mat": read_matlab, ".bin": None, ".raw": None, ".dat": None},
+    **{".trc": oscilloscopes.read_lecroy, ".wfm": tektronix.read_wfm, ".tdms": _read_tdms},
+    **{".isf": tektronix.read_isf, ".mat": read_matlab, ".bin": None, ".raw": None, ".dat": None},
     **dict.fromkeys((".csv", ".tsv", ".txt", ".lvm", ".asc"), read_text),
 }
 
 
-def read_file(file: InputFile) -> list[FileChannel]:
+def parse_files(paths: Sequence[Path], options: ReadOptions) -> Parts:
+    """The channels of each file. What is assumed of many files gives one warning."""
+    parts, ends_lines = [], not all_end_in_a_digit(paths)
+    assumed: defaultdict[tuple[str, str], list[Path]] = defaultdict(list)
+    with progress("Opening files", len(paths), "files") as advance:
+        for path in paths:
+            file = InputFile(path, options, ends_lines=ends_lines)
+            format, channels = _parse(file)
+            parts += [replace(channel, path=path, format=format) for channel in channels]
+            for assumption in file.assumptions.items():
+                assumed[assumption].append(path)
+            advance(1)
+    for (text, code), found in list(assumed.items())[:MOST_WARNINGS]:
+        warn(f"{first_of(found)}: {text}", code)
+    return parts
+
+
+def first_of(paths: Sequence[PathLike]) -> str:
+    """What a message calls these files."""
+    return f"{paths[0]} and {len(paths) - 1} more" if len(paths) > 1 else str(paths[0])
+
+
+def _parse(file: InputFile) -> Contents:
     if not file.size:
-        raise file.refusal("it is empty. Copy or save it again.")
+        raise file.cut_short("it is empty")
     head = file.read(0, min(file.size, HEAD_BYTES))
-    format, channels = (_by_content(file, head) or _by_name(file, head))(file)
+    contents = (_by_mark(file, head) or _by_layout(file, head))(file)
+    if isinstance(contents, Tree):
+        contents = read_own(file, contents) if is_own(contents) else guess_channels(file, contents)
+    format, channels = contents
     if not channels:
-        raise file.refusal("it holds no waveform. Save a channel with its samples.")
+        raise file.refusal("it holds no waveform. Save a channel with its samples.", "no_samples")
     if len(channels) == 1 and not (channels[0].name or channels[0].sample_rate):
-        channels = [replace(channels[0], name=wavedump.channel_in_name(file.path))]  # saved without headers
-    return [replace(channel, path=file.path, format=format) for channel in channels]
+        channels = [replace(channels[0], name=caen.channel_in_name(file.path))]  # saved without headers
+    return format, channels
 
 
-def _by_content(file: InputFile, head: bytes) -> Reader | None:
+def _by_mark(file: InputFile, head: bytes) -> Reader | None:
     if head.startswith(b"\x93NUMPY"):
         return read_npy
     if head.startswith((b"PK\3\4", b"PK\5\6")):
@@ -64,32 +129,39 @@ def _by_content(file: InputFile, head: bytes) -> Reader | None:
         return read_matlab
     if head.startswith(b"TDSm"):
         return _read_tdms
-    if tektronix.MARK.match(head):
-        return tektronix.read_tektronix
-    if b"\0" in head and keysight.MARK.match(head):
-        return keysight.read_keysight_bin
-    if b"\0" in head and lecroy.MARK in head[: lecroy.MARK_WITHIN]:
-        return lecroy.read_lecroy
+    if tektronix.WFM_MARK.match(head):
+        return tektronix.read_wfm
+    if b"\0" in head and oscilloscopes.KEYSIGHT_MARK.match(head):
+        return oscilloscopes.read_keysight_bin
+    if b"\0" in head and oscilloscopes.LECROY_MARK in head[: oscilloscopes.LECROY_MARK_WITHIN]:
+        return oscilloscopes.read_lecroy
     if b"<Database" in head[:256]:
-        return rohde.read_rohde
-    if isf.MARK.match(head) and not (file.options.dtype and file.options.header_bytes):
-        return isf.read_isf
-    if (block := scpi.block_in(head.decode("latin-1"))) and _is_binary_block(file, head, *block):
-        return partial(scpi.read_blocks, start=block[0], length=block[1])
-    if layout := wavedump2.layout_of(file):
-        return partial(wavedump2.read_wavedump2, header=layout[0], channels=layout[1])
-    if wavedump.has_headers(file):
-        return wavedump.read_wavedump
-    if layout := compass.binary_layout(file):
-        return partial(compass.read_compass, start=layout[0], header=layout[1])
-    if wavedump.TEXT_MARK.search(decoded(head)):
-        return wavedump.read_wavedump_text
-    if compass.TEXT_MARK.search(decoded(head)):
-        return compass.read_compass_text
+        return oscilloscopes.read_rohde
+    if tektronix.ISF_MARK.match(head) and not (file.options.dtype and file.options.header_bytes):
+        return tektronix.read_isf
     return None
 
 
-def _is_binary_block(file: InputFile, head: bytes, start: int, length: int | None) -> bool:
+def _by_layout(file: InputFile, head: bytes) -> Reader:
+    """The reader of a file that has no mark: by how its headers repeat, or else by its name."""
+    encoding = encoding_of(head)
+    text = head.decode(encoding, "replace") if encoding else ""
+    if (scpi := raw.block_in(head.decode("latin-1"))) and _is_binary_block(file, head, bool(text), *scpi):
+        return partial(raw.read_blocks, start=scpi[0], length=scpi[1])
+    if layout := caen.wavedump2_layout(file):
+        return partial(caen.read_wavedump2, header=layout[0], channels=layout[1])
+    if caen.is_wavedump(file):
+        return caen.read_wavedump
+    if layout := caen.compass_layout(file):
+        return partial(caen.read_compass, start=layout[0], header=layout[1])
+    if caen.WAVEDUMP_MARK.search(text):
+        return caen.read_wavedump_text
+    if caen.COMPASS_MARK.search(text):
+        return caen.read_compass_text
+    return _by_name(file, head, text)
+
+
+def _is_binary_block(file: InputFile, head: bytes, is_text: bool, start: int, length: int | None) -> bool:
     """Not if the user describes another layout, nor if it is a comment, a block of text, or bare samples."""
     options = file.options
     if options.header_bytes not in (0, start) or options.record_header_bytes:
@@ -97,30 +169,61 @@ def _is_binary_block(file: InputFile, head: bytes, start: int, length: int | Non
     if re.fullmatch(rb"[-+\d.,;eE\s#]*", head[start:]):
         return False
     if length is None:
-        return file.read(file.size - 1, 1) == b"\n" and bool(options.dtype or not encoding_of(head))
+        return file.read(file.size - 1, 1) == b"\n" and bool(options.dtype or not is_text)
     # 8-bit codes may all be letters, but a comment hardly states the file's size.
-    return bool(options.dtype or not encoding_of(head) or 0 <= file.size - start - length <= 2)
+    return bool(options.dtype or not is_text or 0 <= file.size - start - length <= 2)
 
 
-def _by_name(file: InputFile, head: bytes) -> Reader:
+def _by_name(file: InputFile, head: bytes, text: str) -> Reader:
     suffix = file.path.suffix.lower()
     reader = READERS.get(suffix)
-    if reader or not file.options.dtype:
-        refuse_unread(file, head)
+    if (reader or not file.options.dtype) and (unread := _unread_format(file, head)):
+        raise file.unsupported(f"it looks like a {unread} file, which is not read. {EXPORTS[unread]}")
     if reader:
         return reader
     if file.options.dtype:
-        return read_raw
-    if rohde.is_samples(file.path):
-        return rohde.read_rohde
-    if wavedump.channel_in_name(file.path) and not re.search(r"\d\s*\n\s*-?\d", decoded(head)):
-        raise file.refusal(
+        return raw.read_raw
+    if oscilloscopes.is_rohde_samples(file.path):
+        return oscilloscopes.read_rohde
+    if caen.channel_in_name(file.path) and not re.search(r"\d\s*\n\s*-?\d", text):
+        raise file.wrong_layout(
             "it looks like CAEN WaveDump's binary output without headers. Give --record-length, "
             "--sample-rate and --dtype: uint16, or uint8 for an 8-bit digitizer, or float32 for an x742."
         )
-    if suffix not in (".bin", ".raw") and encoding_of(head):
+    if suffix not in (".bin", ".raw") and text:
         return read_text
     raise file.refusal(
-        "it is in no format that we know. If it holds bare samples, give --dtype (as int16), "
-        "--record-length and --sample-rate."
+        "its format is unknown. For bare samples, give --dtype (as int16) and --record-length.",
+        "unknown_format",
     )
+
+
+def _unread_format(file: InputFile, head: bytes) -> str | None:
+    """The key in EXPORTS, if the file is in one of those formats."""
+    path, suffix = file.path, file.path.suffix.lower()
+    if RIGOL_MARK.match(head) or (suffix == ".wfm" and head.startswith(RIGOL_DHO_MARK)):
+        return "Rigol .wfm"
+    if DRS4_MARK.match(head):
+        return "DRS4"
+    if head.startswith(ROOT_MARK):
+        return "ROOT"
+    has_sbench_header = suffix == ".bin" and path.with_name(path.stem + SBENCH_HEADER).is_file()
+    is_sbench = path.name.lower().endswith((*SBENCH_ENDINGS, SBENCH_HEADER)) or head.startswith(
+        SBENCH_5_MARKS
+    )
+    if is_sbench or has_sbench_header:
+        return "Spectrum SBench"
+    if WAVEDUMP_2_TEXT_MARK.match(head):
+        return "CAEN WaveDump 2 text"
+    return "Siglent .bin" if suffix == ".bin" and _is_siglent(file) else None
+
+
+def _is_siglent(file: InputFile) -> bool:
+    head = file.read(0, min(file.size, SIGLENT_HEAD_BYTES)).ljust(SIGLENT_HEAD_BYTES, b"\0")
+    if SIGLENT_MARK.match(head) or re.match(r"SDS\w*\d", file.path.name):
+        return True
+    for switches, scale, layout in SIGLENT_LAYOUTS:
+        states = {struct.unpack_from("<I", head, offset)[0] for offset in switches}
+        if states in ({1}, {0, 1}) and 1e-15 < struct.unpack_from(layout, head, scale)[0] < 1e15:
+            return True
+    return False

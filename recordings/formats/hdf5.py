@@ -1,4 +1,4 @@
-"""HDF5: our own files, anyone's arrays, MATLAB 7.3, and Keysight's waveforms, segmented too."""
+"""HDF5: a tree of named arrays, as MATLAB 7.3 writes too, or Keysight's waveforms and their segments."""
 
 import math
 import re
@@ -11,34 +11,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...waveforms.lazy import CHUNK_SAMPLES, LazyRecords, as_slice, block
-from ..arrays import contents_of
-from ..contents import (
-    Contents,
-    FileChannel,
-    InputFile,
-    code_limits,
-    in_volts,
-    rate_from_interval,
-    with_trigger_offsets,
-    with_trigger_times,
-)
-from ..tree import NOTE_VALUES, StoredArray, Tree, check_depth, packed_steps, strided_array
-from .keysight import join_segments
+from ...waveforms.overloads import code_limits
+from .channels import Contents, FileChannel, in_volts, join_segments, with_trigger_offsets, with_trigger_times
+from .input_file import InputFile
+from .named_arrays import NOTE_VALUES, StoredArray, Tree, packed_steps, strided_array
+from .vocabulary import rate_from_interval
 
 BAND_BYTES = 1 << 28  # of compressed chunks side by side that are kept unpacked, and so the most of one chunk
 TEXT_LENGTH = 256
 
 
-def read_hdf5(file: InputFile) -> Contents:
-    matlab = file.read(0, 6) == b"MATLAB"
+def read_hdf5(file: InputFile) -> Contents | Tree:
     with file.library_errors(), h5py.File(file.path, "r") as root:
         folder = _members(root).get("Waveforms")
         groups = _members(folder) if isinstance(folder, h5py.Group) else {}
         if waveforms := {name: group for name, group in groups.items() if "XInc" in group.attrs}:
             return "Keysight HDF5", [_keysight(file, *item) for item in waveforms.items()]
-        tree = Tree()
-        _add(tree, file, "", root, matlab=matlab, seen=set())
-    return contents_of(file, "MATLAB" if matlab else "HDF5", tree, rows_are_records=not matlab)
+        tree = Tree("MATLAB" if file.read(0, 6) == b"MATLAB" else "HDF5")
+        _add(tree, file, "", root, set())
+    return tree
 
 
 def _members(group: Any) -> dict[str, Any]:
@@ -53,11 +44,12 @@ def _note(value: Any) -> Any:
     return values[0].decode(errors="replace") if isinstance(values[0], bytes) else values[0]
 
 
-def _add(tree: Tree, file: InputFile, path: str, node: Any, *, matlab: bool, seen: set[object]) -> None:
+def _add(tree: Tree, file: InputFile, path: str, node: Any, seen: set[object]) -> None:
     if node.id in seen:
         return
     seen.add(node.id)
-    check_depth(file, path.count("/"))
+    file.check_depth(path.count("/"))
+    matlab = tree.format == "MATLAB"
     for name in node.attrs:
         try:
             tree.notes[path][name] = _note(node.attrs[name])
@@ -67,7 +59,7 @@ def _add(tree: Tree, file: InputFile, path: str, node: Any, *, matlab: bool, see
     if isinstance(node, h5py.Group):
         for name, member in _members(node).items():
             if not (matlab and name.startswith("#")):
-                _add(tree, file, f"{path}/{name}".lstrip("/"), member, matlab=matlab, seen=seen)
+                _add(tree, file, f"{path}/{name}".lstrip("/"), member, seen)
     elif not isinstance(node, h5py.Dataset) or not node.size or "MATLAB_empty" in node.attrs:
         return
     elif kind == "char":
@@ -75,7 +67,7 @@ def _add(tree: Tree, file: InputFile, path: str, node: Any, *, matlab: bool, see
             tree.note(path, "".join(map(chr, node[()].ravel())))
     elif matlab and h5py.check_ref_dtype(node.dtype) and node.size <= file.size:
         for number, reference in enumerate(node[()].ravel(), 1):
-            _add(tree, file, f"{path}/{number}", node.file[reference], matlab=matlab, seen=seen)
+            _add(tree, file, f"{path}/{number}", node.file[reference], seen)
     elif node.size <= NOTE_VALUES and node.dtype.kind in "SO" and node.dtype.itemsize <= TEXT_LENGTH:
         tree.note(path, _note(node[()]))
     elif node.dtype.kind in "iuf" and kind != "logical":
@@ -109,19 +101,16 @@ def _array(file: InputFile, dataset: Any, field: str | None = None) -> StoredArr
     fill = 0 if field else dataset.fillvalue.item()
     if offset is not None and dataset.id.get_type() == h5py.h5t.py_create(dtype):
         file.require(offset, dataset.nbytes)
-        return replace(
-            strided_array(file, offset, shape, dtype, packed_steps(shape, dtype.itemsize)), fill=fill
-        )
+        steps = packed_steps(shape, dtype.itemsize)
+        return replace(strided_array(file, offset, shape, dtype, steps), fill=fill)
     packed = bool(chunks and dataset.id.get_create_plist().get_nfilters())
     stored_bytes = dataset.dtype.itemsize
 
     def plane(rows: int | None, columns: int | None, index: int) -> LazyRecords:
         if not whole:
-            raise file.damaged(f"part of {name} was never written, or is in another file")
+            raise file.refusal(f"part of {name} is unwritten or elsewhere. Save it again.", "never_written")
         if packed and math.prod(chunks) * stored_bytes > BAND_BYTES:
-            raise file.refusal(
-                f"{name} is compressed in chunks of more than 256 MiB. Save it with smaller ones."
-            )
+            raise file.refusal(f"{name} has compressed chunks over 256 MiB. Use smaller ones.", "too_large")
         size = (1 if rows is None else shape[rows], 1 if columns is None else shape[columns])
 
         def read(wanted_rows: range, wanted_columns: range) -> NDArray[Any]:
@@ -166,7 +155,7 @@ def _from_tiles(records: LazyRecords, height: int, width: int, rows: range, colu
 
     return np.block(
         [
-            [_tile(records, down, across)[part, own] for across, own in pieces(columns, width)]
+            [_tile(records, down, across)[part, inner] for across, inner in pieces(columns, width)]
             for down, part in pieces(rows, height)
         ]
     )

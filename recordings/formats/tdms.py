@@ -11,11 +11,10 @@ from typing import Any
 from nptdms import TdmsFile
 from numpy.typing import NDArray
 
-from ...waveforms.lazy import LazyRecords, block
-from ...waveforms.traces import CHUNK_SAMPLES, Records
-from .. import axes, vocabulary
-from ..binary import BinaryFile
-from ..contents import Contents, FileChannel, InputFile
+from ...waveforms.lazy import CHUNK_SAMPLES, LazyRecords, Records, block
+from . import vocabulary
+from .channels import Contents, FileChannel, gather_numbered, in_unit, rate_of, time_axis
+from .input_file import BinaryFile, InputFile
 
 MARK = b"TDSm"
 LEAD_IN_BYTES = 28
@@ -32,14 +31,14 @@ class _BoundedReader(io.BufferedReader):
 
     def read(self, size: int | None = -1, /) -> bytes:
         if size is not None and size > self._file.size:
-            raise self._file.cut_short(size)
+            raise self._file.cut_short(f"its header calls for {size:,} bytes")
         return super().read(size)
 
 
 def read_tdms(file: InputFile) -> Contents:
     _check_segments(file)
     with file.library_errors(), _complaints_as_assumptions(file):
-        # Opened by us: given a name, npTDMS would believe an index file beside it.
+        # Opened by us: given a name, npTDMS would use an index file beside it.
         stream = _BoundedReader(file)
         try:
             tdms = TdmsFile.open(stream)
@@ -52,7 +51,7 @@ def read_tdms(file: InputFile) -> Contents:
         stream.close()
     else:
         weakref.finalize(tdms, stream.close)
-    return "TDMS", axes.gather_numbered(file, channels)
+    return "TDMS", gather_numbered(file, channels)
 
 
 @contextmanager
@@ -61,7 +60,7 @@ def _complaints_as_assumptions(file: InputFile) -> Iterator[None]:
 
     def divert(record: logging.LogRecord) -> bool:
         if record.levelno >= logging.WARNING:
-            file.assume(f"it may be damaged. npTDMS says: {record.getMessage()[:80]}")
+            file.assume(f"it may be damaged. npTDMS says: {record.getMessage()[:80]}", "maybe_damaged")
         return False
 
     loggers = [logging.getLogger(f"nptdms.{module}") for module in ("reader", "scaling", "types")]
@@ -94,7 +93,7 @@ def _check_lengths(file: BinaryFile, tdms: Any) -> None:
             raise file.damaged("its last segment holds fewer samples than its header says")
     channels = [channel for group in tdms.groups() for channel in group.channels()]
     if (longest := max(map(len, channels), default=0)) > file.size:
-        raise file.cut_short(longest)
+        raise file.cut_short(f"its header calls for {longest:,} samples")
     for holder in (tdms, *tdms.groups(), *channels):
         for key, value in holder.properties.items():
             count = int(value) if key.endswith(("Number_Of_Scales", "_Size")) and key[:3] == "NI_" else 0
@@ -103,33 +102,34 @@ def _check_lengths(file: BinaryFile, tdms: Any) -> None:
 
 
 def _channels(file: InputFile, tdms: Any, *, loaded: bool) -> list[FileChannel]:
+    def is_samples(channel: Any) -> bool:
+        return len(channel) > 2 and channel.dtype.kind in "iuf"
+
     groups = [
-        (group, numeric)
-        for group in tdms.groups()
-        if (numeric := [one for one in group.channels() if len(one) > 2 and one.dtype.kind in "iuf"])
+        (group, found) for group in tdms.groups() if (found := list(filter(is_samples, group.channels())))
     ]
     channels = []
     for group, members in groups:
-        time = next((one for one in members if vocabulary.is_time(one.name) and len(members) > 1), None)
-        for one in members:
-            if one is time:
+        time = next((m for m in members if vocabulary.is_time(m.name) and len(members) > 1), None)
+        for member in members:
+            if member is time:
                 continue
-            notes = {**one.properties}
+            notes = {**member.properties}
             notes |= {k: v for k, v in {**tdms.properties, **group.properties}.items() if k not in notes}
-            records = _records(file, tdms, one)
-            rate = vocabulary.stated_rate(one.properties) or vocabulary.stated_rate(notes)
-            if time is not None and (axis := axes.time_axis(time.read_data(0, CHUNK_SAMPLES))):
+            records = _records(file, tdms, member)
+            rate = vocabulary.stated_rate(member.properties) or vocabulary.stated_rate(notes)
+            if time is not None and (axis := time_axis(time.read_data(0, CHUNK_SAMPLES))):
                 unit = vocabulary.split_unit(time.name)[1] or str(time.properties.get("unit_string", ""))
-                rate = axes.rate_of(file, axis, unit, rate) if axis.uneven_at is None else None
+                rate = rate_of(file, axis, unit, rate) if axis.uneven_at is None else None
             unit = vocabulary.stated_text(notes, vocabulary.SAMPLE_UNIT)
             if records.dtype.kind != "f":
                 unit = ""
                 if notes.get("NI_Scaling_Status") == "unscaled":
-                    file.assume(f"{one.name} has a scaling that we do not know, and is read as ADC codes.")
+                    file.assume(f"{member.name} has an unknown scaling, so it is in codes.", "assumed_unit")
             if loaded:
-                records = block(records, range(1), range(len(one)))
-            name = one.name if len(groups) == 1 else f"{group.name}/{one.name}"
-            channels.append(FileChannel(name, axes.in_unit(file, records, unit), rate))
+                records = block(records, range(1), range(len(member)))
+            name = member.name if len(groups) == 1 else f"{group.name}/{member.name}"
+            channels.append(FileChannel(name, in_unit(file, records, unit), rate))
     return channels
 
 

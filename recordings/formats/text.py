@@ -8,11 +8,26 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .. import axes, vocabulary
-from ..contents import Contents, FileChannel, InputFile, with_trigger_offsets, with_trigger_times
-from ..options import SECONDS
-from ..vocabulary import plain, split_unit, unit_named
+from . import vocabulary
+from .channels import (
+    LATEST_START_S,
+    MOST_CHANNELS,
+    Contents,
+    FileChannel,
+    TimeAxis,
+    counts_up,
+    gather_numbered,
+    in_unit,
+    rate_of,
+    records_in_columns,
+    time_axis,
+    with_starts,
+    with_trigger_offsets,
+    with_trigger_times,
+)
+from .input_file import SECONDS, InputFile
 from .text_table import Table, read_table
+from .vocabulary import plain, split_unit, unit_named
 
 ONLY_TIMES = "it holds times but no samples. Save a channel beside them."
 
@@ -40,11 +55,11 @@ def read_text(file: InputFile) -> Contents:
     unit = vocabulary.stated_text(notes, vocabulary.SAMPLE_UNIT)
 
     time = None if file.options.records_in == "rows" else _time_column(file, columns)
-    own_axes: dict[Column, axes.TimeAxis | None] = {}
+    axes: dict[Column, TimeAxis | None] = {}
     if time:
-        own_axes = _own_axes(columns, *time)
-        if not (columns := list(own_axes)):
-            raise file.refusal(ONLY_TIMES)
+        axes = _sample_columns(columns, *time)
+        if not (columns := list(axes)):
+            raise file.refusal(ONLY_TIMES, "no_samples")
         rate, samples = _timing(file, table, *time, notes)
     for column in columns[:2]:
         if len(columns) > 1 and (run := _counted(column)):
@@ -52,38 +67,38 @@ def read_text(file: InputFile) -> Contents:
             samples = samples or (run if run > 1 else None)
 
     unnamed = not any(re.search(r"[^\W\d]", column.name) for column in columns)
-    wide = len(columns) > axes.MOST_CHANNELS or (unnamed and len(columns) > len(table.values))
+    wide = len(columns) > MOST_CHANNELS or (unnamed and len(columns) > len(table.values))
     if file.options.records_in == "rows" or (time is None and wide and not _named_as_channels(columns)):
         return "text", [_matrix(file, columns, unit, rate)]
     samples = _record_length(file, notes, len(table.values), samples)
-    start_s = vocabulary.stated_seconds(notes, vocabulary.START)
+    start_s, times_s = vocabulary.stated_seconds(notes, vocabulary.START), table.segment_times_s()
     channels = []
     for place, column in enumerate(columns, 1):
         name = column.name or (f"column {place}" if len(columns) > 1 else "")
-        records = axes.in_unit(file, column.values.reshape(-1, samples), column.unit or unit)
+        records = in_unit(file, column.values.reshape(-1, samples), column.unit or unit)
         channel = FileChannel(name, records, rate)
-        if axis := own_axes.get(column):
-            channel = axes.with_starts(file, channel, axis)
-        elif start_s is not None and abs(start_s) < axes.LATEST_START_S and records.shape[0] == 1:
+        if axis := axes.get(column):
+            channel = with_starts(file, channel, axis)
+        elif start_s is not None and abs(start_s) < LATEST_START_S and records.shape[0] == 1:
             channel = with_trigger_offsets(channel, start_s)
-        channels.append(with_trigger_times(channel, table.segment_times_s))
-    return "text", axes.gather_numbered(file, channels)
+        channels.append(with_trigger_times(channel, times_s))
+    return "text", gather_numbered(file, channels)
 
 
-def _own_axes(
-    columns: Sequence[Column], time: Column, axis: axes.TimeAxis | None
-) -> dict[Column, axes.TimeAxis | None]:
-    """The columns of samples. Where there are several of time, each belongs to those on its right."""
-    own, nearest = {}, None if time.says_index else axis
+def _sample_columns(
+    columns: Sequence[Column], time: Column, axis: TimeAxis | None
+) -> dict[Column, TimeAxis | None]:
+    """The columns of samples, each with its time axis: that of the nearest column of times on its left."""
+    axes, nearest = {}, None if time.says_index else axis
     for column in columns:
         with np.errstate(all="ignore"):
             apart = np.inf if vocabulary.is_sample_unit(column.unit) else np.ptp(column.values - time.values)
         runs_along = axis is not None and apart < axis.step / 2
         if not (column.says_time or runs_along or np.array_equal(column.values, time.values)):
-            own[column] = nearest
+            axes[column] = nearest
         elif runs_along and not column.says_index:
-            nearest = axes.time_axis(column.values)
-    return own
+            nearest = time_axis(column.values)
+    return axes
 
 
 def _notes(table: Table) -> dict[str, str]:
@@ -122,9 +137,8 @@ def _columns(table: Table) -> list[Column]:
         elif len(filled) >= max(width - 1, 1) and (len(filled) == width or not row[0]):
             if not any(names) or vocabulary.is_time(row[0]):
                 names = row
-            if vocabulary.is_time(names[0]) or any(
-                vocabulary.is_sample_unit(split_unit(one)[1]) for one in names
-            ):
+            has_unit = any(vocabulary.is_sample_unit(split_unit(name)[1]) for name in names)
+            if has_unit or vocabulary.is_time(names[0]):
                 break
     columns = []
     for label, unit, values in zip(names, units, table.values.T, strict=True):
@@ -146,20 +160,20 @@ def _named_as_channels(columns: Sequence[Column]) -> bool:
     return bool(words & (vocabulary.CHANNEL | vocabulary.RECORD | vocabulary.SNSPD | vocabulary.SYNC))
 
 
-def _time_column(file: InputFile, columns: Sequence[Column]) -> tuple[Column, axes.TimeAxis | None] | None:
+def _time_column(file: InputFile, columns: Sequence[Column]) -> tuple[Column, TimeAxis | None] | None:
     """The column that says that it is time, or else one of the first that climbs evenly."""
     if len(columns) == 1:
         if columns[0].says_time:
-            raise file.refusal(ONLY_TIMES)
+            raise file.refusal(ONLY_TIMES, "no_samples")
         return None
     if named := [column for column in columns if column.says_time]:
-        return named[0], axes.time_axis(named[0].values)
-    is_wide = len(columns) > axes.MOST_CHANNELS
+        return named[0], time_axis(named[0].values)
+    is_wide = len(columns) > MOST_CHANNELS
     for column in columns[: 3 if is_wide else None]:
         only_counts = _counted(column) and (column.says_index or not file.options.time_unit)
         if only_counts or vocabulary.is_sample_unit(column.unit):
             continue
-        if (axis := axes.time_axis(column.values)) and (
+        if (axis := time_axis(column.values)) and (
             len(column.values) > 3 or (column is columns[0] and not is_wide)
         ):
             return column, axis
@@ -171,9 +185,9 @@ def _counted(column: Column) -> int | None:
     values = column.values
     if vocabulary.is_sample_unit(column.unit) or not np.isfinite(values).all():
         return None
-    if axes.counts_up(values) and (len(values) > 3 or column.says_index or not column.name):
+    if counts_up(values) and (len(values) > 3 or column.says_index or not column.name):
         return 1
-    if column.says_index and (axis := axes.time_axis(values)) and axis.step == 1 and axis.uneven_at is None:
+    if column.says_index and (axis := time_axis(values)) and axis.step == 1 and axis.uneven_at is None:
         return axis.samples if axis.samples < len(values) else 1
     if vocabulary.RECORD.intersection(vocabulary.tokens(column.name)) and (values == np.rint(values)).all():
         run = int(np.argmax(values != values[0])) or len(values)
@@ -183,26 +197,27 @@ def _counted(column: Column) -> int | None:
 
 
 def _timing(
-    file: InputFile, table: Table, column: Column, axis: axes.TimeAxis | None, notes: dict[str, str]
+    file: InputFile, table: Table, column: Column, axis: TimeAxis | None, notes: dict[str, str]
 ) -> tuple[float | None, int | None]:
     """The sample rate, and the record length if time starts again."""
     stated = vocabulary.stated_rate(notes)
     if axis is None or axis.uneven_at is not None:
         faults = [axis.uneven_at] if axis else np.flatnonzero(~np.isfinite(column.values)).tolist()
-        where = f" at line {table.lines[faults[0]]}" if faults else ""
+        where = f" at line {np.concatenate(table.numbers)[faults[0]]}" if faults else ""
         if not file.options.sample_rate:
             raise file.refusal(
                 f"time does not rise in even steps{where}. Rows are missing, doubled or out of order. "
-                "If only the times are wrong, give --sample-rate."
+                "If only the times are wrong, give --sample-rate.",
+                "uneven_time",
             )
-        file.assume(f"time does not rise in even steps{where}, and is ignored.")
+        file.assume(f"time does not rise in even steps{where}, and is ignored.", "uneven_time")
         return None, None
     samples = axis.samples if axis.samples < len(column.values) else None
     if column.says_index:
         return stated, samples
     # Siglent's "Horizontal Units" are those of the screen, so the stated interval goes first.
     unit = column.unit or ("" if stated else vocabulary.stated_text(notes, vocabulary.TIME_UNIT))
-    return axes.rate_of(file, axis, unit, stated), samples
+    return rate_of(file, axis, unit, stated), samples
 
 
 def _record_length(file: InputFile, notes: dict[str, str], rows: int, found: int | None) -> int:
@@ -214,7 +229,8 @@ def _record_length(file: InputFile, notes: dict[str, str], rows: int, found: int
     if rows < samples * records and rows != samples:
         raise file.refusal(
             f"it is cut short: its header calls for {samples * records:,} rows and it holds {rows:,}. "
-            "Copy or save it again. If you shortened it, give --record-length."
+            "Copy or save it again. If you shortened it, give --record-length.",
+            "cut_short",
         )
     return found or (samples if rows == samples * records else rows)
 
@@ -222,12 +238,12 @@ def _record_length(file: InputFile, notes: dict[str, str], rows: int, found: int
 def _matrix(file: InputFile, columns: Sequence[Column], unit: str, rate: float | None) -> FileChannel:
     """One channel whose records are the rows or the columns, perhaps under a row of times."""
     values: NDArray[Any] = np.stack([column.values for column in columns], axis=1)
-    axis = axes.time_axis(values[0]) if len(values) > 1 else None
-    if axis and axis.uneven_at is None and axis.samples == len(columns) > 3:
-        numbered, values = axes.counts_up(values[0]), values[1:]
+    axis = time_axis(values[0]) if len(values) > 1 else None
+    if axis and axis.spans(len(columns)) and len(columns) > 3:
+        numbered, values = counts_up(values[0]), values[1:]
         if not numbered:
-            channel = FileChannel("", axes.in_unit(file, values, unit), axes.rate_of(file, axis, "", rate))
-            return axes.with_starts(file, channel, axis)
-    if len(values) > 1 and axes.records_in_columns(file, [values]):
+            channel = FileChannel("", in_unit(file, values, unit), rate_of(file, axis, "", rate))
+            return with_starts(file, channel, axis)
+    if len(values) > 1 and records_in_columns(file, [values]):
         values = values.T
-    return FileChannel("", axes.in_unit(file, values, columns[-1].unit or unit), rate)
+    return FileChannel("", in_unit(file, values, columns[-1].unit or unit), rate)

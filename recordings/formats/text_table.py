@@ -1,67 +1,155 @@
-"""Splits a text file into its header and a table of numbers."""
+"""Splits a text file into its header and a table of numbers, whatever its delimiter and decimal mark."""
 
+import csv
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import chain, islice
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...support.progress import progress
-from .. import vocabulary
-from ..axes import MOST_CHANNELS
-from ..contents import InputFile
-from .text_dialect import COMMENT_MARKS, Dialect, ambiguous_commas, find_dialect
-from .text_end import cut_number, require_whole_number
-from .text_lines import BLANK, Line, open_lines
-from .text_start import NO_VALUE, hides_a_number, is_damaged_row, states_shape
+from ...support.display import progress
+from . import vocabulary
+from .channels import MOST_CHANNELS, counts_up, time_axis
+from .input_file import InputFile
+from .text_lines import BLANK, Line, cut_number, open_lines, require_whole_number
 
+NO_TABLE = (
+    "it holds no table of numbers in its first 1000 lines. Check that it is a recording, with one bare "
+    "number in each cell. For binary samples, give --dtype."
+)
 LARGEST_BYTES = 1 << 32
 HEADER_LINES, COMMENT_LINES = 1000, 1 << 20
 BATCH_CHARACTERS = 1 << 22
 SAMPLE_LINES, SAMPLE_CHARACTERS = 60, 1 << 16
 SEGMENT = re.compile(r'[\s"]*#\d+[" ]*(?P<delimiter>[,;|\t])?')
+COMMENT_MARKS = ("#", "%", "//", "!")
+_SPELLINGS = str.maketrans(
+    {"−": "-", "–": "-", "∞": "inf", "'": "", "’": "", "\xa0": "", "\u202f": "", " ": ""}
+)
+_WORD_WITH_UNIT = re.compile(r'"[^"]*"|\S+(?: [(\[][^\s()\[\]]*[)\]])?')
+NO_VALUE = re.compile(r"[-–?*.]*|#?n/?a|none|null|err(or)?|#[A-Z/0]+[!?]", re.IGNORECASE)
+_NUMBER = r"[-+]?\d+(?:[.,]\d*)?(?:e[-+]?\d+)?"
+# A cell that is no number but may still be a sample, as "CURVE 12", "0.5 V" or "0.5" among "0,5".
+_NUMBER_IN_TEXT = re.compile(rf"\D*[\s:=(\[{{']{_NUMBER}\W*|{_NUMBER}\D*", re.IGNORECASE)
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Table:
-    """A parsed text file.
-
-    header: the cells of each line above the numbers.
-    margin: cells beside the first rows of numbers, where older Tektronix models keep their settings.
-    segment_times_s: the trigger times that LeCroy lists above the numbers, as "#2,date,seconds".
-    columns: which of a line's cells hold the numbers.
-    lines: for each row, its line in the file.
-    """
-
-    header: list[list[str]]
-    margin: list[list[str]]
-    segment_times_s: NDArray[np.float64]
-    columns: tuple[int, ...]
-    values: NDArray[np.float64]
-    lines: NDArray[np.int64]
-
-
-def read_table(file: InputFile) -> Table:
+def read_table(file: InputFile) -> "Table":
     if file.size > LARGEST_BYTES:
-        raise file.refusal("text files are read up to 4 GiB. Split it, or save it in a binary format.")
+        raise file.refusal("text is read up to 4 GiB. Split it, or save it in a binary format.", "too_large")
     with open_lines(file) as lines:
         head = _head(file, lines)
-        parser = _Parser.for_head(file, head)
-        start = parser.find_start(head)
+        table = Table.for_head(file, head)
+        start = table.find_start(head)
         with progress(f"Reading {file.path.name}", None, "rows") as advance:
             for batch in _batches(chain(head[start:], lines)):
-                parser.add(batch)
+                table.add(batch)
                 advance(len(batch))
-    return parser.table()
+    table.finish()
+    return table
 
 
-def _segment_time_s(found: re.Match[str]) -> float | None:
-    """The line has a delimiter of its own: converting a table may leave alone what looks like a comment."""
-    cell = Dialect(found["delimiter"]).cells(found.string.rstrip(BLANK.replace('"', "")))[-1]
-    return Dialect(None, "," if "," in cell else ".").number(cell)
+@dataclass(frozen=True)
+class Dialect:
+    """One file's delimiter and decimal mark.
+
+    delimiter: None for runs of spaces.
+    paired: commas are both delimiter and decimal mark, so each number spans two cells.
+    """
+
+    delimiter: str | None
+    decimal: str = "."
+    paired: bool = False
+
+    def cells(self, line: str) -> list[str]:
+        if self.delimiter is None:
+            return [cell.strip('"') for cell in line.split()]
+        if '"' in line and len(self.delimiter) == 1:
+            try:
+                cells = next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True))
+            except csv.Error:
+                cells = [line]
+        else:
+            cells = line.split(self.delimiter)
+        if self.paired and re.match(r"\s*[-+]?\d", line):
+            cells = [",".join(cells[at : at + 2]) for at in range(0, len(cells), 2)]
+        return [cell.strip() for cell in cells]
+
+    def labels(self, line: str, width: int) -> list[str]:
+        """The cells of a header line, which may be a comment, and whose labels may hold spaces."""
+        line = re.sub(r"^\s*(#+|%|//|!)(?![,;\t])\s*", "", line)
+        if self.delimiter is not None:
+            return self.cells(line)
+        if width == 1:
+            return [label.strip(' "') for label in re.split(r"[;\t]|,(?!\d)|(?<!\d),", line.strip())]
+        apart = re.split(r"\s{2,}|\t", line.strip())
+        labels = apart if len(apart) == width else _WORD_WITH_UNIT.findall(line)
+        return [label.strip('"') for label in labels]
+
+    def number(self, cell: str) -> float | None:
+        grouping = "," if self.decimal == "." else "."
+        if not cell.isascii() or "'" in cell or re.fullmatch(r"[-+]?\d{1,3}( \d{3})+([.,]\d*)?", cell):
+            cell = unicodedata.normalize("NFKC", cell).translate(_SPELLINGS)
+        if grouping in cell:
+            if not _is_grouped(cell, grouping):
+                return None
+            cell = cell.replace(grouping, "")
+        try:
+            return None if "_" in cell else float(cell.replace(",", "."))
+        except ValueError:
+            return None
+
+
+def _is_grouped(cell: str, mark: str) -> bool:
+    """Whether `mark` could be separating thousands."""
+    return bool(re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+((?!\{mark})[.,]\d*)?", cell))
+
+
+def _find_dialect(file: InputFile, lines: Sequence[str]) -> Dialect:
+    """Work out the delimiter and the decimal mark from lines that are mostly data."""
+
+    def most(pattern: str) -> bool:
+        return 2 * sum(bool(re.search(pattern, line)) for line in lines) > len(lines)
+
+    told = file.options.decimal
+    delimiter: str | None = next((mark for mark in ";|\t" if most(rf"[^\s,][ ]*{re.escape(mark)}")), None)
+    if delimiter is None and most(",") and not most(r"^[^,]*,\d[^,\s]*\s+[-+]?\d+,\d"):
+        delimiter = ", " if most(r"\d,\d[^,.]*, [-+ ]?\d") and not most(r"\.") else ","
+    dialect = Dialect(delimiter)
+    rows = [dialect.cells(line) for line in lines]
+    cells = [
+        cell for row in rows for cell in row[:200] if re.fullmatch(r"[-+−]?[\d.,' ]+([eE][-+−]?\d+)?", cell)
+    ]
+    commas, points = ([cell for cell in cells if mark in cell] for mark in ",.")
+    if delimiter == "," and not commas:
+        return _plain_commas(file, cells if not points else [], rows)
+    if told:
+        return Dialect(delimiter, "," if told == "comma" else ".")
+    sure_commas = sum(not _is_grouped(cell, ",") and not re.search(r",.*\.", cell) for cell in commas)
+    sure_points = sum(not _is_grouped(cell, ".") and not re.search(r"\..*,", cell) for cell in points)
+    if commas and not sure_commas and not sure_points:
+        raise _ambiguous_commas(file, commas[0], "separate thousands")
+    return Dialect(delimiter, "," if sure_commas > sure_points else ".")
+
+
+def _plain_commas(file: InputFile, whole_numbers: Sequence[str], rows: Sequence[Sequence[str]]) -> Dialect:
+    """The dialect of a file with commas between cells. Without points, some may be decimal marks."""
+    told = file.options.decimal
+    if told == "comma":
+        return Dialect(None, ",") if max(map(len, rows)) <= 2 else Dialect(",", ",", paired=True)
+    odd = next((cell for cell in whole_numbers if re.match(r"0\d|-0$", cell)), None)
+    if odd and not told:
+        raise _ambiguous_commas(file, next(",".join(row) for row in rows if odd in row))
+    return Dialect(",")
+
+
+def _ambiguous_commas(file: InputFile, text: str, other: str = "separate columns") -> Exception:
+    cause = f"in {text.strip()[:60]!r}, commas could be decimal marks or {other}"
+    return file.refusal(f"{cause}. Give --decimal comma or point.", "ambiguous_commas")
 
 
 def _is_comment(line: str) -> bool:
@@ -75,7 +163,7 @@ def _head(file: InputFile, lines: Iterator[Line]) -> list[Line]:
         if not _is_comment(line[1]):
             count, characters = count + 1, characters + len(line[1])
         elif len(head) - count > COMMENT_LINES:
-            raise file.refusal(f"it starts with more than {COMMENT_LINES:,} lines of comments. Remove them.")
+            raise file.refusal(f"it starts with over {COMMENT_LINES:,} comments. Remove them.", "too_large")
         if count >= HEADER_LINES + SAMPLE_LINES or (characters > BATCH_CHARACTERS and count > 8):
             break
     return head
@@ -87,37 +175,40 @@ def _batches(lines: Iterator[Line]) -> Iterator[list[Line]]:
 
 
 @dataclass
-class _Parser:
+class Table:
+    """A text file's rows of numbers, which are added in batches, and the text around them.
+
+    columns: which of a line's cells hold the numbers.
+    margin: cells beside the first rows of numbers, where older Tektronix models keep their settings.
+    """
+
     file: InputFile
     dialect: Dialect
     columns: tuple[int, ...]
     labelled: frozenset[int]  # columns of text, such as dates
     usual_cells: Sequence[str]  # of one row
-    above: list[str] = field(default_factory=list)
+    above: list[str] = field(default_factory=list)  # the lines before the numbers
     margin: list[list[str]] = field(default_factory=list)
     blocks: list[NDArray[np.float64]] = field(default_factory=list)
-    numbers: list[NDArray[np.int64]] = field(default_factory=list)
+    numbers: list[NDArray[np.int64]] = field(default_factory=list)  # of the rows' lines in the file
     stray: Line | None = None  # the first line without samples; an error only if numbers follow it
-    misfit: Line | None = None  # a line of numbers just above the table; an error unless it is its size
+    malformed: Line | None = None  # a line of numbers just above the table; an error unless it is its size
 
     @classmethod
-    def for_head(cls, file: InputFile, head: Sequence[Line]) -> "_Parser":
+    def for_head(cls, file: InputFile, head: Sequence[Line]) -> "Table":
         candidates = [line for _, line in head if not _is_comment(line) and re.search(r"\d", line)]
         longest = max(map(len, candidates), default=1)
         sample = candidates[-min(max(SAMPLE_CHARACTERS // longest, 3), SAMPLE_LINES) :]
         sample = [line for line in sample if re.match(rf"[{BLANK}]*[-+−.]*\d", line)] or sample
         if sample:
-            dialect = find_dialect(file, sample)
+            dialect = _find_dialect(file, sample)
             rows = [dialect.cells(line) for line in sample]
             kinds = [
                 tuple(at for at, cell in enumerate(row) if dialect.number(cell) is not None) for row in rows
             ]
             columns, _ = max(Counter(kinds).items(), key=lambda item: item[1] * len(item[0]))
         if not sample or not columns:
-            raise file.refusal(
-                f"it holds no table of numbers in its first {HEADER_LINES} lines. Check that it is a "
-                "recording, with one bare number in each cell. For binary samples, give --dtype."
-            )
+            raise file.refusal(NO_TABLE, "no_table")
         usual = [row for row, kind in zip(rows, kinds, strict=True) if kind == columns]
         labelled = {at for at, cell in enumerate(usual[-1]) if cell} - set(columns)
         return cls(file, dialect, columns, frozenset(labelled), usual[-1])
@@ -139,7 +230,7 @@ class _Parser:
             elif start is not None:
                 break
         if start is None:
-            raise self.file.refusal("it holds no table of numbers. Check that it is a recording.")
+            raise self.file.refusal(NO_TABLE, "no_table")
         for number, line in head[:start]:
             cells = self.dialect.cells(line)
             numeric = len(cells) > self.columns[-1] and self.row(cells)[0] is not None
@@ -148,7 +239,7 @@ class _Parser:
             elif any(cells[at] for at in self.columns[1:]):
                 raise self._bad_line(number, line)
         self._check_first_row(head[:start])
-        self._find_misfit(head, start)
+        self._find_malformed(head, start)
         self._check_commas(head[start][1])
         return start
 
@@ -163,7 +254,7 @@ class _Parser:
         if named and not setting and None not in self.row(cells)[1:]:
             raise self._bad_line(*header[-1])
 
-    def _find_misfit(self, head: Sequence[Line], start: int) -> None:
+    def _find_malformed(self, head: Sequence[Line], start: int) -> None:
         """Note the first of the damaged rows that stand between the header and the first whole row."""
         for number, line in reversed(head[:start]):
             if _is_comment(line):
@@ -173,9 +264,9 @@ class _Parser:
             if self._is_bare_time(cells) and self._first_column_is_time(head[start:]):
                 continue
             kept = [at for at in range(self.columns[0], len(cells)) if at not in self.labelled]
-            if not is_damaged_row([cells[at] for at in kept], [row[at] for at in kept], len(self.columns)):
+            if not _is_damaged_row([cells[at] for at in kept], [row[at] for at in kept], len(self.columns)):
                 break
-            self.misfit = (number, line)
+            self.malformed = (number, line)
 
     def _is_bare_time(self, cells: Sequence[str]) -> bool:
         """Whether only the first of the row's cells is filled, as where a scope had no sample yet."""
@@ -189,12 +280,12 @@ class _Parser:
 
     def _check_commas(self, first: str) -> None:
         """Refuse two columns of whole numbers under one name: they may be one with decimal commas."""
-        if self.dialect != Dialect(",") or not self.above or self.misfit or self.file.options.decimal:
+        if self.dialect != Dialect(",") or not self.above or self.malformed or self.file.options.decimal:
             return
         names = self.dialect.labels(self.above[-1], len(self.columns))
         in_pairs = re.fullmatch(r"(\s*-?\d+,\d+([eE][-+]?\d+)?,?)+\s*", first[:400])
         if in_pairs and 2 * len(names) == len(self.columns):
-            raise ambiguous_commas(self.file, first)
+            raise _ambiguous_commas(self.file, first)
 
     def add(self, batch: Sequence[Line]) -> None:
         values = None if self.stray or not batch[-1][1].endswith("\n") else self._all_at_once(batch)
@@ -203,7 +294,7 @@ class _Parser:
             self.add(batch[len(batch) // 2 :])
             return
         if values is None:
-            rows = [(line, row) for line in batch if (row := self._one(*line)) is not None]
+            rows = [(line, row) for line in batch if (row := self._parse_line(*line)) is not None]
             batch, values = [line for line, _ in rows], np.array([row for _, row in rows], np.float64)
         self.blocks.append(values.reshape(len(batch), len(self.columns)))
         self.numbers.append(np.array([number for number, _ in batch], np.int64))
@@ -226,7 +317,7 @@ class _Parser:
             return None
         return values if values.shape == (len(batch), len(self.columns)) else None
 
-    def _one(self, number: int, line: str) -> list[float | None] | None:
+    def _parse_line(self, number: int, line: str) -> list[float | None] | None:
         if _is_comment(line) or line.rstrip("\n") in self.above[-50:]:
             return None
         cells = self.dialect.cells(line)
@@ -257,49 +348,83 @@ class _Parser:
             if at in taken:
                 continue
             is_inside = self.columns[0] < at < self.columns[-1]
-            is_gap = NO_VALUE.fullmatch(cell) or hides_a_number(cell)
+            is_gap = NO_VALUE.fullmatch(cell) or _NUMBER_IN_TEXT.fullmatch(cell[:100])
             is_of_list = re.fullmatch(r"\.\.\.|[\[{]+[^\]}]*\d|[^\[{]*\d[\]}]+", cell[:100])
             if is_of_list or (is_lone_record and (is_inside or (cell and is_gap))):
                 where = f"line {np.concatenate(self.numbers)[0]}" if rows == 1 else "its rows"
-                raise self.file.refusal(
-                    f"cell {at + 1} of {where}, as {cell[:60]!r}, is not a number. Correct it, or save the "
-                    "samples again."
+                cause = f"cell {at + 1} of {where}, as {cell[:60]!r}, is not a number"
+                raise self.file.refusal(f"{cause}. Correct it, or save the samples again.", "bad_line")
+            if _NUMBER_IN_TEXT.fullmatch(cell[:100]):
+                self.file.assume(
+                    f"column {at + 1} is left out, as it holds {cell[:60]!r}.", "column_left_out"
                 )
-            if hides_a_number(cell):
-                self.file.assume(f"column {at + 1} is left out, as {cell[:60]!r} is not a bare number.")
 
     def _bad_line(self, number: int, line: str, remedy: str = "Correct the line.") -> Exception:
+        cause = f"is {line.strip()[:60]!r}, unlike the table's rows of width {len(self.columns)}"
         if not line.endswith("\n"):
-            remedy = "The file is cut short: copy or save it again."
-        return self.file.refusal(
-            f"line {number}, {line.strip()[:60]!r}, does not hold {len(self.columns)} "
-            f"number{'s' * (len(self.columns) > 1)} as the others do. {remedy}"
-        )
+            return self.file.cut_short(f"line {number} {cause}")
+        return self.file.bad_line(number, f"{cause}. {remedy}")
 
-    def table(self) -> Table:
+    def finish(self) -> None:
+        """Refuse or warn of what only the whole table shows."""
         if not (rows := sum(map(len, self.numbers))):
-            raise self.file.refusal("it holds no table of numbers. Check that it is a recording.")
-        if self.misfit:
-            row = [self.dialect.number(cell) for cell in self.dialect.cells(self.misfit[1])]
-            if not states_shape(row, rows, len(self.columns)):
-                raise self._bad_line(*self.misfit, "Correct it or, if it holds no samples, start it with #.")
+            raise self.file.refusal(NO_TABLE, "no_table")
+        if self.malformed:
+            row = [self.dialect.number(cell) for cell in self.dialect.cells(self.malformed[1])]
+            width = len(self.columns)
+            if [n for n in row if n is not None] not in ([rows], [rows, width], [width, rows]):
+                raise self._bad_line(*self.malformed, "Correct it or, if it is no data, start it with #.")
         self._check_other_cells(rows)
         if self.stray:
-            self.file.assume(f"line {self.stray[0]} and any below it hold no samples and are left out.")
+            self.file.assume(f"from line {self.stray[0]} on, it holds no samples.", "lines_left_out")
         elif self.file.ends_lines and (last := cut_number(self.file.path, self.dialect.decimal)):
             require_whole_number(self.file.path, self.dialect.decimal, plainly=True)
-            self.file.assume(f"it ends in {last} without a line end. That one sample is taken to be whole.")
-        is_short = len(self.above) <= 2 * HEADER_LINES
-        kept = self.above if is_short else self.above[:HEADER_LINES] + self.above[-9:]
-        is_lecroy = any("timesincesegment1" in vocabulary.plain(line) for line in kept[:SAMPLE_LINES])
-        times_s = [
-            _segment_time_s(found) for line in self.above if is_lecroy and (found := SEGMENT.match(line))
-        ]
-        return Table(
-            segment_times_s=np.array(times_s, np.float64),
-            header=[self.dialect.labels(line, self.columns[-1] + 1) for line in kept],
-            margin=self.margin,
-            columns=self.columns,
-            values=np.concatenate(self.blocks),
-            lines=np.concatenate(self.numbers),
+            self.file.assume(f"it ends in {last} without a line end. That may be cut.", "maybe_cut_short")
+
+    @cached_property
+    def values(self) -> NDArray[np.float64]:
+        self.blocks = [np.concatenate(self.blocks)]
+        return self.blocks[0]
+
+    @cached_property
+    def header(self) -> list[list[str]]:
+        """The cells of the lines above the numbers. Of very many lines, the middle ones are left out."""
+        kept = (
+            self.above if len(self.above) <= 2 * HEADER_LINES else self.above[:HEADER_LINES] + self.above[-9:]
         )
+        return [self.dialect.labels(line, self.columns[-1] + 1) for line in kept]
+
+    def segment_times_s(self) -> NDArray[np.float64]:
+        """The trigger times that LeCroy lists above the numbers, as "#2,date,seconds"."""
+        is_lecroy = any("timesincesegment1" in vocabulary.plain(line) for line in self.above[:SAMPLE_LINES])
+        times_s = []
+        for found in filter(None, map(SEGMENT.match, self.above if is_lecroy else ())):
+            # The line keeps its own delimiter if a conversion of the table took it for a comment.
+            cell = Dialect(found["delimiter"]).cells(found.string.rstrip(BLANK.replace('"', "")))[-1]
+            times_s.append(Dialect(None, "," if "," in cell else ".").number(cell))
+        return np.array(times_s, np.float64)
+
+
+def _is_damaged_row(cells: Sequence[str], row: Sequence[float | None], width: int) -> bool:
+    """Whether a line that does not fit a table of `width` columns was meant to be one of its rows.
+
+    row: the number in each of the cells, or None.
+    """
+    numbers = [value for value in row if value is not None]
+    words = [cell for cell, value in zip(cells, row, strict=True) if value is None]
+    if not numbers or vocabulary.is_time(cells[0]) or _labels_columns(row, width):
+        return False
+    if all(NO_VALUE.fullmatch(word) for word in words):
+        return True
+    return width > MOST_CHANNELS and 4 * len(numbers) >= 3 * width
+
+
+def _labels_columns(row: Sequence[float | None], width: int) -> bool:
+    """Whether the line numbers or times the columns beside an index, as pandas writes it."""
+    labels = np.array([value for value in row if value is not None])
+    if row[0] is not None or len(labels) != width - 1:
+        return False
+    if len(labels) < 4:
+        return counts_up(labels) or labels.tolist() == [0]
+    axis = time_axis(labels)
+    return axis is not None and axis.spans(len(labels))

@@ -5,18 +5,28 @@ to read it with.
 """
 
 import struct
+from contextlib import contextmanager
 from string import ascii_lowercase
 
 import h5py
 import numpy as np
 import scipy.io
 from nptdms import ChannelObject, TdmsWriter
+from problems import warned
 
 from snspd_pnr.recordings import write_traces
 from snspd_pnr.waveforms.traces import Traces
 
 RATE = 5e9
 GAIN, OFFSET = 2.0**-15, 2.0**-4  # exact in single precision, so that every format holds the same volts
+
+
+@contextmanager
+def warned_only(code, *facts, also=()):
+    """As `warned`, and the block gives no warning with another code than these."""
+    with warned(code, *facts) as held:
+        yield held
+    assert {getattr(warning.message, "code", warning.message) for warning in held} == {code, *also}
 
 
 def volts(codes):
@@ -133,7 +143,7 @@ def wavedump_text(samples, *, channel=0, stamps=STAMPS):
     return "".join(
         f"Record Length: {len(record)}\nBoardID: 31\nChannel: {channel}\nEvent Number: {event}\n"
         f"Pattern: 0x0000\nTrigger Time Stamp: {stamps[event]}\nDC offset (DAC): 0x1999\n"
-        + "Start Index Cell: 5\n" * is_x742
+        + ("Start Index Cell: 5\n" if is_x742 else "")
         + "".join(f"{value:f}\n" if is_x742 else f"{value}\n" for value in record)
         for event, record in enumerate(samples)
     )
@@ -376,8 +386,8 @@ def rohde(folder, snspd, sync):
         "VerticalOffset": [OFFSET, 0, 0, OFFSET + 0.5],
     }
     lines = [f'<Prop Name="{name}" Value="{value}"/>' for name, value in values.items()]
-    for name, each in slots.items():
-        listed = " ".join(f'I_{slot}="{value}"' for slot, value in enumerate(each))
+    for name, by_slot in slots.items():
+        listed = " ".join(f'I_{slot}="{value}"' for slot, value in enumerate(by_slot))
         lines.append(f'<Prop Name="MultiChannel{name}" {listed}/>')
     (folder / "run.bin").write_text(
         f'<?xml version="1.0"?>\n<Database><Group>{"".join(lines)}</Group></Database>'

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 import recording_files as files
 from numpy.testing import assert_array_equal
-from recording_files import RATE, volts
+from problems import refused
+from recording_files import RATE, volts, warned_only
 
-from snspd_pnr.calibration.calibrate import calibrate
-from snspd_pnr.host.classify import classify
-from snspd_pnr.recordings import binary, read_recordings, read_traces, write_traces
-from snspd_pnr.sim.detector import DETECTORS, DetectorStream, synthesize
-from snspd_pnr.support.errors import InputError, PnrWarning
+from snspd_pnr.recordings import read_recordings, read_traces, write_traces
+from snspd_pnr.recordings.formats import input_file
+from snspd_pnr.sim.detector import DETECTORS, synthesize
+from snspd_pnr.support.errors import PnrWarning
 from snspd_pnr.waveforms.traces import Traces
 
 pytestmark = pytest.mark.filterwarnings("error::snspd_pnr.support.errors.PnrWarning")
@@ -20,14 +20,15 @@ RAW = {"dtype": "int16", "sample_rate": RATE}
 
 @pytest.mark.parametrize("detector", DETECTORS)
 @pytest.mark.parametrize(("mu", "clicks_only"), [(0.003, False), (0.003, True), (2, False)])
-def test_channels_and_orientation_are_guessed_aloud(detector, mu, clicks_only, tmp_path):
+def test_channels_and_orientation_are_guessed_with_a_warning(detector, mu, clicks_only, tmp_path):
     run = synthesize(detector, mu=mu, records=200, clicks_only=clicks_only).traces
-    for turn, way in ((np.asarray, "row"), (np.transpose, "column")):
+    for turn, other_way in ((np.asarray, "columns"), (np.transpose, "rows")):
         np.savez(tmp_path / "a.npz", ch1=turn(run.sync), ch2=turn(run.snspd), fs=RATE)
         with pytest.warns(PnrWarning) as caught:
             traces = read_traces(tmp_path / "a.npz")
-        assert f"each {way} is read as one record" in str(caught[0].message)
-        assert "guessed --snspd ch2 --sync ch1" in str(caught[1].message)
+        assert [warning.message.code for warning in caught] == ["assumed_records", "assumed_channels"]
+        assert f"--records-in {other_way}" in str(caught[0].message)
+        assert "--snspd ch2 --sync ch1" in str(caught[1].message)
         assert_array_equal(traces.snspd[:], run.snspd)
 
 
@@ -40,7 +41,7 @@ def test_rows_are_no_guess_where_layout_and_samples_agree(names, records, tmp_pa
 
     few = [np.transpose(codes[:20]) for codes in (run.snspd, run.sync)]  # tall too, but in columns
     np.savez(tmp_path / "b.npz", fs=RATE, **dict(zip(names, few, strict=True)))
-    with pytest.warns(PnrWarning, match="each column"):
+    with warned_only("assumed_records", "--records-in rows"):
         assert_array_equal(read_traces(tmp_path / "b.npz", **channels).snspd[:], run.snspd[:20])
 
 
@@ -54,16 +55,16 @@ def test_a_first_row_or_column_of_times_is_no_record(turn, tmp_path):
 
 def test_a_sync_channel_alone_is_not_taken_for_the_detector(tmp_path):
     np.savez(tmp_path / "a.npz", sync=SYNC, sample_rate=RATE)
-    with pytest.raises(InputError, match="no channel left for the detector"):
+    with refused("no_such_channel", "--snspd"):
         read_traces(tmp_path / "a.npz", records_in="rows")
 
 
 def test_too_many_lively_channels_are_not_guessed(tmp_path):
     run = synthesize(mu=1, records=50).traces
     np.savez(tmp_path / "a.npz", a=run.snspd, b=run.snspd, c=run.sync, fs=RATE)
-    with pytest.raises(InputError, match=r"a, b, c\. Choose with --snspd"):
+    with refused("unclear_channels", "a, b, c", "--snspd"):
         read_traces(tmp_path / "a.npz", records_in="rows")
-    with pytest.raises(InputError, match="no channel or file 'd'"):
+    with refused("no_such_channel", "'d'"):
         read_traces(tmp_path / "a.npz", records_in="rows", snspd="d")
     assert read_traces(tmp_path / "a.npz", records_in="rows", snspd="b", sync="none").sync is None
 
@@ -78,6 +79,7 @@ def test_too_many_lively_channels_are_not_guessed(tmp_path):
         ("data_chA_*", "chA", "chB"),
     ],
 )
+@pytest.mark.quick
 def test_ways_to_name_the_files_of_a_channel(source, snspd, sync, tmp_path):
     files.adq_file_for_each_record(tmp_path, SNSPD, SYNC)
     traces = read_traces(tmp_path / source, snspd=snspd, sync=sync, **RAW)
@@ -100,11 +102,12 @@ def test_a_folder_for_each_channel(tmp_path):
     assert_array_equal(read_traces(tmp_path, **RAW).sync[:], SYNC)
 
 
+@pytest.mark.quick
 def test_records_are_never_paired_across_missing_files(tmp_path):
     source, options = files.adq_file_for_each_record(tmp_path, SNSPD, SYNC)
     (tmp_path / "data_chA_r3.bin").unlink()
     (tmp_path / "data_chB_r8.bin").unlink()
-    with pytest.raises(InputError, match=r"data_chB_r3\.bin has no partner"):
+    with refused("unpaired_records", "data_chB_r3.bin"):
         read_traces(source, **options)
 
 
@@ -115,20 +118,21 @@ def test_each_recording_gets_its_own_sync_file(tmp_path):
     dim, bright = read_recordings(*sources, sync="C1")
     assert_array_equal(dim.sync[:], volts(SYNC))
     assert_array_equal(bright.sync[:], volts(-SYNC))
-    with pytest.raises(InputError, match="into both"):
+    with refused("same_channel", "C1dim.trc"):
         read_recordings(*sources, sync=tmp_path / "C1dim.trc")
 
 
+@pytest.mark.quick
 def test_a_pattern_or_folder_gives_a_recording_for_each_mu(tmp_path):
     run = Traces(snspd=SNSPD, sync=SYNC, sample_rate=RATE)
     for number, mu in ((2, 0.5), (10, 1.5)):
         write_traces(tmp_path / f"stored/run{number}.npz", replace(run, mu=mu))
-    assert [one.mu for one in read_recordings(run, [tmp_path / "stored/*.npz"])] == [None, 0.5, 1.5]
-    with pytest.warns(PnrWarning, match="differ in mu"):
+    assert [traces.mu for traces in read_recordings(run, [tmp_path / "stored/*.npz"])] == [None, 0.5, 1.5]
+    with warned_only("mixed_mu"):
         assert read_traces(tmp_path / "stored").mu is None
     for name, count in (("mu0.5_0", 2), ("mu0.5_1", 3), ("mu0.25_0", 7)):
         write_traces(tmp_path / f"named/{name}.npz", run.rows(0, count))
-    assert [len(one) for one in read_recordings(run, [tmp_path / "named"])] == [12, 7, 5]
+    assert [len(traces) for traces in read_recordings(run, [tmp_path / "named"])] == [12, 7, 5]
 
 
 def test_files_that_do_not_belong_together_are_refused(tmp_path):
@@ -141,38 +145,14 @@ def test_files_that_do_not_belong_together_are_refused(tmp_path):
         ({"snspd_offset": 4}, "snspd_offset"),
     ):
         write_traces(tmp_path / "2.npz", replace(run, **change), overwrite=True)
-        with pytest.raises(InputError, match=f"differ in {cause}"):
+        with refused("mismatched_files", cause):
             read_traces(tmp_path)
-
-
-@pytest.mark.parametrize(("detector", "laser_rate"), [("demo", 10e6), ("echo", 5e6)])
-def test_a_continuous_capture_is_cut_and_counted(detector, laser_rate, tmp_path):
-    for name, mu in (("dim", 0.1), ("bright", 1.5)):
-        piece = DetectorStream(detector, mu=mu, laser_rate=laser_rate).read(int(5000 * RATE / laser_rate))
-        np.savez(tmp_path / f"{name}.npz", snspd=piece.snspd, sync=piece.sync, sample_rate=RATE)
-    with pytest.warns(PnrWarning, match="cut into"):
-        dim, bright = read_recordings(tmp_path / "dim.npz", [tmp_path / "bright.npz"])
-    starts = np.ceil(piece.times) + np.array([[bright.snspd_offset], [bright.sync_offset]])
-    whole = (starts.min(axis=0) >= 0) & (starts.max(axis=0) + bright.snspd.shape[1] <= len(piece.sync))
-    counted = classify(calibrate(dim, [bright], method="paper"), bright)["photons"]
-    assert_array_equal(counted > 0, piece.photons[whole] > 0)
-    assert (np.minimum(counted, 2) == np.minimum(piece.photons[whole], 2)).mean() > 0.9
-    assert len(read_traces(tmp_path / "dim.npz", cut=False)) == 1
-
-
-def test_cutting_as_told_across_reads_and_rows(tmp_path):
-    ramp = np.arange(6_000_000, dtype=np.int32).reshape(2, -1)
-    np.savez(tmp_path / "a.npz", snspd=ramp, sync=-((ramp + 48) % 100 < 5).astype(np.int8), sample_rate=RATE)
-    with pytest.warns(PnrWarning, match="cut into 59,998 records"):
-        traces = read_traces(tmp_path / "a.npz", cut=True, record_length=70, pretrigger=60)
-    edges = np.setdiff1d(np.arange(52, ramp.size, 100), [52, 3_000_052])
-    assert_array_equal(traces.snspd[:], edges[:, None] + np.arange(-60, 10))
 
 
 @pytest.mark.parametrize("order", "CF")
 def test_sparse_reads_are_split_and_still_right(order, tmp_path, monkeypatch):
-    monkeypatch.setattr(binary, "SPAN_BYTES", 64)
-    monkeypatch.setattr(binary, "SEEK_BYTES", 100)
+    monkeypatch.setattr(input_file, "SPAN_BYTES", 64)
+    monkeypatch.setattr(input_file, "SEEK_BYTES", 100)
     cube = np.asarray(np.arange(30 * 40 * 4, dtype=np.int16).reshape(30, 40, 4), order=order)
     np.save(tmp_path / "a.npy", cube)
     records = read_traces(tmp_path / "a.npy", sample_rate=RATE, snspd=3, sync=1, records_in="rows").snspd

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 import scipy.io
 from numpy.testing import assert_array_equal
-from recording_files import RATE
+from problems import refused
+from recording_files import RATE, warned_only
 
-from snspd_pnr.recordings import inspect_recording, read_recordings, read_traces, tree, write_traces
-from snspd_pnr.recordings.formats import hdf5, text_lines, text_table
-from snspd_pnr.support.errors import InputError
+from snspd_pnr.recordings import inspect_recording, read_recordings, read_traces, write_traces
+from snspd_pnr.recordings.formats import guess_arrays, hdf5, text_lines, text_table
 from snspd_pnr.waveforms import lazy
 from snspd_pnr.waveforms.traces import Traces
 
@@ -30,21 +30,21 @@ def test_a_record_too_long_for_one_pulse_is_not_counted():
     traces = Traces(snspd=np.broadcast_to(np.int16(1), (2, 2**30)), sample_rate=RATE)
     assert read_traces(traces).snspd[:, -3:].sum() == 6
     for use in (lambda: next(traces.chunks()), lambda: read_recordings(None, [traces])):
-        with pytest.raises(InputError, match=r"limit is 4,194,304.* --record-length"):
+        with refused("too_large", "4,194,304", "--record-length"):
             use()
 
 
-@pytest.mark.filterwarnings("ignore:.*one long record")
 def test_a_record_larger_than_the_memory_allowed_is_converted_and_inspected(tmp_path):
     np.lib.format.open_memmap(tmp_path / "a.npy", "w+", np.int16, (1, 2**26))[0, -1] = 7
-    write_traces(tmp_path / "a.h5", read_traces(tmp_path / "a.npy", sample_rate=RATE))
+    with warned_only("assumed_records", "--record-length"):
+        write_traces(tmp_path / "a.h5", read_traces(tmp_path / "a.npy", sample_rate=RATE))
     (channel,) = inspect_recording(tmp_path / "a.h5").channels
     assert (channel.samples, channel.min, channel.max) == (2**26, 0, 7)
 
 
 @pytest.mark.parametrize("option", ["record_length", "pretrigger", "interleaved", "header_bytes"])
 def test_absurd_options_are_refused(option):
-    with pytest.raises(InputError, match="at most"):
+    with refused("bad_option", option):
         read_traces("a.bin", **{option: 10**20})
 
 
@@ -57,26 +57,26 @@ def test_deep_nesting_is_refused(tmp_path):
         file["a/" * 40 + "snspd"] = CODES
     (tmp_path / "a.txt").write_text("[" * 10**6)
     for path in tmp_path.iterdir():
-        with pytest.raises(InputError, match="more than 32 levels"):
+        with refused("too_large", " 32 "):
             read_traces(path)
 
 
 @pytest.mark.parametrize(
-    ("text", "cause"),
+    ("text", "facts"),
     [
-        ("1," * 2000, "line 1 has more than 1,000 cells"),
-        ("[" + "1 2\n" * 600 + "]", "more than 1,000 cells"),
-        ("#\n" * 2000 + "1\n", "more than 1,000 lines of comments"),
-        ("1\n" + "2" * 20_000, "line 2 is longer"),
+        ("1," * 2000, ["line 1 ", "1,000"]),
+        ("[" + "1 2\n" * 600 + "]", ["1,000"]),
+        ("#\n" * 2000 + "1\n", ["1,000"]),
+        ("1\n" + "2" * 20_000, ["line 2 "]),
     ],
     ids=range(4),
 )
-def test_text_past_its_limits_is_refused(text, cause, tmp_path, monkeypatch):
+def test_text_past_its_limits_is_refused(text, facts, tmp_path, monkeypatch):
     monkeypatch.setattr(text_lines, "LONGEST_LINE", 10_000)
     monkeypatch.setattr(text_lines, "MOST_CELLS", 1000)
     monkeypatch.setattr(text_table, "COMMENT_LINES", 1000)
     (tmp_path / "a.txt").write_text(text)
-    with pytest.raises(InputError, match=cause):
+    with refused("too_large", *facts):
         read_traces(tmp_path / "a.txt")
 
 
@@ -84,7 +84,7 @@ def test_absurd_shapes_in_a_small_file_are_not_unpacked(tmp_path):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         dataset = file.create_dataset("snspd", (2**21, 256), "i1", chunks=(2**21, 256), compression="gzip")
         dataset.id.write_direct_chunk((0, 0), b"never unpacked")
-    with pytest.raises(InputError, match="chunks of more than 256 MiB"):
+    with refused("too_large", "256 MiB"):
         read_traces(tmp_path / "a.h5", sample_rate=RATE)
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file["snspd"] = CODES
@@ -92,14 +92,14 @@ def test_absurd_shapes_in_a_small_file_are_not_unpacked(tmp_path):
         zeros = zlib.compress(bytes(2**20))
         for start in range(0, 2**27, 2**20):
             dataset.id.write_direct_chunk((start,), zeros)
-    with pytest.raises(InputError, match="since_click must hold one value for each record"):
+    with refused("bad_field", "since_click"):
         read_traces(tmp_path / "a.h5", sample_rate=RATE)
 
 
 def test_an_array_for_each_record_is_not_compared_with_every_other(tmp_path, monkeypatch):
-    searched, notes_for = [], tree.Tree.notes_for
+    searched, notes_for = [], guess_arrays._notes_for
     monkeypatch.setattr(
-        tree.Tree, "notes_for", lambda *given: searched.append(notes_for(*given)) or searched[-1]
+        guess_arrays, "_notes_for", lambda *given: searched.append(notes_for(*given)) or searched[-1]
     )
     arrays = {f"trace{number}": record for number, record in enumerate(CODES)}
     np.savez(tmp_path / "a.npz", fs=RATE, **arrays, **{f"bias{number}": 1.5 for number in range(50)})

@@ -3,10 +3,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from problems import refused
+from recording_files import warned_only
 
 from snspd_pnr import (
-    InputError,
-    PnrWarning,
     inspect_recording,
     read_detectors,
     read_traces,
@@ -32,46 +32,46 @@ def recorded(records=50, names=PAIR):
 def test_each_detectors_fields_survive_a_file(records, names, suffix, tmp_path):
     made = recorded(records, names)
     made = {
-        name: replace(one, trigger_offset_ps=np.full(records, at), trigger_time_s=np.arange(records))
-        for at, (name, one) in enumerate(made.items())
+        name: replace(traces, trigger_offset_ps=np.full(records, at), trigger_time_s=np.arange(records))
+        for at, (name, traces) in enumerate(made.items())
     }
     write_traces(path := tmp_path / f"a{suffix}", made)
     back = read_detectors(path)
     assert list(back) == names
     assert back[names[0]].snspd_offset != back[names[1]].snspd_offset
-    for name, one in made.items():
+    for name, traces in made.items():
         for read in back[name], read_traces(path, snspd=name):
             for key in ARRAYS:
-                assert_array_equal(getattr(read, key)[:], getattr(one, key), key)
-            assert all(getattr(read, key) == getattr(one, key) for key in (*SETTINGS, "snspd_range"))
-    with pytest.raises(InputError, match=r"holds the detectors .* Choose with --snspd"):
+                assert_array_equal(getattr(read, key)[:], getattr(traces, key), key)
+            assert all(getattr(read, key) == getattr(traces, key) for key in (*SETTINGS, "snspd_range"))
+    with refused("unclear_channels", *names, "--snspd"):
         read_traces(path)
 
 
 @pytest.mark.parametrize("names", [["a", "a_mu"], ["a", "sample_rate"], ["a", "b_since_click"]])
 def test_a_name_that_is_a_field_is_not_written(names, tmp_path):
-    with pytest.raises(InputError, match="would mean two things"):
+    with refused("bad_name", names[1]):
         write_traces(tmp_path / "a.npz", recorded(3, names))
 
 
 def test_the_time_since_a_click_is_not_lent_to_another_channel(tmp_path):
-    one, other = recorded().values()
-    write_traces(tmp_path / "a.npz", one, extra={"other": other.snspd})
+    traces, other = recorded().values()
+    write_traces(tmp_path / "a.npz", traces, extra={"other": other.snspd})
     back = read_detectors(tmp_path / "a.npz", ["snspd", "other"], records_in="rows")
-    assert_array_equal(back["snspd"].since_click, one.since_click)
+    assert_array_equal(back["snspd"].since_click, traces.since_click)
     assert back["other"].since_click is None
 
 
 def test_a_file_for_each_channel(tmp_path):
-    one, other = recorded().values()
-    for tag, samples in {"C1": one.sync, "C2": one.snspd, "C3": other.snspd}.items():
+    traces, other = recorded().values()
+    for tag, samples in {"C1": traces.sync, "C2": traces.snspd, "C3": other.snspd}.items():
         np.save(tmp_path / f"{tag}run.npy", samples)
     options = {"sync": "C1", "sample_rate": 5e9, "records_in": "rows"}
     back = read_detectors(tmp_path, ["signal=C3", "2"], **options)
     assert_array_equal(back["signal"].snspd[:], other.snspd)
     assert_array_equal(read_detectors(tmp_path, ["ch2"], **options)["ch2"].snspd[:], back["ch2"].snspd[:])
     for source in tmp_path, tmp_path / "C1run.npy":
-        with pytest.raises(InputError, match="same channel"):
+        with refused("same_channel"):
             read_detectors(source, ["a=C2", "b=C2run.npy"], **options)
 
 
@@ -81,31 +81,31 @@ def test_a_continuous_capture_is_cut_at_the_same_pulses_for_all(tmp_path):
     piece = DetectorStream(detectors, mu=2, laser_rate=5e6).read(100_000)
     piece = piece.between(round(piece.times[0]) - 200, round(piece.times[-2]) + 385)
     np.savez(tmp_path / "a.npz", sync=piece.sync, sample_rate=5e9, **piece.snspds)
-    with pytest.warns(PnrWarning, match="cut into"):
+    with warned_only("cut_into_records"):
         back = read_detectors(tmp_path / "a.npz", list(detectors))
-    for name, one in back.items():
-        assert_array_equal(one.snspd[:].max(axis=1) > 5000, piece.absorbed[name][1:] > 0)
+    for name, traces in back.items():
+        assert_array_equal(traces.snspd[:].max(axis=1) > 5000, piece.absorbed[name][1:] > 0)
 
 
 @pytest.mark.parametrize(
     ("change", "said"),
     [
-        (lambda one: one[1:], "number"),
-        (lambda one: one[::-1], "their sync channel"),
-        (lambda one: replace(one, sync=None), "their sync channel"),
-        (lambda one: replace(one, sample_rate=1e9), "sample rate"),
+        (lambda traces: traces[1:], "50 and 49"),
+        (lambda traces: traces[::-1], "sync channel"),
+        (lambda traces: replace(traces, sync=None), "sync channel"),
+        (lambda traces: replace(traces, sample_rate=1e9), "1e+09"),
     ],
 )
 def test_records_of_other_pulses_are_refused(change, said):
     made = recorded()
-    with pytest.raises(InputError, match=f"herald and signal differ in {said}"):
+    with refused("unpaired_records", "herald", "signal", said):
         read_detectors(made | {"signal": change(made["signal"])})
 
 
 def test_a_channel_lends_its_name_unless_it_is_files():
     assert list(named_channels(["C2", "Channel 3", 4, "x=Channel 1"])) == ["C2", "Channel_3", "ch4", "x"]
     for files in ("a.npy", "left*"):
-        with pytest.raises(InputError, match="needs a name"):
+        with refused("bad_name", files):
             named_channels([files, "C2"])
 
 
@@ -128,7 +128,7 @@ def test_channels_go_by_name_or_else_in_order(given, channels):
     "given", ["herald", ["signal", "C2"], ["herald"] * 2, ["idler=C2", "C3"], list("123")]
 )
 def test_channels_that_could_be_mixed_up_are_refused(given):
-    with pytest.raises(InputError, match="--snspd herald=CHANNEL --snspd signal=CHANNEL"):
+    with refused("unclear_channels", "--snspd herald=CHANNEL --snspd signal=CHANNEL"):
         channels_for(PAIR, given)
 
 
@@ -136,8 +136,18 @@ def test_channels_that_could_be_mixed_up_are_refused(given):
 def test_a_second_detector_beside_snspd_is_listed_and_read_only_on_request(tmp_path):
     (herald, signal), path = recorded().values(), tmp_path / "two.npz"
     np.savez(path, snspd=herald.snspd, snspd2=signal.snspd, labels=np.arange(50), sample_rate=5e9)
-    assert [one.name for one in inspect_recording(path).channels] == ["snspd", "snspd2"]
+    assert [channel.name for channel in inspect_recording(path).channels] == ["snspd", "snspd2"]
     assert read_traces(path).sync is None
     for several in (["snspd", "snspd2"], [1, 2], {"a": "snspd", "b": "snspd2"}):
-        with pytest.raises(InputError, match="use read_detectors"):
+        with refused("bad_option", "read_detectors"):
             read_traces(path, snspd=several, records_in="rows")
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_further_array_in_our_file_can_be_the_sync_or_a_second_continuous_capture(tmp_path):
+    snspd, other = np.random.default_rng(0).integers(-99, 99, (2, 40, 50))
+    np.savez(tmp_path / "a.npz", snspd=snspd, laser=other, sample_rate=5e9)
+    assert_array_equal(read_traces(tmp_path / "a.npz", sync="laser").sync[:], other)
+    np.savez(tmp_path / "b.npz", snspd=snspd.ravel(), other=other.ravel(), sample_rate=5e9)
+    back = read_detectors(tmp_path / "b.npz", ["snspd", "other"], record_length=50)
+    assert_array_equal([back["snspd"].snspd[:], back["other"].snspd[:]], [snspd, other])

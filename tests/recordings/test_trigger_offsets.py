@@ -6,10 +6,10 @@ import pytest
 import recording_files as files
 import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal
-from recording_files import RATE, volts
+from problems import refused
+from recording_files import RATE, volts, warned_only
 
 from snspd_pnr.recordings import inspect_recording, read_traces, write_traces
-from snspd_pnr.support.errors import InputError, PnrWarning
 from snspd_pnr.waveforms.traces import Traces
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -73,17 +73,21 @@ def test_traces_take_any_numbers_and_slice_them():
         assert (offsets.dtype, offsets.tolist()) == (np.float64, [-900, -1000])
 
 
-@pytest.mark.parametrize("bad", [0.0, [0] * 5, [[0]] * 6, [np.nan] * 6, ["1"] * 6, [1j] * 6, [[0], [0, 1]]])
-def test_traces_refuse_other_offsets(bad):
-    with pytest.raises(InputError, match="trigger_offset_ps"):
+@pytest.mark.parametrize(
+    ("code", "bad"),
+    [("wrong_type", bad) for bad in (0.0, [[0]] * 6, ["1"] * 6, [1j] * 6, [[0], [0, 1]])]
+    + [("bad_field", [0] * 5), ("bad_field", [np.nan] * 6)],
+)
+def test_traces_refuse_other_offsets(code, bad):
+    with refused(code, "trigger_offset_ps"):
         Traces(snspd=CODES, sample_rate=RATE, trigger_offset_ps=bad)
 
 
 @each_format
-@pytest.mark.parametrize("each", [6, 2, 1])
-def test_offsets_are_read_and_joined(write, each, tmp_path):
-    for at in range(0, 6, each):
-        write(tmp_path, CODES[at : at + each], OFFSETS_PS[at : at + each], f"a{at}")
+@pytest.mark.parametrize("per_file", [6, 2, 1])
+def test_offsets_are_read_and_joined(write, per_file, tmp_path):
+    for at in range(0, 6, per_file):
+        write(tmp_path, CODES[at : at + per_file], OFFSETS_PS[at : at + per_file], f"a{at}")
     traces = read_traces(tmp_path, records_in="rows")
     assert_array_equal(traces.snspd[:], volts(CODES))
     assert_allclose(traces.trigger_offset_ps, OFFSETS_PS)
@@ -117,7 +121,7 @@ def test_lecroys_first_template(count, tmp_path):
 
 
 def test_a_summary_frame_has_no_offset(tmp_path):
-    with pytest.warns(PnrWarning, match="summary"):
+    with warned_only("records_left_out"):
         traces = read_traces(tektronix(tmp_path, CODES, OFFSETS_PS, summary=True))
     assert_allclose(traces.trigger_offset_ps, OFFSETS_PS)
 
@@ -150,7 +154,7 @@ def test_swapping_our_channels_moves_the_first_sample(sync, tmp_path):
 def test_offsets_of_only_some_files_are_left_out(tmp_path):
     npz(tmp_path, CODES, OFFSETS_PS, "a1", since_click=np.arange(6))
     write_traces(tmp_path / "a2.npz", Traces(snspd=volts(CODES), sample_rate=RATE))
-    with pytest.warns(PnrWarning, match=r"a2\.npz: trigger_offset_ps is missing"):
+    with warned_only("field_left_out", "a2.npz", "trigger_offset_ps"):
         traces = read_traces(tmp_path)
     assert traces.trigger_offset_ps is None
     assert traces.since_click.tolist() == [*range(6), *[-1] * 6]
@@ -169,13 +173,13 @@ def test_a_flat_array_keeps_an_offset_for_each_of_its_records(tmp_path):
 
 def test_cutting_leaves_out_the_long_records_offset(tmp_path):
     train = 1000 * (np.arange(4000) % 100 < 5)[None]
-    with pytest.warns(PnrWarning, match="cut into"):
+    with warned_only("cut_into_records"):
         traces = read_traces(npz(tmp_path, train, OFFSETS_PS[:1], sync=volts(train)))
     assert traces.trigger_offset_ps is None
 
 
-def assert_read_without_offsets(path, cause):
-    with pytest.warns(PnrWarning, match=cause) as said:
+def assert_read_without_offsets(path, fact):
+    with warned_only("field_left_out", fact) as said:
         traces = read_traces(path, records_in="rows")
         assert inspect_recording(path, records_in="rows").trigger_offset_spread_ps is None
     assert [path.name in str(warning.message) for warning in said] == [True, True]
@@ -185,11 +189,11 @@ def assert_read_without_offsets(path, cause):
 
 @each_format
 @pytest.mark.parametrize(
-    ("value", "cause"),
-    [(np.nan, "NaN"), (-np.inf, "infinite"), (1e30, "large"), (1e6, "longer than a record")],
+    ("value", "fact"),
+    [(np.nan, "NaN"), (-np.inf, "NaN"), (1e30, "NaN"), (1e6, "1e+06 ps")],
 )
-def test_damaged_offsets_are_left_out(write, value, cause, tmp_path):
-    assert_read_without_offsets(write(tmp_path, CODES, np.r_[OFFSETS_PS[:5], value]), cause)
+def test_damaged_offsets_are_left_out(write, value, fact, tmp_path):
+    assert_read_without_offsets(write(tmp_path, CODES, np.r_[OFFSETS_PS[:5], value]), fact)
 
 
 @pytest.mark.parametrize("write", [npz, hdf5])
@@ -199,7 +203,7 @@ def test_offsets_of_another_shape_are_left_out(write, shape, tmp_path):
     if write is hdf5 and shape == (0,):  # an empty dataset counts as none
         assert read_traces(path).trigger_offset_ps is None
     else:
-        assert_read_without_offsets(path, "one number for each record")
+        assert_read_without_offsets(path, " 6 ")
 
 
 @pytest.mark.parametrize("size", [0, 7, 80, 112])
@@ -335,7 +339,7 @@ def test_time_that_runs_on_gives_trigger_times_and_no_offsets(tmp_path):
     assert_allclose(traces.trigger_time_s, starts_ns * 1e-9, atol=1e-15)
 
 
-@pytest.mark.parametrize("values", [np.arange(6.0), OFFSETS_PS])
+@pytest.mark.parametrize("values", [np.arange(6.0), OFFSETS_PS, 200.0 * np.arange(6)])
 def test_other_times_of_the_records_do_not_turn_them(values, tmp_path):
     write_traces(tmp_path / "a.npz", Traces(snspd=CODES, sample_rate=RATE), extra={"delay_ps": values})
     assert_array_equal(read_traces(tmp_path).snspd[:], CODES)

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 import recording_files as files
 from numpy.testing import assert_allclose, assert_array_equal
-from recording_files import RATE, volts
+from problems import refused
+from recording_files import RATE, volts, warned_only
 
 from snspd_pnr.recordings import read_detectors, read_traces, write_traces
-from snspd_pnr.support.errors import InputError, PnrWarning
 from snspd_pnr.waveforms.traces import Traces, decimated
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -102,14 +102,14 @@ def test_a_file_of_one_record_needs_no_time(tmp_path):
     (tmp_path / "a2.trc").write_bytes(files.lecroy_bytes(CODES[:1]))
     assert_allclose(read_traces(tmp_path).trigger_time_s, [*TIMES_S, 8.5])
     lecroy(tmp_path / "a3.trc", np.zeros(6))
-    with pytest.warns(PnrWarning, match=r"a3\.trc: trigger_time_s is missing"):
+    with warned_only("field_left_out", "a3.trc", "trigger_time_s"):
         assert read_traces(tmp_path).trigger_time_s is None
 
 
 def test_selecting_and_decimating_keep_the_times():
     assert_array_equal(TRACES[[4, 1]].trigger_time_s, TIMES_S[[4, 1]])
     assert_array_equal(decimated(TRACES, 2, CODES[:, ::2], None, 100.0).trigger_time_s, TIMES_S)
-    with pytest.raises(InputError, match="trigger_time_s"):
+    with refused("bad_field", "trigger_time_s"):
         Traces(snspd=CODES, sample_rate=RATE, trigger_time_s=[np.nan] * 6)
 
 
@@ -139,7 +139,7 @@ def test_cut_records_have_the_times_of_their_sync_edges(stated_s, second_row_s, 
     train = np.tile(1000 * ((np.arange(4000) - 30) % 100 < 5), (2, 1))
     capture = Traces(snspd=train, sync=train, sample_rate=RATE, trigger_time_s=stated_s)
     write_traces(tmp_path / "a.npz", capture)
-    with pytest.warns(PnrWarning, match="cut into"):
+    with warned_only("cut_into_records"):
         traces = read_traces(tmp_path / "a.npz", cut=True, pretrigger=10, record_length=50)
     edges_s = np.arange(30, 4000, 100) / RATE
     assert_allclose(traces.trigger_time_s, [*edges_s, *edges_s + second_row_s], rtol=0, atol=1e-13)

@@ -1,9 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+from problems import refused
 
 from snspd_pnr.support.arguments import as_numbers, require_type
-from snspd_pnr.support.errors import InputError
 
 ROWS = [[1, 2], [3, 4]]
 
@@ -19,12 +19,12 @@ def test_whole_numbers_stay_whole(table):
     [None, "1 2", [1, 2], [[1], [2, 3]], [["1"]], np.eye(2) * 1j, pd.DataFrame([[1, None]], dtype="Int16")],
 )
 def test_anything_else_is_refused_by_name(wrong):
-    with pytest.raises(InputError, match="the samples"):
+    with refused("wrong_type", "the samples"):
         as_numbers(wrong, "the samples", 2)
 
 
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_whole_number_beyond_any_float_is_refused_by_name(sign):
     assert require_type(sign * 10**300, float | None, "delay_ns") == sign * 10**300
-    with pytest.raises(InputError, match="delay_ns is too large"):
+    with refused("too_large", "delay_ns"):
         require_type(sign * 10**400, float | None, "delay_ns")

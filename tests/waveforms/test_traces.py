@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
+from problems import refused
 
 from snspd_pnr import (
     Digitizer,
@@ -48,6 +49,7 @@ def path(tmp_path_factory):
 
 @pytest.mark.parametrize("index", INDICES, ids=range(len(INDICES)))
 @pytest.mark.parametrize("where", ["memory", "disk", "worked out"])
+@pytest.mark.quick
 def test_a_selection_takes_each_records_own_values_along(where, index, path):
     whole = RUN if where == "memory" else read_traces(path)
     if where == "worked out":  # each record's sampling phase depends on its number in the whole
@@ -81,7 +83,7 @@ def test_a_selection_reads_nothing_until_used_and_then_only_what_is_near():
 )
 def test_another_index_is_refused(index, path):
     for traces in (RUN, read_traces(path)):
-        with pytest.raises(InputError, match="this index does not fit"):
+        with refused("bad_index", 200):
             traces[index]
 
 
@@ -102,19 +104,22 @@ def test_lists_and_dataframes_give_the_same_recording(form):
 
 
 @pytest.mark.parametrize(
-    ("key", "wrong"),
+    ("code", "key", "wrong"),
     [
-        *(("snspd", wrong) for wrong in (None, "run.npy", CODES[0], [[1, 2], [3]], RUN, CODES > 0)),
-        *(("sample_rate", wrong) for wrong in (None, "5e9", [5e9])),
-        ("sync", CODES[1:]),
-        ("mu", "bright"),
-        ("snspd_offset", 1.5),
-        ("since_click", [1, 2]),
-        ("sync_range", [1, 2, 3]),
+        *(
+            ("wrong_type", "snspd", wrong)
+            for wrong in (None, "run.npy", CODES[0], [[1, 2], [3]], RUN, CODES > 0)
+        ),
+        *(("wrong_type", "sample_rate", wrong) for wrong in (None, "5e9", [5e9])),
+        ("bad_field", "sync", CODES[1:]),
+        ("wrong_type", "mu", "bright"),
+        ("bad_field", "snspd_offset", 1.5),
+        ("bad_field", "since_click", [1, 2]),
+        ("bad_field", "sync_range", [1, 2, 3]),
     ],
 )
-def test_a_wrong_field_is_named(key, wrong):
-    with pytest.raises(InputError, match=key):
+def test_a_wrong_field_is_named(code, key, wrong):
+    with refused(code, key):
         replace(RUN, **{key: wrong})
 
 
@@ -123,7 +128,7 @@ def test_files_serve_wherever_traces_do(path, tmp_path):
         write_traces(tmp_path / "copy.h5", source, extra=pd.DataFrame({"clicked": MASK}), overwrite=True)
         assert_array_equal(read_traces(tmp_path / "copy.h5").snspd[:], CODES)
         assert inspect_recording(source).channels[0].records == 200
-        assert [len(one) for one in read_recordings(source, source)] == [200, 200]
+        assert [len(traces) for traces in read_recordings(source, source)] == [200, 200]
 
 
 @pytest.mark.parametrize("wrong", [None, 3, CODES, CODES.tolist(), pd.DataFrame(CODES), {1: 2}], ids=type)
@@ -141,10 +146,16 @@ def test_a_wrong_type_gets_an_input_error(wrong, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "option", [{"sample_rate": "5e9"}, {"record_length": 2.5}, {"cut": "no"}, {"mu": "1"}]
+    ("code", "option"),
+    [
+        ("wrong_type", {"sample_rate": "5e9"}),
+        ("bad_option", {"record_length": 2.5}),
+        ("bad_option", {"cut": "no"}),
+        ("wrong_type", {"mu": "1"}),
+    ],
 )
-def test_an_option_of_a_wrong_type_is_refused(option, path):
-    with pytest.raises(InputError, match=next(iter(option)).replace("_", ".")):
+def test_an_option_of_a_wrong_type_is_refused(code, option, path):
+    with refused(code, *option):
         read_traces(path, **option)
 
 
@@ -165,5 +176,5 @@ def test_the_plot_counts_time_from_the_trigger():
 
 def test_an_empty_selection_cannot_be_drawn_or_inspected():
     for call in (lambda traces: traces.plot(Figure().add_subplot()), inspect_recording):
-        with pytest.raises(InputError, match="holds no samples"):
+        with refused("no_samples"):
             call(RUN[:0])

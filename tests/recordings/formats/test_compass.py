@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from recording_files import compass_bytes, compass_events, compass_text
+from problems import refused
+from recording_files import compass_bytes, compass_events, compass_text, warned_only
 
 from snspd_pnr.recordings import inspect_recording, read_traces
-from snspd_pnr.support.errors import InputError, PnrWarning
 
 pytestmark = pytest.mark.filterwarnings("error")
 SNSPD, SYNC = np.random.default_rng(0).integers(1000, 9999, (2, 6, 20))
@@ -46,14 +46,14 @@ def test_events_are_sorted_into_channels(form, tmp_path):
 @pytest.mark.parametrize("lost", [[2], [2, 9], [0, 11]])
 def test_channels_that_triggered_apart_are_not_paired(write, lost, tmp_path):
     data = write([event for at, event in enumerate(EVENTS) if at not in lost])
-    with pytest.raises(InputError, match="did not always trigger together"):
+    with refused("unpaired_records", "CH0", "CH1"):
         read(tmp_path, data)
     assert_array_equal(read(tmp_path, data, sync="none").snspd[:], np.delete(SNSPD, lost[0] // 2, axis=0))
 
 
 @each_kind
 def test_a_run_that_was_killed_keeps_its_whole_events(write, tmp_path):
-    with pytest.warns(PnrWarning, match="cut short inside event 12|read only as far"):
+    with warned_only("cut_short", "event 12", also=["records_left_out"]):
         traces = read(tmp_path, write(EVENTS)[:-15])
     assert_array_equal([traces.snspd[:], traces.sync[:]], [SNSPD[:5], SYNC[:5]])
     assert len(traces.trigger_time_s) == 5
@@ -62,18 +62,18 @@ def test_a_run_that_was_killed_keeps_its_whole_events(write, tmp_path):
 def test_text_that_ends_inside_its_last_sample_loses_only_that_event(tmp_path):
     text = TEXT.rstrip().encode()
     assert_array_equal(read(tmp_path, text).sync[:], SYNC)
-    with pytest.warns(PnrWarning, match="cut short inside event 12|read only as far"):
+    with warned_only("cut_short", "event 12", also=["records_left_out"]):
         assert_array_equal(read(tmp_path, text[:-1]).sync[:], SYNC[:5])
 
 
 def test_an_event_that_a_spreadsheet_has_spoilt_is_no_remark(tmp_path):
-    with pytest.raises(InputError, match="line 2 "):
+    with refused("bad_line", "line 2 "):
         read(tmp_path, TEXT.replace("\n0;", "\n#DIV/0!;", 1).encode())
 
 
 @each_kind
 def test_records_of_two_lengths_are_refused(write, tmp_path):
-    with pytest.raises(InputError, match=r"event 4 has another length|line 5 "):
+    with refused(*(("damaged", "event 4 ") if write is compass_bytes else ("bad_line", "line 5 "))):
         read(tmp_path, write([*EVENTS[:3], (0, 1, 5, 0, SYNC[0, :12]), *EVENTS[4:]]))
 
 
@@ -92,11 +92,11 @@ def test_a_run_with_files_for_each_channel(tmp_path):
         names, *lines = compass_text(EVENTS[channel::2]).splitlines(keepends=True)
         (tmp_path / f"DataR_CH{channel}@DT5730_run.CSV").write_text("".join([names, *lines[:4]]))
         (tmp_path / f"DataR_CH{channel}@DT5730_run_1.CSV").write_text("".join(lines[4:]))
-    with pytest.warns(PnrWarning, match="records of one channel"):
+    with warned_only("assumed_one_channel"):
         traces = read_traces(tmp_path, sample_rate=5e8, snspd="CH1", sync="CH0")
     assert_array_equal([traces.snspd[:], traces.sync[:]], [SYNC, SNSPD])
     (tmp_path / "DataR_CH0@DT5730_run.CSV").unlink()
-    with pytest.raises(InputError, match="first file beside it"):
+    with refused("missing_file", "run_1.CSV"):
         read_traces(tmp_path / "DataR_CH0@DT5730_run_1.CSV")
 
 
@@ -106,7 +106,7 @@ def test_a_run_with_files_for_each_channel(tmp_path):
     ids=["binary", "text"],
 )
 def test_a_list_without_waveforms_is_named(data, tmp_path):
-    with pytest.raises(InputError, match="CoMPASS list without waveforms"):
+    with refused("unsupported_format", "CoMPASS"):
         read(tmp_path, data)
 
 

@@ -13,13 +13,15 @@ import pytest
 import recording_files as files
 import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal
-from recording_files import RATE, WRITERS, volts
+from problems import refused
+from recording_files import RATE, WRITERS, volts, warned_only
 
 from snspd_pnr.calibration.calibrate import calibrate
 from snspd_pnr.host.classify import classify
-from snspd_pnr.recordings import archive, inspect_recording, read_traces
+from snspd_pnr.recordings import inspect_recording, read_traces
+from snspd_pnr.recordings.formats import input_file
 from snspd_pnr.sim.detector import synthesize
-from snspd_pnr.support.errors import InputError, PnrWarning
+from snspd_pnr.support.errors import InputError
 from snspd_pnr.waveforms.traces import Traces
 
 pytestmark = pytest.mark.filterwarnings("error::snspd_pnr.support.errors.PnrWarning")
@@ -28,6 +30,7 @@ SNSPD, SYNC = np.random.default_rng(0).integers(-30000, 30000, (2, 12, 20), np.i
 
 
 @each_writer
+@pytest.mark.quick
 def test_every_format_gives_its_samples(write, tmp_path):
     source, options = write(tmp_path, SNSPD, SYNC)
     traces = read_traces(source, **options)
@@ -93,7 +96,7 @@ def test_three_saved_forms_of_a_real_waveform_agree(shared):
 
 
 def test_a_real_header_without_data_is_refused(shared):
-    with pytest.raises(InputError, match="cut short"):
+    with refused("cut_short", "header.trc"):
         read_traces(shared / "recordings/lecroy/header.trc")
 
 
@@ -131,7 +134,7 @@ def test_lecroy_records_that_are_not_samples_are_refused_by_their_type(number, k
     if kind is None:
         assert_array_equal(read_traces(tmp_path / "a.trc").snspd[:], volts(SNSPD))
     else:
-        with pytest.raises(InputError, match=f"record type is '{kind}"):
+        with refused("unsupported_format", kind):
             read_traces(tmp_path / "a.trc")
 
 
@@ -145,7 +148,7 @@ def test_fastframe_frames_without_a_description_are_like_the_first(tmp_path):
 
 def test_a_fastframe_summary_is_not_a_record(tmp_path):
     (tmp_path / "a.wfm").write_bytes(files.tektronix_bytes(SNSPD, version=2, summary=True))
-    with pytest.warns(PnrWarning, match="summary"):
+    with warned_only("records_left_out", "a.wfm"):
         assert_array_equal(read_traces(tmp_path / "a.wfm").snspd[:], volts(SNSPD))
 
 
@@ -159,16 +162,18 @@ def test_keysight_layout_with_other_header_sizes(mark, header_bytes, tmp_path):
 
 def test_keysight_waveforms_without_labels_are_separate_channels(tmp_path):
     (tmp_path / "a.bin").write_bytes(files.keysight_bytes({"": SNSPD[:1], " ": SYNC[:1]}))
-    assert [(one.name, one.records) for one in inspect_recording(tmp_path / "a.bin").channels] == [
+    assert [
+        (channel.name, channel.records) for channel in inspect_recording(tmp_path / "a.bin").channels
+    ] == [
         ("1", 1),
         ("2", 1),
     ]
 
 
-@pytest.mark.parametrize(("length", "cause"), [(None, "needs --record-length"), (19, "records of 81 bytes")])
-def test_record_headers_need_the_right_record_length(length, cause, tmp_path):
+@pytest.mark.parametrize(("length", "fact"), [(None, "--record-header-bytes"), (19, " 81")])
+def test_record_headers_need_the_right_record_length(length, fact, tmp_path):
     path, options = files.raw_with_record_headers(tmp_path, SNSPD, SYNC)
-    with pytest.raises(InputError, match=cause):
+    with refused("wrong_layout", "--record-length", fact):
         read_traces(path, **options | {"record_length": length})
 
 
@@ -176,7 +181,7 @@ def test_a_missing_keysight_segment_is_refused(tmp_path):
     path, options = files.keysight_hdf5(tmp_path, SNSPD, SYNC)
     with h5py.File(path, "r+") as file:
         del file["Waveforms/Channel 1/Channel 1 Seg7Data"]
-    with pytest.raises(InputError, match="lacks segments"):
+    with refused("damaged", "Channel 1", 11):
         read_traces(path, **options)
 
 
@@ -186,7 +191,7 @@ def test_hdf5_that_was_never_written_is_not_read_as_zeros(chunks, tmp_path):
         dataset = file.create_dataset("snspd", (10**9, 512), "i2", chunks=chunks)
         if chunks:
             dataset[:100] = 1
-    with pytest.raises(InputError, match="never written"):
+    with refused("never_written", "/snspd"):
         read_traces(tmp_path / "a.h5", sample_rate=RATE)
 
 
@@ -218,13 +223,14 @@ def test_records_that_were_never_filled_are_refused(kind, unwritten, tmp_path):
     codes = SNSPD.copy()
     codes[unwritten] = 0
     path, options = preallocated(tmp_path, kind, codes)
-    with pytest.raises(InputError, match=r"never written: record (4|6|11) "):
+    with refused("never_written", path.name) as caught:
         read_traces(path, sample_rate=RATE, **options).snspd[:, 3:5]
+    assert any(f" {row} " in str(caught.value) for row in range(12)[unwritten])
 
 
 @pytest.mark.parametrize("filled", [np.arange(12) < 6, np.arange(12) != 6])
 def test_an_array_in_memory_that_was_never_filled_is_refused(filled):
-    with pytest.raises(InputError, match="never written: record 6 "):
+    with refused("never_written", " 6 "):
         read_traces(Traces(snspd=SNSPD * filled[:, None], sample_rate=RATE))
 
 
@@ -253,7 +259,7 @@ def test_empty_records_among_nearly_empty_ones_are_real(tmp_path):
 def test_a_quiet_adcs_unwritten_end_is_refused(kind, quieter, tmp_path):
     codes = (fitful_noise(20_000) / quieter).astype(np.int8)
     codes[999, 0], codes[1000:] = 1, 0
-    with pytest.raises(InputError, match="never written: record 1,000 "):
+    with refused("never_written", " 1,000 "):
         read_traces(preallocated(tmp_path, kind, codes)[0], sample_rate=RATE).snspd[:]
 
 
@@ -276,25 +282,25 @@ def siglent_bytes(switches, scale):
 
 
 @pytest.mark.parametrize(
-    ("name", "data", "words"),
+    ("name", "data", "problem"),
     [
-        ("a.wfm", b"\xa5\xa5\x38\0DS2A", "Rigol .wfm.* CSV"),
-        ("a.wfm", b"\x01\xff\xff\xff\xa6\xa5\x38\0", "Rigol .wfm.* CSV"),
-        ("a.wfm", b"\2\0\0\0", "Rigol .wfm.* CSV"),
-        ("a.dat", b"DRS2TIMEB#", "DRS4.* numpy.savez"),
-        ("a.bin", b"TIMEB#", "DRS4.* numpy.savez"),
-        ("a.bin", siglent_bytes(0, 0xD4), "Siglent.* CSV"),
-        ("a.bin", siglent_bytes(8, 0x19C), "Siglent.* CSV"),
-        ("a.root", b"root\0\0\xf3\x6c", "ROOT.* uproot"),
-        ("a.dat", b"SB5Stream_\1\0", "SBench.* pure binary"),
-        ("a.sb6dat", b"\1", "SBench.* pure binary"),
-        ("a.bin", SNSPD.tobytes(), "no format that we know"),
+        ("a.wfm", b"\xa5\xa5\x38\0DS2A", ["unsupported_format", "Rigol .wfm", "CSV"]),
+        ("a.wfm", b"\x01\xff\xff\xff\xa6\xa5\x38\0", ["unsupported_format", "Rigol .wfm", "CSV"]),
+        ("a.wfm", b"\2\0\0\0", ["unsupported_format", "Rigol .wfm", "CSV"]),
+        ("a.dat", b"DRS2TIMEB#", ["unsupported_format", "DRS4", "numpy.savez"]),
+        ("a.bin", b"TIMEB#", ["unsupported_format", "DRS4", "numpy.savez"]),
+        ("a.bin", siglent_bytes(0, 0xD4), ["unsupported_format", "Siglent", "CSV"]),
+        ("a.bin", siglent_bytes(8, 0x19C), ["unsupported_format", "Siglent", "CSV"]),
+        ("a.root", b"root\0\0\xf3\x6c", ["unsupported_format", "ROOT", "uproot"]),
+        ("a.dat", b"SB5Stream_\1\0", ["unsupported_format", "SBench", "pure binary"]),
+        ("a.sb6dat", b"\1", ["unsupported_format", "SBench", "pure binary"]),
+        ("a.bin", SNSPD.tobytes(), ["unknown_format", "--dtype"]),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_formats_that_are_not_read_are_refused_by_name(name, data, words, tmp_path):
+def test_formats_that_are_not_read_are_refused_by_name(name, data, problem, tmp_path):
     (tmp_path / name).write_bytes(data.ljust(4096, b"\0"))
-    with pytest.raises(InputError, match=words):
+    with refused(*problem):
         read_traces(tmp_path / name)
     if not name.endswith(".wfm"):
         assert read_traces(tmp_path / name, dtype="int16", sample_rate=RATE).snspd.shape == (1, 2048)
@@ -312,7 +318,7 @@ def test_such_files_are_named_in_their_folder_too(saved, words, tmp_path):
     for name, data in saved.items():
         (tmp_path / name).write_bytes(data)
     for source in (tmp_path, *tmp_path.iterdir()):
-        with warnings.catch_warnings(action="ignore"), pytest.raises(InputError, match=words):
+        with warnings.catch_warnings(action="ignore"), refused("unsupported_format", words):
             read_traces(source)
 
 
@@ -342,12 +348,12 @@ def test_compressed_files_can_be_sliced_in_any_order(tmp_path):
 @pytest.mark.parametrize("save", [np.savez, np.savez_compressed])
 @pytest.mark.parametrize("checked_at_once", [0, 1 << 25])
 def test_a_flipped_bit_in_an_npz_is_noticed(save, checked_at_once, tmp_path, monkeypatch):
-    monkeypatch.setattr(archive, "CHECKED_BYTES", checked_at_once)
+    monkeypatch.setattr(input_file, "CHECKED_BYTES", checked_at_once)
     save(tmp_path / "a.npz", snspd=np.tile(SNSPD, 50) + np.arange(1000, dtype=np.int16))
     data = bytearray((tmp_path / "a.npz").read_bytes())
     data[len(data) // 2] ^= 1
     (tmp_path / "a.npz").write_bytes(data)
-    with pytest.raises(InputError, match="damaged"):
+    with refused("damaged", "a.npz"):
         read_traces(tmp_path / "a.npz", sample_rate=RATE).snspd[:]
 
 
@@ -361,8 +367,8 @@ def test_headers_that_claim_terabytes_are_refused(tmp_path):
     frames = bytearray(files.tektronix_bytes(SNSPD))
     struct.pack_into("<I", frames, 72, 2**32 - 1)
     (tmp_path / "a.wfm").write_bytes(frames)
-    for name in ("a.npy", "a.npz", "a.wfm"):
-        with pytest.raises(InputError, match=r"cut short|no room"):
+    for name, code in {"a.npy": "cut_short", "a.npz": "cut_short", "a.wfm": "damaged"}.items():
+        with refused(code, name):
             read_traces(tmp_path / name, sample_rate=RATE)
 
 
@@ -371,16 +377,15 @@ def test_a_tdms_name_that_claims_gigabytes_is_refused(tmp_path):
     data = bytearray(path.read_bytes())
     struct.pack_into("<I", data, 32, 4 * 10**9)
     path.write_bytes(data)
-    with pytest.raises(InputError, match="calls for 4,000,000,000 bytes"):
+    with refused("cut_short", "4,000,000,000"):
         read_traces(path, **options)
 
 
 def test_what_nptdms_skips_becomes_a_warning(tmp_path):
     path, options = files.tdms(tmp_path, SNSPD, SYNC)
     path.write_bytes(path.read_bytes().replace(b"\0Linear", b"\0Lineal"))
-    with pytest.warns(PnrWarning) as caught:
+    with warned_only("maybe_damaged", "Lineal", also=["assumed_unit"]):
         assert read_traces(path, **options).unit == "codes"
-    assert "Unsupported scale type: Lineal" in str(caught[0].message)
 
 
 def test_nothing_is_unpickled(tmp_path):
@@ -391,8 +396,8 @@ def test_nothing_is_unpickled(tmp_path):
     np.save(tmp_path / "a.npy", np.array([Trap()]))
     np.savez(tmp_path / "a.npz", snspd=np.array([Trap()]))
     (tmp_path / "b.npy").write_bytes(pickle.dumps(Trap()))
-    for name in ("a.npy", "a.npz", "b.npy"):
-        with pytest.raises(InputError, match=r"never unpickle|no valid NumPy header"):
+    for name, code in {"a.npy": "not_numbers", "a.npz": "not_numbers", "b.npy": "damaged"}.items():
+        with refused(code, name):
             read_traces(tmp_path / name)
     np.savez(tmp_path / "b.npz", snspd=SNSPD, sample_rate=RATE, notes=np.array([Trap()]))
     assert_array_equal(read_traces(tmp_path / "b.npz").snspd[:], SNSPD)
@@ -401,7 +406,7 @@ def test_nothing_is_unpickled(tmp_path):
 
 def test_a_newer_format_version_is_refused(tmp_path):
     np.savez(tmp_path / "a.npz", snspd=SNSPD, sample_rate=RATE, format_version=5)
-    with pytest.raises(InputError, match="Upgrade"):
+    with refused("newer_version", "a.npz", 5):
         read_traces(tmp_path / "a.npz")
 
 
@@ -409,5 +414,5 @@ def test_a_file_that_changes_while_in_use_is_refused(tmp_path):
     path, _ = files.own_npz(tmp_path, SNSPD, SYNC)
     traces = read_traces(path)
     np.savez(path, snspd=SNSPD[:5])
-    with pytest.raises(InputError, match="changed"):
+    with refused("file_changed", "run.npz"):
         traces.snspd[:2]

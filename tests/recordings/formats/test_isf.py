@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from recording_files import RATE, isf_bytes, volts
+from problems import refused
+from recording_files import RATE, isf_bytes, volts, warned_only
 
 from snspd_pnr.recordings import inspect_recording, read_traces
-from snspd_pnr.recordings.formats import isf, spool
-from snspd_pnr.support.errors import InputError, PnrWarning
+from snspd_pnr.recordings.formats import input_file, tektronix
 
 pytestmark = pytest.mark.filterwarnings("error::snspd_pnr.support.errors.PnrWarning")
 CODES = np.random.default_rng(0).integers(-126, 127, (3, 40))
@@ -63,12 +63,12 @@ def test_one_answer_for_two_sources_gives_two_channels(tmp_path):
 
 
 def test_frames_that_the_preamble_does_not_count_are_records_with_a_warning(tmp_path):
-    with pytest.warns(PnrWarning, match="3 times as long"):
+    with warned_only("assumed_records", " 3 "):
         assert_array_equal(read(tmp_path, isf_bytes(CODES)).snspd[:], volts(CODES))
 
 
 def test_an_envelope_beside_the_samples_is_left_out(tmp_path):
-    with pytest.warns(PnrWarning, match="envelope"):
+    with warned_only("records_left_out"):
         traces = read(tmp_path, ONE + isf_bytes(CODES[1], PT_Fmt="ENV"))
     assert_array_equal(traces.snspd[:], volts(CODES[:1]))
 
@@ -78,8 +78,8 @@ def test_a_coarsely_printed_origin_is_no_trigger_offset(tmp_path):
 
 
 def test_a_long_text_curve_is_parsed_in_pieces(tmp_path, monkeypatch):
-    monkeypatch.setattr(isf, "TEXT_BYTES", 7)
-    monkeypatch.setattr(spool, "IN_MEMORY_BYTES", 100)
+    monkeypatch.setattr(tektronix, "TEXT_BYTES", 7)
+    monkeypatch.setattr(input_file, "IN_MEMORY_BYTES", 100)
     traces = read(tmp_path, b"\n".join(isf_bytes(record, text=True) for record in CODES) + b"\n")
     assert_array_equal(traces.snspd[:], volts(CODES))
 
@@ -87,29 +87,34 @@ def test_a_long_text_curve_is_parsed_in_pieces(tmp_path, monkeypatch):
 def test_a_text_curve_that_ends_inside_a_number_is_refused(tmp_path):
     whole = isf_bytes(np.append(CODES[0], 123), text=True)
     assert read(tmp_path, whole).snspd[0, -1] == volts(123)
-    with pytest.raises(InputError, match="ends in 12 "):
+    with refused("cut_short", " 12 "):
         read(tmp_path, whole[:-1])
 
 
 REFUSED = {
-    "peak detect": (isf_bytes(CODES[0], PT_Fmt="ENVELOPE"), "envelope"),
-    "spectrum": (isf_bytes(CODES[0], XUNit='"Hz"'), "spectrum"),
-    "digital": (isf_bytes(CODES[0], YUNit='"State"'), "digital"),
-    "no scale": (isf_bytes(CODES[0], YMUlt=None), "YMULT"),
-    "no byte order": (isf_bytes(CODES[0], BYT_Or=None), "BYT_OR"),
-    "other length": (isf_bytes(CODES[0], NR_Pt=41), "41 points"),
-    "empty cell": (isf_bytes(np.array([1, 2, 3]), text=True).replace(b",2,", b",,") + b"\n", "holds 2,"),
-    "cut in the curve": (ONE[:-1], "cut short"),
-    "cut in the next preamble": (ONE + ONE[:60], "cut short"),
-    "curve of an unknown source": (ONE + b"," + BLOCK, "more curves than preambles"),
-    "no keywords": (b"2;16;BIN;RI;MSB;" + BLOCK, "HEADer ON"),
+    "peak detect": (isf_bytes(CODES[0], PT_Fmt="ENVELOPE"), "unsupported_format", "envelope"),
+    "spectrum": (isf_bytes(CODES[0], XUNit='"Hz"'), "unsupported_format", "spectrum"),
+    "digital": (isf_bytes(CODES[0], YUNit='"State"'), "unsupported_format", "digital"),
+    "no scale": (isf_bytes(CODES[0], YMUlt=None), "damaged", "YMULT"),
+    "no byte order": (isf_bytes(CODES[0], BYT_Or=None), "damaged", "BYT_OR"),
+    "other length": (isf_bytes(CODES[0], NR_Pt=41), "cut_short", " 41 "),
+    "empty cell": (
+        isf_bytes(np.array([1, 2, 3]), text=True).replace(b",2,", b",,") + b"\n",
+        "cut_short",
+        " 3 ",
+        " 2.",
+    ),
+    "cut in the curve": (ONE[:-1], "cut_short"),
+    "cut in the next preamble": (ONE + ONE[:60], "cut_short"),
+    "curve of an unknown source": (ONE + b"," + BLOCK, "damaged"),
+    "no keywords": (b"2;16;BIN;RI;MSB;" + BLOCK, "cut_short", "HEADer ON"),
 }
 
 
 @pytest.mark.parametrize("form", REFUSED)
 def test_what_is_not_a_whole_analog_curve_is_refused(form, tmp_path):
-    data, cause = REFUSED[form]
-    with pytest.raises(InputError, match=cause):
+    data, *problem = REFUSED[form]
+    with refused(*problem):
         read(tmp_path, data)
 
 
@@ -124,5 +129,5 @@ def test_a_file_from_another_writer(shared):
 
 
 def test_utf16_is_refused_by_name(tmp_path):
-    with pytest.raises(InputError, match="saved as UTF-16"):
+    with refused("unsupported_format", "UTF-16"):
         read(tmp_path, b"\xff\xfe" + isf_bytes(CODES[0], text=True).decode().encode("utf-16-le"))

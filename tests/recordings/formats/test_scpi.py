@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from problems import refused
 from recording_files import RATE, scpi_block
 
 from snspd_pnr.recordings import read_traces
-from snspd_pnr.support.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("error")
 CODES = np.random.default_rng(0).integers(-99, 99, (6, 20), np.int16)
@@ -34,7 +34,7 @@ def read(tmp_path, data, name="a.bin", **options):
 )
 def test_a_saved_block_gives_its_samples(data, name, tmp_path):
     assert_array_equal(read(tmp_path, data, name, dtype="int16", record_length=20), CODES)
-    with pytest.raises(InputError, match=r"SCPI block.* --dtype"):
+    with refused("wrong_layout", "SCPI", "--dtype"):
         read(tmp_path, data, name)
 
 
@@ -64,14 +64,14 @@ def test_a_comment_is_no_block(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("data", "cause"),
+    ("data", "code"),
     [
-        (BLOCK[:-9], "cut short"),
-        (BLOCK + b"\n" + BLOCK[:50], "cut short"),
-        (BLOCK + b"x" + BLOCK, "cut short|damaged"),
+        (BLOCK[:-9], "cut_short"),
+        (BLOCK + b"\n" + BLOCK[:50], "cut_short"),
+        (BLOCK + b"x" + BLOCK, "cut_short"),
     ],
     ids=range(3),
 )
-def test_a_damaged_block_is_refused(data, cause, tmp_path):
-    with pytest.raises(InputError, match=cause):
+def test_a_damaged_block_is_refused(data, code, tmp_path):
+    with refused(code, "a.bin"):
         read(tmp_path, data, dtype="int16")

@@ -1,10 +1,11 @@
 import json
-import re
 import warnings
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from problems import refused
+from recording_files import warned_only
 
 from snspd_pnr.recordings import inspect_recording, read_traces
 from snspd_pnr.support.errors import InputError, PnrWarning
@@ -73,30 +74,52 @@ SAME = {
 
 
 @pytest.mark.parametrize("form", SAME)
+@pytest.mark.quick
 def test_text_as_people_save_it(form, tmp_path):
     traces = read(tmp_path, SAME[form])
     assert (traces.sample_rate, traces.sync) == (5e9, None)
     assert_allclose(traces.snspd[:], [VOLTS], rtol=1e-12)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
-def test_encodings(encoding, tmp_path):
-    traces = read(tmp_path, SAME["micro"], encoding)
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+)
+@pytest.mark.parametrize("count", [4, 120])
+@pytest.mark.parametrize(
+    "above",
+    ["", "# 2 °C\n", "# 2 °C, 50 Ω\n", "#" * 4084 + "\n", "# cold\n" * 3000],
+    ids=["nothing", "degrees", "ohms", "a µ across byte 4096", "a long comment"],
+)
+def test_encodings(above, count, encoding, tmp_path):
+    text = above + "Zeitachse(µs),U (µV)\n" + rows("{t},{v}", NS[:count] / 1000, VOLTS[:count] * 1e6)
+    traces = read(tmp_path, text.replace("Ω", "Ohm") if encoding == "cp1252" else text, encoding)
     assert traces.sample_rate == 5e9
-    assert_allclose(traces.snspd[:], [VOLTS], rtol=1e-12)
+    assert_allclose(traces.snspd[:], [VOLTS[:count]], rtol=1e-12)
+
+
+@pytest.mark.parametrize("encoding", ["cp1251", "gbk", "shift_jis"])
+def test_a_title_in_another_code_page_does_no_harm(encoding, tmp_path):
+    assert_allclose(read(tmp_path, "Измерение 7\n" + CLEAN, encoding).snspd[:], [VOLTS])
+
+
+def test_a_micro_sign_that_comes_too_late_to_tell_the_encoding_is_not_dropped(tmp_path):
+    text = ("#" * 999 + "\n") * 300 + "t (ns),U (µV)\n" + rows("{t},{v}", values=VOLTS * 1e6)
+    assert_allclose(read(tmp_path, text).snspd[:], [VOLTS])
+    with warned_only("assumed_unit", "--unit"):
+        read(tmp_path, text, "cp1252")
 
 
 def test_bare_columns_are_seconds_and_volts_with_a_warning(tmp_path):
     with pytest.warns(PnrWarning) as caught:
         assert read(tmp_path, SECONDS).sample_rate == 5e9
-    assert ["--time-unit" in str(caught[0].message), "--unit" in str(caught[1].message)] == [True, True]
+    assert [warning.message.code for warning in caught] == ["assumed_time_unit", "assumed_unit"]
     traces = read(tmp_path, BODY, time_unit="ns", unit="mV")
     assert traces.sample_rate == 5e9
     assert_allclose(traces.snspd[:], [VOLTS / 1000])
 
 
 def test_a_column_that_counts_is_time_only_if_it_is_given_a_unit(tmp_path):
-    with pytest.raises(InputError, match="--sample-rate"):
+    with refused("no_sample_rate", "--sample-rate"):
         read(tmp_path, rows("{i},{v}"), unit="V")
     assert read(tmp_path, rows("{i},{v}"), unit="V", time_unit="ns").sample_rate == 1e9
 
@@ -107,36 +130,42 @@ def without(text, line):
 
 
 REFUSED = {
-    "lost row": (without(CLEAN, 40), "line 40"),
-    "lost middle row": (without(CLEAN, 62), "line 62"),
-    "doubled row": (CLEAN.replace("\n5.0,", "\n5.0,0\n5.0,"), "line 48"),
-    "empty cell": (CLEAN.replace("\n5.0,", "\n5.0,\n5.1,"), "line 47"),
-    "word in a cell": (CLEAN.replace("\n5.0,", "\n5.0,x"), "line 47"),
-    "word in the first row": (CLEAN.replace("\n-4.0,", "\n-4.0,x"), "line 2"),
-    "word in the first time": (CLEAN.replace("\n-4.0,", "\nn/a,"), "line 2"),
-    "time that is not a number": (CLEAN.replace("\n5.0,", "\nnan,"), "line 47"),
-    "extra cell": (CLEAN.replace("\n5.0,", "\n5.0,1,"), "line 47"),
-    "text between rows": (CLEAN.replace("\n5.0,", "\npaused\n5.0,"), "line 47"),
-    "cut between cells": (CLEAN + "20.0,", "cut short"),
-    "cut in a number": (SAME["positive exponents"][:-5], "cut short"),
-    "fewer rows than stated": ("Record Length,500\n" + CLEAN, "cut short"),
-    "commas for both": (CLEAN[:18] + rows("{t:.2f},{v:.3f}").replace(".", ","), "--decimal"),
-    "thousands or decimals": (
-        "t (ns)\tU (mV)\n" + rows("{t}\t{v:,}", range(120), range(1000, 1120)),
+    "lost row": (without(CLEAN, 40), "uneven_time", "line 40"),
+    "lost middle row": (without(CLEAN, 62), "uneven_time", "line 62"),
+    "doubled row": (CLEAN.replace("\n5.0,", "\n5.0,0\n5.0,"), "uneven_time", "line 48"),
+    "empty cell": (CLEAN.replace("\n5.0,", "\n5.0,\n5.1,"), "bad_line", "line 47 "),
+    "word in a cell": (CLEAN.replace("\n5.0,", "\n5.0,x"), "bad_line", "line 47 "),
+    "word in the first row": (CLEAN.replace("\n-4.0,", "\n-4.0,x"), "bad_line", "line 2 "),
+    "word in the first time": (CLEAN.replace("\n-4.0,", "\nn/a,"), "bad_line", "line 2 "),
+    "time that is not a number": (CLEAN.replace("\n5.0,", "\nnan,"), "uneven_time", "line 47."),
+    "extra cell": (CLEAN.replace("\n5.0,", "\n5.0,1,"), "bad_line", "line 47 "),
+    "text between rows": (CLEAN.replace("\n5.0,", "\npaused\n5.0,"), "bad_line", "line 47 "),
+    "cut between cells": (CLEAN + "20.0,", "cut_short"),
+    "cut in a number": (SAME["positive exponents"][:-5], "cut_short"),
+    "fewer rows than stated": ("Record Length,500\n" + CLEAN, "cut_short"),
+    "commas for both": (
+        CLEAN[:18] + rows("{t:.2f},{v:.3f}").replace(".", ","),
+        "ambiguous_commas",
         "--decimal",
     ),
-    "nanoseconds without their unit": (BODY, "too slow.* --time-unit"),
-    "microseconds without their unit": (rows("{t:.4f},{v}", NS / 1000), "too slow.* --time-unit"),
-    "unknown time unit": (CLEAN.replace("ns", "ticks"), "--time-unit"),
-    "no rate": ("CH1 (V)\n" + rows("{v}"), "--sample-rate"),
-    "no numbers": ("Time,CH1\n", "no table"),
+    "thousands or decimals": (
+        "t (ns)\tU (mV)\n" + rows("{t}\t{v:,}", range(120), range(1000, 1120)),
+        "ambiguous_commas",
+        "--decimal",
+    ),
+    "nanoseconds without their unit": (BODY, "no_time_unit", "--time-unit"),
+    "microseconds without their unit": (rows("{t:.4f},{v}", NS / 1000), "no_time_unit", "--time-unit"),
+    "unknown time unit": (CLEAN.replace("ns", "ticks"), "no_time_unit", "--time-unit"),
+    "no rate": ("CH1 (V)\n" + rows("{v}"), "no_sample_rate", "--sample-rate"),
+    "no numbers": ("Time,CH1\n", "no_table"),
 }
 
 
 @pytest.mark.parametrize("form", REFUSED)
+@pytest.mark.quick
 def test_faulty_or_ambiguous_text_names_the_cause(form, tmp_path):
-    text, cause = REFUSED[form]
-    with pytest.raises(InputError, match=cause):
+    text, *problem = REFUSED[form]
+    with refused(*problem):
         read(tmp_path, text)
 
 
@@ -164,7 +193,7 @@ def test_numbered_columns_become_records(tmp_path):
     table = np.column_stack([NS, *(VOLTS + number for number in range(24))])
     names = [f"{role} {number} (V)" for number in range(12) for role in ("snspd", "sync")]
     np.savetxt(tmp_path / "a.csv", table, delimiter=",", header=",".join(["t (ns)", *names]))
-    with pytest.warns(PnrWarning, match="records of one channel"):
+    with warned_only("assumed_one_channel", "snspd 0"):
         traces = read_traces(tmp_path / "a.csv")
     assert_allclose(traces.snspd[:], table.T[1::2])
     assert_allclose(traces.sync[:], table.T[2::2])
@@ -210,13 +239,13 @@ DAMAGE = {
 @pytest.mark.parametrize(("above", "delimiter"), [("", ","), ("", " "), ("Run 7\n# cold\n", ";")])
 def test_a_damaged_first_row_is_not_taken_for_a_header(damage, above, delimiter, tmp_path):
     line = above.count("\n") + 1
-    with pytest.raises(InputError, match=f"line {line},"):
+    with refused("bad_line", f"line {line} "):
         read(tmp_path, above + matrix(DAMAGE[damage], delimiter), **AS_ROWS)
 
 
 @pytest.mark.parametrize("first", ["5", "5,", ",5", "n/a,5", ",5\n7"])
 def test_a_damaged_first_row_of_two_channels_is_refused(first, tmp_path):
-    with pytest.raises(InputError, match="line 2,"):
+    with refused("bad_line", "line 2 "):
         read(tmp_path, f"snspd,sync\n{first}\n" + matrix(codes=CODES[:2].T), sample_rate=5e9, unit="codes")
 
 
@@ -245,29 +274,29 @@ def test_a_red_pitayas_reply_keeps_its_first_and_last_sample(tmp_path):
 
 LONE = matrix(codes=CODES[:1])
 LOST_SAMPLES = {
-    "never closed": "{" + LONE[:-3],
-    "cell 6 of line 1": matrix(DAMAGE["middle cell empty"], codes=CODES[:1]),
-    "cell 1 of line 1": "CURVE " + LONE,
-    "cell 24 of line 1": LONE.replace("\n", "}"),
-    "cell 1 of its rows": "".join(f'"{{{line}}}"\n' for line in matrix(delimiter='";"').splitlines()),
+    "line 1": "{" + LONE[:-3],
+    "cell 6 ": matrix(DAMAGE["middle cell empty"], codes=CODES[:1]),
+    "CURVE": "CURVE " + LONE,
+    "cell 24 ": LONE.replace("\n", "}"),
+    "cell 1 ": "".join(f'"{{{line}}}"\n' for line in matrix(delimiter='";"').splitlines()),
     "'...'": np.array2string(CODES, threshold=9),
 }
 
 
 @pytest.mark.parametrize("cause", LOST_SAMPLES)
 def test_no_cell_of_a_record_is_dropped_in_silence(cause, tmp_path):
-    with pytest.raises(InputError, match=re.escape(cause)):
+    with refused("cut_short" if cause == "line 1" else "bad_line", cause):
         read(tmp_path, LOST_SAMPLES[cause], **AS_ROWS)
 
 
-def test_a_column_with_the_other_decimal_mark_is_left_out_aloud(tmp_path):
+def test_a_column_with_the_other_decimal_mark_is_left_out_with_a_warning(tmp_path):
     text = "t (ns);CH1 (V);CH2 (V)\n" + rows("{t};{v}").replace(".", ",").replace("\n", ";0.25\n")
-    with pytest.warns(PnrWarning, match="column 3 is left out"):
+    with warned_only("column_left_out", "column 3"):
         assert_allclose(read(tmp_path, text).snspd[:], [VOLTS])
 
 
-def test_a_column_of_numbers_with_units_is_left_out_aloud(tmp_path):
-    with pytest.warns(PnrWarning, match="column 3 is left out"):
+def test_a_column_of_numbers_with_units_is_left_out_with_a_warning(tmp_path):
+    with warned_only("column_left_out", "column 3"):
         assert_allclose(read(tmp_path, "t (ns),CH1 (V),CH2\n" + rows("{t},{v},{v} V")).snspd[:], [VOLTS])
 
 
@@ -285,11 +314,10 @@ def test_a_column_of_numbers_with_units_is_left_out_aloud(tmp_path):
 def test_a_short_last_number_that_is_like_the_others_is_named(text, options, encoding, tmp_path):
     whole = read(tmp_path, text, encoding, **options).snspd[:]
     assert whole[-1, -1] in (0.123, 123)
-    with (
-        warnings.catch_warnings(action="error"),
-        pytest.raises((InputError, PnrWarning), match=r"ends in (0[.,])?12 without a line end"),
-    ):
+    with warnings.catch_warnings(action="error"), pytest.raises((InputError, PnrWarning)) as caught:
         read(tmp_path, text[:-1], encoding, **options)
+    assert caught.value.code in ("cut_short", "maybe_cut_short")
+    assert "12 " in str(caught.value)
     assert read(tmp_path, text[:-1] + "\n", encoding, **options).snspd[:][-1, -1] in (0.12, 12)
 
 
@@ -307,7 +335,7 @@ def test_a_short_last_number_is_read_where_it_continues_a_pulses_tail(tmp_path):
     codes = np.r_[np.random.default_rng(1).integers(-9, 9, 20), np.rint(900 * np.exp(-np.arange(15) / 5))]
     text, options = "\n".join(f"{code:.0f}" for code in codes), {"sample_rate": 5e9, "unit": "codes"}
     assert_array_equal(read(tmp_path, text, **options).snspd[:], [codes])
-    with pytest.warns(PnrWarning, match="ends in 5 "):
+    with warned_only("maybe_cut_short", " 5 "):
         read(tmp_path, text[:-1], **options)
 
 
@@ -317,7 +345,7 @@ def test_files_that_all_lack_their_last_line_end_are_whole(tmp_path):
         (tmp_path / f"r{number}.txt").write_text("\n".join(map(str, record)))
     assert_array_equal(read_traces(tmp_path, sample_rate=5e9, unit="codes").snspd[:], codes)
     (tmp_path / "r0.txt").write_text("\n".join(map(str, codes[0])) + "\n")
-    with pytest.warns(PnrWarning, match="it ends in [23] "):
+    with warned_only("maybe_cut_short", "r2.txt", " 3 "):
         read_traces(tmp_path, sample_rate=5e9, unit="codes")
 
 
@@ -335,5 +363,5 @@ def test_a_last_number_unlike_all_others_is_refused_as_cut(style, last, cut, in_
     cells = [style.format(value) for value in [*np.random.default_rng(1).normal(0, 0.01, 99).tolist(), last]]
     text, options = ("," if in_a_row else "\n").join(cells), {"sample_rate": 5e9, "unit": "V"}
     assert read(tmp_path, text, **options).snspd[:][-1, -1] == pytest.approx(last)
-    with pytest.raises(InputError, match="may be cut short"):
+    with refused("cut_short", cells[-1][:-cut]):
         read(tmp_path, text[:-cut], **options)

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import recording_files as files
 from numpy.testing import assert_allclose, assert_array_equal
-from recording_files import RATE, wavedump_bytes, wavedump_text
+from problems import refused
+from recording_files import RATE, warned_only, wavedump_bytes, wavedump_text
 
 from snspd_pnr.recordings import inspect_recording, read_traces
-from snspd_pnr.support.errors import InputError, PnrWarning
 
 pytestmark = pytest.mark.filterwarnings("error::snspd_pnr.support.errors.PnrWarning")
 
@@ -37,9 +37,9 @@ def test_16_bit_samples_are_recognised(baseline, noise, tmp_path):
 
 @pytest.mark.parametrize("baseline", [30, 0x44, 128, 230])
 @pytest.mark.parametrize("noise", [0, 0.5, 3])
-def test_8_bit_samples_are_recognised_aloud(baseline, noise, tmp_path):
+def test_8_bit_samples_are_recognised_with_a_warning(baseline, noise, tmp_path):
     codes = pulses(baseline, noise, "u1")
-    with pytest.warns(PnrWarning, match="8-bit"):
+    with warned_only("assumed_dtype", "--dtype"):
         assert_array_equal(read(tmp_path, wavedump_bytes(codes)), codes)
     assert_array_equal(read(tmp_path, wavedump_bytes(codes), dtype="uint8", record_length=64), codes)
 
@@ -50,7 +50,7 @@ def test_8_bit_samples_are_recognised_aloud(baseline, noise, tmp_path):
 def test_an_x742s_fractions_are_kept_or_rounded(steps, extra, baseline, tmp_path):
     samples = np.rint(pulses(baseline, 2, "<f4") * steps) / steps
     data = wavedump_text(samples) if extra is None else wavedump_bytes(samples, extra=extra)
-    with pytest.warns(PnrWarning, match="fractions"):
+    with warned_only("assumed_unit", "--unit codes"):
         assert_array_equal(read(tmp_path, data), samples)
     assert_array_equal(read(tmp_path, data, unit="codes"), np.rint(samples))
 
@@ -62,7 +62,7 @@ def test_the_channels_of_a_killed_run_end_together(write, tmp_path):
     assert_array_equal(whole.snspd, whole.sync[::-1])
     path = min(folder.iterdir())
     path.write_bytes(path.read_bytes()[:-20])
-    with pytest.warns(PnrWarning, match="inside record 5|only as far as") as caught:
+    with warned_only("cut_short", "record 5", also=["records_left_out"]) as caught:
         traces = read_traces(folder, **options)
     assert len(caught) == 2
     assert_array_equal([traces.snspd[:], traces.sync[:]], [whole.snspd[:4], whole.sync[:4]])
@@ -71,7 +71,7 @@ def test_the_channels_of_a_killed_run_end_together(write, tmp_path):
 @pytest.mark.parametrize("suffix", ["dat", "txt"])
 def test_files_without_headers_are_channels_by_their_names(suffix, tmp_path):
     for channel in (0, 1):
-        (CODES + channel).tofile(tmp_path / f"wave{channel}.{suffix}", "\n" * (suffix == "txt"))
+        (CODES + channel).tofile(tmp_path / f"wave{channel}.{suffix}", "\n" if suffix == "txt" else "")
     (tmp_path / "WaveDumpConfig.txt").write_text("OUTPUT_FILE_HEADER NO\n")
     options = {"dtype": "uint16"} if suffix == "dat" else {"unit": "codes"}
     traces = read_traces(tmp_path, sample_rate=RATE, record_length=64, snspd=1, sync=0, **options)
@@ -79,7 +79,7 @@ def test_files_without_headers_are_channels_by_their_names(suffix, tmp_path):
 
 
 def test_binary_without_headers_asks_for_its_layout(tmp_path):
-    with pytest.raises(InputError, match=r"without headers.*--dtype"):
+    with refused("wrong_layout", "WaveDump", "--dtype"):
         read(tmp_path, pulses(90, 3, "<u2").tobytes(), "wave0.dat")
 
 
@@ -93,8 +93,8 @@ def test_a_stated_layout_goes_before_the_headers(tmp_path):
 @pytest.mark.parametrize(
     "data", [BINARY[:-1], BINARY[:-150], TEXT[:-2], TEXT[:-5], TEXT[:-7], TEXT[:-320], TEXT[:-430]], ids=len
 )
-def test_a_cut_last_record_is_left_out_aloud(data, tmp_path):
-    with pytest.warns(PnrWarning, match="inside record 5"):
+def test_a_cut_last_record_is_left_out_with_a_warning(data, tmp_path):
+    with warned_only("cut_short", "record 5"):
         assert_array_equal(read(tmp_path, data), CODES[:4])
 
 
@@ -138,23 +138,23 @@ def test_text_of_two_channels_keeps_them_apart(tmp_path):
 
 LINES = TEXT.splitlines(keepends=True)
 REFUSED = {
-    "lost bytes": (BINARY[:400] + BINARY[402:], "record 4 has another length"),
-    "two channels": (BINARY + wavedump_bytes(CODES, channel=1), "record 10 has another"),
-    "a channel in between": (BINARY + wavedump_bytes(CODES, channel=1) + BINARY, "record 6 has another"),
-    "less than a record": (BINARY[:100], "cut short"),
-    "lost line": ("".join(LINES[:9] + LINES[10:]), "line 71,"),
-    "empty line": ("".join([*LINES[:9], "\n", *LINES[10:]]), "line 72,"),
-    "doubled line": ("".join(LINES[:10] + LINES[9:]), "line 72 is a sample more"),
-    "word": ("".join([*LINES[:9], "x\n", *LINES[10:]]), "line 10,"),
-    "two lengths": (TEXT + wavedump_text(CODES[:, :9]), "line 363 states"),
-    "less than a record of text": (TEXT[:200], "cut short"),
+    "lost bytes": (BINARY[:400] + BINARY[402:], "damaged", "record 4 "),
+    "two channels": (BINARY + wavedump_bytes(CODES, channel=1), "damaged", "record 10 "),
+    "a channel in between": (BINARY + wavedump_bytes(CODES, channel=1) + BINARY, "damaged", "record 6 "),
+    "less than a record": (BINARY[:100], "cut_short"),
+    "lost line": ("".join(LINES[:9] + LINES[10:]), "bad_line", "line 71 "),
+    "empty line": ("".join([*LINES[:9], "\n", *LINES[10:]]), "bad_line", "line 72 "),
+    "doubled line": ("".join(LINES[:10] + LINES[9:]), "bad_line", "line 72 "),
+    "word": ("".join([*LINES[:9], "x\n", *LINES[10:]]), "bad_line", "line 10 "),
+    "two lengths": (TEXT + wavedump_text(CODES[:, :9]), "bad_line", "line 363 "),
+    "less than a record of text": (TEXT[:200], "cut_short"),
 }
 
 
 @pytest.mark.parametrize("form", REFUSED)
 def test_records_out_of_step_are_refused(form, tmp_path):
-    data, cause = REFUSED[form]
-    with pytest.raises(InputError, match=cause):
+    data, *problem = REFUSED[form]
+    with refused(*problem):
         read(tmp_path, data)
 
 
@@ -178,10 +178,10 @@ def test_wavedump_2(channels, events, tmp_path):
 def test_wavedump_2_that_is_cut_short_or_changes_its_length(tmp_path):
     data = files.wavedump2_bytes(np.ones((1, 5, 20)))
     (path := tmp_path / "a.bin").write_bytes(data[:-9])
-    with pytest.warns(PnrWarning, match="cut short inside event 5"):
+    with warned_only("cut_short", "event 5"):
         assert len(read_traces(path, unit="V")) == 4
     path.write_bytes(data + files.wavedump2_bytes(np.ones((1, 5, 30))))
-    with pytest.raises(InputError, match="event 6 has another length"):
+    with refused("damaged", "event 6 "):
         read_traces(path, unit="V")
 
 

@@ -7,9 +7,10 @@ import h5py
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from problems import refused
+from recording_files import warned_only
 
 from snspd_pnr.recordings import inspect_recording, read_traces, write_traces
-from snspd_pnr.support.errors import InputError, PnrWarning
 from snspd_pnr.waveforms.traces import Traces
 
 each_suffix = pytest.mark.parametrize("name", ["a.npz", "a.h5"])
@@ -31,6 +32,7 @@ RUN = Traces(
 
 @each_suffix
 @pytest.mark.parametrize("count", [1, 2, 12])
+@pytest.mark.quick
 def test_every_field_comes_back(name, count, tmp_path):
     write_traces(tmp_path / name, RUN.rows(0, count))
     back = read_traces(tmp_path / name)
@@ -50,21 +52,21 @@ def test_chunks_and_extra_arrays_open_in_other_programs(name, tmp_path):
 
 @each_suffix
 @pytest.mark.parametrize("in_chunks", [False, True])
-@pytest.mark.parametrize(("offsets", "version"), [(RUN.trigger_offset_ps, 2), (None, 1)])
-def test_only_trigger_offsets_call_for_version_2(name, in_chunks, offsets, version, tmp_path):
+@pytest.mark.parametrize("offsets", [RUN.trigger_offset_ps, None])
+def test_a_file_has_the_latest_version(name, in_chunks, offsets, tmp_path):
     run = replace(RUN, trigger_offset_ps=offsets)
     write_traces(tmp_path / name, [run.rows(0, 5), run.rows(5, 12)] if in_chunks else run)
     with (np.load if name.endswith("npz") else h5py.File)(tmp_path / name) as stored:
-        assert getattr(stored, "attrs", stored)["format_version"] == version
+        assert getattr(stored, "attrs", stored)["format_version"] == 4
     assert_array_equal(read_traces(tmp_path / name).trigger_offset_ps, offsets)
 
 
 @pytest.mark.parametrize("order", [1, -1])
 def test_trigger_offsets_of_only_some_chunks_are_left_out(order, tmp_path):
-    with pytest.warns(PnrWarning, match="only some of its chunks"):
+    with warned_only("field_left_out", "trigger_offset_ps"):
         write_traces(tmp_path / "a.npz", [RUN, replace(RUN, trigger_offset_ps=None)][::order])
     with np.load(tmp_path / "a.npz") as stored:
-        assert (len(stored["snspd"]), stored["format_version"]) == (24, 1)
+        assert (len(stored["snspd"]), stored["format_version"]) == (24, 4)
         assert "trigger_offset_ps" not in stored
 
 
@@ -77,9 +79,9 @@ def test_a_failed_write_spoils_nothing(name, tmp_path):
     (tmp_path / name).write_text("earlier")
     with pytest.raises(KeyboardInterrupt):
         write_traces(tmp_path / name, interrupted(), overwrite=True)
-    with pytest.raises(InputError, match="chunks differ"):
+    with refused("mismatched_chunks", name):
         write_traces(tmp_path / name, [RUN, replace(RUN, sample_rate=1e9)], overwrite=True)
-    with pytest.raises(InputError, match="one for each record"):
+    with refused("bad_field", "photons"):
         write_traces(tmp_path / name, RUN, extra={"photons": np.arange(13)}, overwrite=True)
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {name: "earlier"}
 
@@ -97,7 +99,7 @@ def test_a_disk_that_fills_gives_a_message_and_spoils_nothing(name, tmp_path):
         text=True,
     )
     assert (done.returncode, len(done.stderr.splitlines())) == (1, 1), done.stderr
-    assert "was not written" in done.stderr
+    assert name in done.stderr
     assert {path.name for path in tmp_path.iterdir()} == {name, "in.npz"}
     assert (tmp_path / name).read_text() == "earlier"
 

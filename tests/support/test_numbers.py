@@ -1,11 +1,11 @@
 import math
 
 import pytest
+from problems import refused
 
 from snspd_pnr.cli.main import build_parser
 from snspd_pnr.sim.detector import find_detector
-from snspd_pnr.support.errors import InputError
-from snspd_pnr.support.times import parse_time
+from snspd_pnr.support.numbers import parse_time
 
 
 @pytest.mark.parametrize(
@@ -18,7 +18,7 @@ def test_spellings_of_one_time(text):
 
 @pytest.mark.parametrize("text", ["", "ns", "120", "2 m", "1,000ns", "2ns3", "nan", "2 ns s", "inf"])
 def test_what_is_no_time_with_a_unit_is_refused(text):
-    with pytest.raises(InputError, match="not a time"):
+    with refused("not_a_time", repr(text)):
         parse_time(text, "ns", needs_unit=True)
 
 

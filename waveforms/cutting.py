@@ -1,5 +1,6 @@
 """Cuts a continuous capture into one record for each sync pulse, without loading it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import repeat
 from typing import Any
@@ -8,15 +9,13 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from ..support.errors import InputError
-from ..support.progress import progress
-from ..waveforms.lazy import LazyRecords, block, blocks
-from ..waveforms.sync_level import level_in_pulse_train
-from ..waveforms.traces import CHUNK_SAMPLES, UNKNOWN_GAP_S, Records, Traces
-from .contents import warn
-from .options import ReadOptions
+from ..support.display import progress
+from ..support.errors import InputError, warn
+from .first_look import some_records
+from .lazy import CHUNK_SAMPLES, LazyRecords, Records, block, blocks
 from .overloads import is_measured
-from .pulses import some_records
+from .sync_level import level_in_pulse_train
+from .traces import UNKNOWN_GAP_S, Traces
 
 MANY_PULSES = 32  # a lone record with this many sync pulses is cut even without --cut
 SHORTEST_PERIOD = 16
@@ -24,50 +23,59 @@ RECORD_S, EARLIEST_S, LATEST_S = 100e-9, 100e-9, 500e-9  # a record, and the cor
 SEARCHED_PULSES = 20_000
 
 
-def cut_at_sync(detectors: list[Traces], options: ReadOptions) -> list[Traces]:
-    """Each detector's records around the same sync pulses, or `detectors` if it is no continuous capture."""
-    asked, traces = bool(options.cut), detectors[0]
-    continuous = traces.sync is not None and all(traces.sync.shape == one.snspd.shape for one in detectors)
-    if options.cut is False or not (asked or (continuous and len(traces) == 1 and not options.record_length)):
-        return detectors
-    if traces.sync is None or not continuous:
-        raise InputError(f"{traces.name}: --cut needs a sync channel as long as the detector's. Give --sync.")
+def cut_at_sync(
+    detectors: list[Traces],
+    length: int | None,
+    pretrigger: int | None,
+    delays_s: Sequence[float],
+    asked: bool,
+) -> list[Traces]:
+    """Each detector's records around the same sync pulses.
+
+    length, pretrigger: the samples in a record and before its sync edge. By default they follow the pulses.
+    delays_s: each detector's expected delay against the first one's. It may be empty.
+    asked: whether to refuse what is no continuous capture. Otherwise that is returned as it is.
+    """
+    traces = detectors[0]
+    if traces.sync is None or any(traces.sync.shape != other.snspd.shape for other in detectors):
+        if not asked:
+            return detectors
+        message = f"{traces.name}: --cut needs a sync channel as long as the detector's. Give --sync."
+        raise InputError(message, "cannot_cut")
     found = level_in_pulse_train(some_records(traces.sync).ravel(), traces.trigger_level)
     edges = _edges(traces.sync, found.level, found.height) if found else np.empty(0, np.int64)
     period = int(np.median(np.diff(edges))) if len(edges) > 1 else 0
     if not found or period < SHORTEST_PERIOD or (not asked and len(edges) < MANY_PULSES):
-        if asked:
-            raise InputError(
-                f"{traces.name}: the sync channel has no train of pulses to cut at. Check --sync."
-            )
-        return detectors
+        if not asked:
+            return detectors
+        raise InputError(f"{traces.name}: the sync has no train of pulses. Check --sync.", "cannot_cut")
 
-    length = options.record_length or min(period, max(round(RECORD_S * traces.sample_rate), 64))
-    if options.pretrigger is None:
+    length = length or min(period, max(round(RECORD_S * traces.sample_rate), 64))
+    if pretrigger is None:
         sync_offset = -(length // 4)
         delays = [_delay(traces, edges, period)]
-        for other, later_s in zip(detectors[1:], options.delays_s[1:] or repeat(0.0), strict=False):
+        for other, later_s in zip(detectors[1:], delays_s[1:] or repeat(0.0), strict=False):
             delays.append(_delay(other, edges, period, delays[0] + round(later_s * traces.sample_rate)))
         offsets = [delay - length // 3 for delay in delays]
     else:
-        sync_offset, offsets = -options.pretrigger, [-options.pretrigger] * len(detectors)
+        sync_offset, offsets = -pretrigger, [-pretrigger] * len(detectors)
     within = edges % traces.snspd.shape[1]
     first, last = min(sync_offset, *offsets), max(sync_offset, *offsets) + length
     whole = edges[(within + first >= 0) & (within + last <= traces.snspd.shape[1])]
     if not len(whole):
-        raise InputError(f"{traces.name} holds no whole record of {length} samples. Lower --record-length.")
+        raise InputError(f"{traces.name} is too short for one record. Lower --record-length.", "cannot_cut")
     whose = "detector's" if len(detectors) == 1 else "detectors'"
     warn(
-        traces.name,
-        f"cut into {len(whole):,} records of {length} samples at its {len(edges):,} sync pulses, with the "
-        f"{whose} starting {' and '.join(map(str, offsets))} samples from each. "
+        f"{traces.name}: cut into {len(whole):,} records of {length} samples at its {len(edges):,} sync "
+        f"pulses, with the {whose} starting {' and '.join(map(str, offsets))} samples from each. "
         "--record-length, --pretrigger and --no-cut change that.",
+        "cut_into_records",
     )
     sync, times_s = _windows(traces.sync, whole + sync_offset, length), _times_s(traces, whole)
     return [
         replace(
-            one,
-            snspd=_windows(one.snspd, whole + offset, length),
+            detector,
+            snspd=_windows(detector.snspd, whole + offset, length),
             sync=sync,
             trigger_level=found.level,
             snspd_offset=offset,
@@ -76,7 +84,7 @@ def cut_at_sync(detectors: list[Traces], options: ReadOptions) -> list[Traces]:
             trigger_offset_ps=None,
             trigger_time_s=times_s,
         )
-        for one, offset in zip(detectors, offsets, strict=True)
+        for detector, offset in zip(detectors, offsets, strict=True)
     ]
 
 
@@ -130,8 +138,8 @@ def _windows(capture: Records, starts: NDArray[np.int64], length: int) -> LazyRe
         breaks = np.flatnonzero(np.diff(row) | np.diff(column // CHUNK_SAMPLES)) + 1
         pieces = []
         for at, near in zip(row[np.r_[0, breaks]], np.split(column, breaks), strict=True):
-            stretch = block(capture, range(at, at + 1), range(near[0], near[-1] + len(columns)))[0]
-            pieces.append(sliding_window_view(stretch, len(columns))[near - near[0]])
+            segment = block(capture, range(at, at + 1), range(near[0], near[-1] + len(columns)))[0]
+            pieces.append(sliding_window_view(segment, len(columns))[near - near[0]])
         return np.concatenate(pieces)
 
     return LazyRecords((len(starts), length), capture.dtype, read)

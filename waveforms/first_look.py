@@ -1,17 +1,21 @@
 """A first look at a channel's pulses, which needs no calibration."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..waveforms.lazy import block
-from ..waveforms.traces import CHUNK_SAMPLES, Records
+from .lazy import CHUNK_SAMPLES, Records, block
 from .overloads import is_measured
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 PULSE_SIGMAS = 6.5
-STRETCHES = 8  # into which a record is split to find its quietest part
+SEGMENTS = 8  # into which a record is split to find its quietest part
 PLACES = 8  # in the recording, from which records are taken
+EXAMPLES = 100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,13 +23,12 @@ class PulseSummary:
     """What a channel's records show.
 
     polarity: +1 or -1; 0 without pulses.
-    share: of the records looked at, those with a pulse.
+    fraction: of the records, those with a pulse.
     asymmetry: a pulse's steepest rise over its steepest fall. A detector's is large.
     """
 
     polarity: int
-    share: float
-    records: int
+    fraction: float
     asymmetry: float
 
 
@@ -44,25 +47,25 @@ def some_records(records: Records, samples: int = CHUNK_SAMPLES) -> NDArray[np.f
 
 
 def find_pulses(sample: NDArray[np.float64]) -> PulseSummary:
-    """Find the records that leave their starting level by far more than the quietest stretch's noise."""
-    nothing = PulseSummary(polarity=0, share=0.0, records=len(sample), asymmetry=0.0)
+    """Find the records that leave their starting level by far more than the quietest segment's noise."""
+    nothing = PulseSummary(polarity=0, fraction=0.0, asymmetry=0.0)
     steps = np.abs(np.diff(sample[:64], axis=1))
-    if sample.shape[1] < 2 * STRETCHES or not steps.any():
+    if sample.shape[1] < 2 * SEGMENTS or not steps.any():
         return nothing
-    stretches = np.array_split(sample, min(max(sample.shape[1] // 16, 2), STRETCHES), axis=1)
-    noise = min(float(np.median(stretch.std(axis=1, ddof=1))) for stretch in stretches)
-    if sample.shape[1] > 4096:  # a long record may have pulses in every stretch
+    segments = np.array_split(sample, min(max(sample.shape[1] // 16, 2), SEGMENTS), axis=1)
+    noise = min(float(np.median(segment.std(axis=1, ddof=1))) for segment in segments)
+    if sample.shape[1] > 4096:  # a long record may have pulses in every segment
         pieces = sample[:, : sample.shape[1] // 16 * 16].reshape(-1, 16)
         noise = min(noise, 2 * float(np.median(pieces.std(axis=1, ddof=1))))
     # A coarse ADC shows no noise at all, but still flickers by a code.
     noise = max(noise, min(float(steps[steps > 0].min()) / 2, float(np.ptp(sample)) / 50))
-    excursion = sample - np.median(stretches[0], axis=1, keepdims=True)
+    excursion = sample - np.median(segments[0], axis=1, keepdims=True)
     height = np.abs(excursion).max(axis=1)
     pulsed = height > PULSE_SIGMAS * noise
     if not pulsed.any():
         return nothing
     pulses = excursion[pulsed]
-    if len(sample) > PLACES:  # triggered records start on their baseline, even if the pulse fills a stretch
+    if len(sample) > PLACES:  # triggered records start on their baseline, even if the pulse fills a segment
         pulses -= np.median(pulses[:, :8], axis=1, keepdims=True)
     height = np.abs(pulses).max(axis=1)
     # The first large swing gives the sign: ringing may go as far the other way.
@@ -70,6 +73,24 @@ def find_pulses(sample: NDArray[np.float64]) -> PulseSummary:
     polarity = 1 if pulses[np.arange(len(pulses)), first].sum() > 0 else -1
     slopes = polarity * (pulses[:, 2:] - pulses[:, :-2])
     asymmetry = float(np.median(slopes.max(axis=1) / np.maximum(-slopes.min(axis=1), noise)))
-    return PulseSummary(
-        polarity=polarity, share=float(pulsed.mean()), records=len(sample), asymmetry=asymmetry
-    )
+    return PulseSummary(polarity=polarity, fraction=float(pulsed.mean()), asymmetry=asymmetry)
+
+
+def pick_examples(sample: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Evenly spaced records and those with the largest swing, so that a dim recording's few clicks show."""
+    spread = np.linspace(0, len(sample) - 1, EXAMPLES - 10).astype(np.intp)
+    return sample[np.union1d(spread, np.argsort(np.ptp(sample, axis=1))[-10:])]
+
+
+def draw_records(
+    ax: "Axes", rows: NDArray[np.float64], start: int, rate: float | None, unit: str, color: int
+) -> None:
+    """Lay the rows over each other. `start` is the number of their first sample."""
+    from matplotlib.ticker import EngFormatter  # slow to import
+
+    time = (start + np.arange(rows.shape[1])) / (rate or 1)
+    ax.plot(time, rows.T, color=f"C{color % 10}", linewidth=0.7, alpha=max(len(rows) ** -0.5, 0.2))
+    ax.set_xlabel("Time" if rate else "Sample")
+    ax.set_ylabel("Signal (V)" if unit == "volts" else "Signal (ADC codes)")
+    ax.xaxis.set_major_formatter(EngFormatter("s" if rate else ""))
+    ax.margins(x=0)

@@ -3,11 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from recording_files import warned_only
 
 from snspd_pnr import calibrate, classify
 from snspd_pnr.recordings import inspect_recording, read_recordings, read_traces, write_traces
 from snspd_pnr.sim.detector import DetectorStream, synthesize
-from snspd_pnr.support.errors import PnrWarning
 from snspd_pnr.waveforms.traces import Traces
 
 CLIPPED = 1  # the flag
@@ -28,7 +28,7 @@ def runs():
     return clean, replace(clean, snspd=snspd), rows
 
 
-@pytest.mark.filterwarnings("ignore:.*are clipped")
+@pytest.mark.filterwarnings("ignore::snspd_pnr.PnrWarning")
 def test_marks_cost_only_their_own_records(runs, tmp_path):
     clean, marked, rows = runs
     np.savez(tmp_path / "a.npz", snspd=marked.snspd, sync=marked.sync, sample_rate=5e9)
@@ -47,6 +47,7 @@ def test_a_dim_recordings_limits_leave_room_for_a_bright_one(runs):
     assert dim.snspd.max() == pytest.approx(dim.snspd_range[1])
 
 
+@pytest.mark.quick
 def test_marks_go_to_the_stated_limits(runs, tmp_path):
     np.savez(tmp_path / "a.npz", snspd=runs[1].snspd, sample_rate=5e9, snspd_range=[-1, 2])
     samples = read_traces(tmp_path / "a.npz").snspd[:]
@@ -56,17 +57,17 @@ def test_marks_go_to_the_stated_limits(runs, tmp_path):
 def test_inspect_counts_marks_as_clipped_and_still_finds_the_records(runs, tmp_path):
     clean, marked, rows = runs
     np.savetxt(tmp_path / "a.csv", 1000 * marked.snspd[:200].T.astype(float), "%.6E", ",")
-    with pytest.warns(PnrWarning, match="each column is read as one record"):
+    with warned_only("assumed_records", "--records-in rows"):
         (channel,) = inspect_recording(tmp_path / "a.csv", sample_rate=5e9, unit="mV").channels
     assert (channel.clipped_share, channel.not_finite) == (len(rows) / 200, len(rows))
     assert channel.max == pytest.approx(clean.snspd[:200].max(), rel=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore:.*cut into", "error::RuntimeWarning")
 def test_a_mark_does_not_move_the_cut(tmp_path):
     piece = DetectorStream(mu=1.5, laser_rate=5e6).read(100_000)
     capture = Traces(snspd=in_volts(piece.snspd[None]), sync=in_volts(piece.sync[None]), sample_rate=5e9)
     write_traces(tmp_path / "a.npz", capture)
     capture.snspd[0, 50_900] = 9.9e37
     write_traces(tmp_path / "b.npz", capture)
-    assert read_traces(tmp_path / "b.npz").snspd_offset == read_traces(tmp_path / "a.npz").snspd_offset
+    with warned_only("cut_into_records"):
+        assert read_traces(tmp_path / "b.npz").snspd_offset == read_traces(tmp_path / "a.npz").snspd_offset

@@ -5,11 +5,12 @@ import signal
 from pathlib import Path
 
 import pytest
+from problems import refused
 
-from snspd_pnr.support.checksums import checksum_of
 from snspd_pnr.support.errors import InputError
-from snspd_pnr.support.folder import CHECKSUMS, write_together
+from snspd_pnr.support.outputs import CHECKSUMS, atomic_path, checksum_of, write_together
 
+pytestmark = pytest.mark.quick
 OLD = {"report.html": b"old", "summary.json": b"old", "figures/a.pdf": b"old"}
 NEW = {"report.html": b"new", "summary.json": b"new", "figures/b.pdf": b"new"}
 
@@ -34,7 +35,7 @@ def test_an_edited_or_foreign_file_stops_all(tmp_path, name):
         write_together(tmp_path, "an export", {"core.v": b"1", "pins.xdc": b"1"}, overwrite=False)
     (tmp_path / name).write_bytes(b"mine")
     before, contents = visible(tmp_path), dict.fromkeys(["core.v", "pins.xdc", "notes.txt"], b"2")
-    with pytest.raises(InputError, match=f"{name} exists"):
+    with refused("output_exists", name):
         write_together(tmp_path, "an export", contents, overwrite=False)
     assert visible(tmp_path) == before
     write_together(tmp_path, "an export", contents, overwrite=True)
@@ -84,3 +85,20 @@ def test_ctrl_c_between_two_renames_waits_for_the_rest(tmp_path, monkeypatch):
     finally:
         signal.signal(signal.SIGINT, handler)
     assert visible(tmp_path) == NEW
+
+
+def test_the_file_changes_only_if_the_block_succeeds(tmp_path):
+    target = tmp_path / "new folder" / "a.txt"
+    with atomic_path(target) as scratch:
+        scratch.write_text("first")
+        assert not target.exists()
+    with pytest.raises(KeyboardInterrupt), atomic_path(target) as scratch:
+        scratch.write_text("second")
+        raise KeyboardInterrupt
+    assert {path.name: path.read_text() for path in target.parent.iterdir()} == {"a.txt": "first"}
+
+
+def test_a_folder_or_a_number_is_no_file_name(tmp_path):
+    for wrong, code in ((tmp_path, "not_a_file"), (3, "wrong_type")):
+        with refused(code), atomic_path(wrong):
+            pytest.fail("the block ran")

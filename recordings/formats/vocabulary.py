@@ -5,8 +5,7 @@ import unicodedata
 from collections.abc import Mapping
 from typing import Literal
 
-from .contents import rate_from_interval
-from .options import SECONDS, VOLTS
+from .input_file import SECONDS, VOLTS
 
 Role = Literal["snspd", "sync"]
 
@@ -16,9 +15,9 @@ def _words(text: str) -> frozenset[str]:
 
 
 def plain(text: str) -> str:
-    """Without case, accents, spaces and punctuation."""
+    """Without case, accents, spaces and punctuation. An undecodable letter stays: it may be the µ of µV."""
     letters = unicodedata.normalize("NFKD", text).casefold().replace("μ", "u")
-    return "".join(letter for letter in letters if letter.isalnum())
+    return "".join(letter for letter in letters if letter.isalnum() or letter == "\ufffd")
 
 
 TIME = _words(
@@ -110,19 +109,19 @@ def key_of(label: str) -> str:
     return plain(split_unit(label.rstrip(":= "))[0])
 
 
-def stated(notes: Mapping[str, object], keys: frozenset[str]) -> tuple[str, object] | None:
+def _stated(notes: Mapping[str, object], keys: frozenset[str]) -> tuple[str, object] | None:
     """The first note under one of these keys."""
     return next(((label, value) for label, value in notes.items() if key_of(label) in keys), None)
 
 
 def stated_text(notes: Mapping[str, object], keys: frozenset[str]) -> str:
-    note = stated(notes, keys)
+    note = _stated(notes, keys)
     return "" if note is None else str(note[1]).rpartition(":")[2].strip()
 
 
 def stated_number(notes: Mapping[str, object], keys: frozenset[str]) -> tuple[float, str] | None:
     """A note's value and unit, from "dt (ns)" = 0.2 as from "dt" = "0,2 ns"."""
-    note = stated(notes, keys)
+    note = _stated(notes, keys)
     if note is None or not (found := _QUANTITY.fullmatch(str(note[1]).strip()[:100])):
         return None
     return float(found[1].replace(",", ".")), found[2].strip() or split_unit(note[0].rstrip(":= "))[1]
@@ -139,3 +138,21 @@ def stated_rate(notes: Mapping[str, object]) -> float | None:
     if (rate := stated_number(notes, RATE)) and (factor := _HERTZ.get(plain(rate[1]) or "hz")):
         return rate[0] * factor if 0 < rate[0] < 1e18 else None
     return rate_from_interval(stated_seconds(notes, INTERVAL) or 0.0)
+
+
+def rate_from_interval(seconds: float, tolerance: float = 1e-7) -> float | None:
+    """1 / `seconds`, rounded to the fewest digits within `tolerance`. The default suits single precision."""
+    if not 1e-18 < seconds < 1e9:
+        return None
+    rate = 1 / float(seconds)
+    for digits in range(1, 6):
+        for rounded in (float(f"{rate:.{digits}g}"), 1 / float(f"{seconds:.{digits}g}")):
+            if abs(rounded / rate - 1) <= tolerance:
+                return float(f"{rounded:.15g}")
+    return rate
+
+
+def natural_key(name: object) -> list[tuple[str, float]]:
+    """Sorts r2 before r10, and mu0.25 before mu0.5."""
+    parts = re.split(r"((?<=mu)\d+\.\d+|(?<=mu[_=-])\d+\.\d+|\d+)", str(name).casefold())
+    return list(zip(parts[::2], [*map(float, parts[1::2]), -1], strict=True))
