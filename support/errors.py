@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager, contextmanager
 class Coded(Exception):
     """A message for people, and a `code` for programs. The code stays when the words change."""
 
-    def __init__(self, message: str, code: str = "") -> None:
+    def __init__(self, message: str = "", code: str = "") -> None:
         super().__init__(message)
         self.code = code
 

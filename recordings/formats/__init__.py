@@ -23,6 +23,7 @@ from .text_lines import all_end_in_a_digit, encoding_of
 Reader = Callable[[InputFile], Contents | Tree]
 
 HEAD_BYTES = 4096
+BINARY_ENDINGS = (".bin", ".raw")
 MOST_WARNINGS = 6
 HDF5_MARK = b"\x89HDF\r\n\x1a\n"
 # The formats that are known and not read
@@ -144,7 +145,8 @@ def _by_mark(file: InputFile, head: bytes) -> Reader | None:
 
 def _by_layout(file: InputFile, head: bytes) -> Reader:
     """The reader of a file that has no mark: by how its headers repeat, or else by its name."""
-    encoding = encoding_of(head)
+    is_binary = file.options.dtype and file.path.suffix.lower() in BINARY_ENDINGS  # spares decoding each
+    encoding = None if is_binary else encoding_of(head)
     text = head.decode(encoding, "replace") if encoding else ""
     if (scpi := raw.block_in(head.decode("latin-1"))) and _is_binary_block(file, head, bool(text), *scpi):
         return partial(raw.read_blocks, start=scpi[0], length=scpi[1])
@@ -190,7 +192,7 @@ def _by_name(file: InputFile, head: bytes, text: str) -> Reader:
             "it looks like CAEN WaveDump's binary output without headers. Give --record-length, "
             "--sample-rate and --dtype: uint16, or uint8 for an 8-bit digitizer, or float32 for an x742."
         )
-    if suffix not in (".bin", ".raw") and text:
+    if suffix not in BINARY_ENDINGS and text:
         return read_text
     raise file.refusal(
         "its format is unknown. For bare samples, give --dtype (as int16) and --record-length.",

@@ -31,7 +31,7 @@ DETECTOR_MARK = "_detector"  # NAME_detector is the place of the detector whose 
 ATTRIBUTES = ("sample_rate", *SETTINGS, "snspd_range", "sync_range")
 SHARED_FIELDS = ("sync", "sample_rate", "trigger_level", "sync_offset", "sync_range", *SELECTIONS)
 MOST_RECORDS = 1 << 28
-FLOAT_ROW: Any = (), np.dtype(np.float64)
+FLOAT_ROW: Any = (), np.dtype(np.float64)  # the shape and type of one trigger offset or time
 COPY_BYTES = 1 << 22
 
 Settings = dict[str, Any]
@@ -55,20 +55,17 @@ def _named_detectors(tree: Tree) -> list[str]:
 
 
 def read_own(file: InputFile, tree: Tree) -> Contents:
+    """The channels of our own file, each with the fields of `Traces` that are stored for it."""
     # NaN is how an array says "unknown".
     notes = {key: value for key, value in tree.notes[""].items() if value == value}
     if "format_version" in notes and stated_number(file, notes, "format_version") > FORMAT_VERSION:
         versions = f"{notes['format_version']}, and this snspd-pnr reads up to {FORMAT_VERSION}"
         raise file.refusal(f"it has format version {versions}. Upgrade snspd-pnr.", "newer_version")
-    detectors = _named_detectors(tree)
-    if detectors:
+    if detectors := _named_detectors(tree):
         paths = [path for path in (*detectors, "sync") if path in tree.arrays]
     else:
-        others = sample_arrays(tree) if file.options.all_arrays else {}
-        extent = tree.arrays["snspd"].extent
-        alike = {path for path, array in others.items() if len(array.extent) == len(extent)}
-        alike = {path for path in alike if others[path].extent[:1] == extent[:1]}
-        paths = [path for path in tree.arrays if path in ("snspd", "sync") or path in alike]
+        further = _further_arrays(tree) if file.options.all_arrays else set()
+        paths = [path for path in tree.arrays if path in ("snspd", "sync") or path in further]
     # In a file that we wrote, an array of times is one of `extra`, and says nothing of the samples.
     samples = replace(tree, arrays={p: tree.arrays[p] for p in paths}) if "format_version" in notes else tree
     channels = []
@@ -82,6 +79,13 @@ def read_own(file: InputFile, tree: Tree) -> Contents:
         marked = path in detectors
         channels.append(replace(channel, settings=settings, per_record=per_record, is_detector=marked))
     return tree.format, channels
+
+
+def _further_arrays(tree: Tree) -> set[str]:
+    """Those that may be channels beside `snspd`: with as many dimensions and as many records."""
+    wanted = tree.arrays["snspd"].extent
+    extents = {path: array.extent for path, array in sample_arrays(tree).items()}
+    return {path for path, has in extents.items() if len(has) == len(wanted) and has[:1] == wanted[:1]}
 
 
 def _vector(file: InputFile, tree: Tree, name: str, channel: str) -> NDArray[Any]:
