@@ -17,9 +17,9 @@ from snspd_pnr.calibration.analysis.confidence import bhattacharyya_confidence, 
 from snspd_pnr.calibration.analysis.filters import CoreFilter
 from snspd_pnr.calibration.analysis.offline import learn_offline
 from snspd_pnr.calibration.analysis.resolution import resolve
-from snspd_pnr.calibration.calibrate import plan_for
+from snspd_pnr.calibration.calibrate import start_job
 from snspd_pnr.calibration.peaks.joint import fit_peaks
-from snspd_pnr.calibration.peaks.light import click_weights
+from snspd_pnr.calibration.peaks.photon_distributions import click_weights
 from snspd_pnr.sim.detector import DETECTORS, synthesize
 from snspd_pnr.sim.detector.photon_law import photon_law
 
@@ -81,7 +81,7 @@ def deployed_experiment(detector: str, light: str, count: int, seed: int) -> lis
         for one in (seed + 1, seed + 10**6)
     )
     reference = clicks(detector, REFERENCE_MU, count // 2, seed)
-    core = CoreFilter.of(plan_for(*(replace(one.traces, mu=None) for one in (reference, bright))).job)
+    core = CoreFilter.of(start_job(*(replace(one.traces, mu=None) for one in (reference, bright))).job)
     found = resolve(core.fit, light_of=core.fit)
     counted = 1 + np.searchsorted(found.thresholds_ps, project(core.calibration, fresh.traces))
     wrong = (counted != np.minimum(fresh.photons, 3))[fresh.photons > 0].mean()

@@ -16,7 +16,7 @@ import numpy as np
 from workloads import shared_folder
 
 from snspd_pnr import Calibration, Traces, calibrate, read_traces
-from snspd_pnr.calibration.projection import NO_VERDICT, project_events
+from snspd_pnr.calibration.projection import UNCLASSIFIED, project_events
 
 MOST_COUNTED, MOST_LOST = 0.05, 0.001
 LIGHTS = (0.01, 1.77, 5, 20)  # mu
@@ -51,7 +51,7 @@ def main() -> int:
         counted, lost = [np.mean(one >= least) for one in verdicts for least in (1, 2)], []
         for mu in LIGHTS:
             arrays, _ = bench.record_photons(model, rng.poisson(mu, 20_000).clip(min=1), 256, rng)
-            lost.append(np.mean(project_events(calibration, Traces(**arrays)).photons == NO_VERDICT))
+            lost.append(np.mean(project_events(calibration, Traces(**arrays)).photons == UNCLASSIFIED))
         print(f"{name:<9}{stray.sum():>6}" + "".join(f"{100 * x:14.2f}" for x in counted + lost), flush=True)
         all_met &= counted[2] < MOST_COUNTED and max(lost) < MOST_LOST
     return int(not all_met)

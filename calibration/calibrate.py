@@ -1,22 +1,59 @@
-"""Makes a calibration from unlabelled recordings."""
+"""Makes calibrations from unlabelled recordings. `learn_photon_numbers` shows the way:
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+survey -> clicks -> features -> labels -> delays -> window -> filter -> thresholds -> pulse template
+"""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from typing import Any, Literal
 
+import numpy as np
+import scipy
+
 from ..recordings import TracesLike, read_recordings
+from ..recordings.detector_names import LONE, Channels
+from ..recordings.recording import DetectorsLike, read_detector_recordings
 from ..support.arguments import check_types
-from ..support.errors import InputError
-from ..waveforms.digitizer import Digitizer, redigitize
+from ..support.errors import CalibrationError, InputError, PnrWarning, warn
+from ..support.held_warnings import hold_warnings, release_warnings, reworded
+from ..waveforms.digitizer import Digitizer
 from ..waveforms.traces import Traces
-from .calibration import Calibration
-from .learning.checks import check_alike
+from .calibration import Calibration, delay_by_whole_samples
+from .calibration_set import CalibrationSet
+from .drift.remember import with_setup
+from .learning.clicks import Clicks, collect
+from .learning.delays import delay_warnings, steadied, without_delays
+from .learning.features import describe_clicks
+from .learning.filters import paper_filter
 from .learning.job import USUAL_TOLERANCE, Job, Request
-from .learning.learn import learn, learn_from_reference
-from .learning.training import TrainedFilter
-from .peaks.light import MeanPhotons, as_mu_list
-from .rewiring import Rewiring, amplify, delay_by_fraction, delay_by_whole_samples
+from .learning.labelling import label
+from .learning.labels import Labels
+from .learning.thresholds import with_thresholds
+from .learning.training import TrainedFilter, best_window, train, train_in, validate_filter
+from .learning.validation import (
+    NO_INFORMATION,
+    check_alike,
+    lost_records,
+    report,
+    too_few_clicks,
+    validate_clicks,
+    with_timing_cause,
+)
+from .peaks.histogram import ENOUGH_CLICKS, MIN_CLICKS
+from .peaks.model import DIM_MU, SLIGHT_ERROR
+from .peaks.photon_distributions import LAWS, MeanPhotons, as_mu_list
+from .preparation import Rewiring
+from .pulses.placement import default_window
 from .waits import with_waits
+
+FOR_ALL = ("method", "digitizer")  # the options that decide the trigger and the sample rate
+
+MAX_OFFSET = 2500  # samples after its trigger at which the standard core can still start a window
+DELAY_ROUNDS = 2  # in the second, the peaks of all recordings show what is left of each delay
+NO_RECORDINGS = "There is nothing to calibrate on. Give a recording with a mu of 1 to 2."
 
 
 def calibrate(
@@ -41,7 +78,7 @@ def calibrate(
         show one. Otherwise it gives a projection and the click test, but no photon numbers.
     bright: one or more recordings with a mean photon number of about 1 to 2. Each may have its own delay,
         and the calibration holds for the end of the last. Nothing else depends on their order.
-    light: "laser", "thermal", "free" for light of any statistics, or "auto" for the first of those that fits.
+    light: "laser", "thermal", "free" for any other distribution, or "auto" for the first of those that fits.
     method: "optimal" learns a filter, and keeps the paper's unless that shows a gain. "paper" is the mean
         derivative.
     mu: the mean absorbed photon number of each bright recording, or of the reference and then each.
@@ -51,81 +88,286 @@ def calibrate(
     classes: 3 to 7, the last meaning "or more". By default, 3 and all further ones that are well resolved.
     thresholds: the mu at which they give the least error, by default for the bright recordings
         together; or "independent", for thresholds that assume nothing about the light.
-    reject: the share of clicks, those nearest to a threshold, that get no verdict.
+    reject: the share of clicks, those nearest to a threshold, that get no photon number.
     tolerance: the error, as a share of the clicks, that "optimal" may add to make its filter indifferent to
         the amplifier's gain and the laser's power. 0 gives the sharpest filter.
     digitizer: calibrate for less bandwidth, rate or resolution than the recordings have.
     rewiring: calibrate for a set-up with other cables and gains than the recordings had.
     """
     options = {key: value for key, value in locals().items() if key not in ("reference", "bright")}
-    return plan_for(reference, bright, **options).calibration()
+    return _calibrate_together({LONE: start_job(reference, bright, **options)})[LONE]
 
 
-@dataclass(frozen=True, eq=False)
-class Plan:
-    """A calibration whose options are checked and whose recordings are previewed."""
+def calibrate_detectors(
+    reference: DetectorsLike | None = None,
+    bright: DetectorsLike | Sequence[DetectorsLike] = (),
+    *,
+    snspd: Channels | None = None,
+    **options: Any,
+) -> CalibrationSet:
+    """Learn to count photons on up to four detectors that share a sync. All get the same trigger.
 
-    job: Job
-    digitizer: Digitizer
-    rewiring: Rewiring
-    is_reference_alone: bool
+    reference, bright: as for `calibrate`, but each holds all detectors: as files, or as `Traces` by name.
+    snspd: the detectors' channels, as for `read_detectors`.
+    options: those of `calibrate`. Any but `method` and `digitizer` may be a dictionary by detector.
+    """
+    if not (recordings := read_detector_recordings(reference, bright, snspd)):
+        raise InputError(NO_RECORDINGS, "no_recordings")
+    names = list(recordings[0])
+    for detectors in recordings:
+        if set(detectors) != set(names):
+            raise InputError(
+                f"{next(iter(detectors.values())).name} has the detectors {', '.join(detectors)}, but the "
+                f"first recording has {', '.join(names)}. Record all in each, or choose with --snspd.",
+                "different_detectors",
+            )
+    options = _options_by_detector(names, options)
+    given = [chosen.get("rewiring") for chosen in options.values()]
+    rewirings = [rewiring if isinstance(rewiring, Rewiring) else Rewiring() for rewiring in given]
+    if len({None if r.gain is None else (r.gain[1], r.zero[1]) for r in rewirings}) > 1:
+        raise InputError(
+            "The detectors share their sync channel, but not its gain and zero. Give each a gain, as "
+            "SNSPD,SYNC, with the same value for the sync.",
+            "different_sync",
+        )
+    as_recorded, jobs = all(rewiring == Rewiring() for rewiring in rewirings), {}
+    for name in names:
+        traces = [detectors[name] for detectors in recordings]
+        dim = None if reference is None else traces.pop(0)
+        with _naming(name, names):
+            jobs[name] = start_job(dim, traces, as_recorded=as_recorded, **options[name])
+    return CalibrationSet(_calibrate_together(jobs))
 
-    def learn(self) -> tuple[Calibration, TrainedFilter | None]:
-        """For the recordings as they are, with the filter and its peaks if there are photon numbers."""
-        learnt, trained = learn_from_reference(self.job) if self.is_reference_alone else learn(self.job)
-        return with_waits(learnt, trained) if trained else learnt, trained
 
-    def calibration(self) -> Calibration:
-        learnt, _ = self.learn()
-        if self.digitizer.decimate > 1 and self.job.request.as_recorded:
-            learnt = replace(learnt, preparation=replace(learnt.preparation, digitizer=self.digitizer))
-        return delay_by_whole_samples(learnt, self.rewiring.whole_samples(learnt.sample_rate))
-
-
-def plan_for(
+def start_job(
     reference: TracesLike | None,
     bright: TracesLike | Sequence[TracesLike],
     *,
     mu: MeanPhotons = None,
-    digitizer: Digitizer | None = None,
-    rewiring: Rewiring | None = None,
     as_recorded: bool = True,
-    **asked: Any,
-) -> Plan:
-    """The arguments are those of `calibrate`. as_recorded: False if another detector is rewired."""
-    check_types(calibrate, {"digitizer": digitizer, "rewiring": rewiring})
-    digitizer, rewiring = digitizer or Digitizer(), rewiring or Rewiring()
-    request = Request(**asked, as_recorded=as_recorded and rewiring == Rewiring())
+    **options: Any,
+) -> Job:
+    """Check the arguments of `calibrate`, and preview the recordings. `Request` describes `as_recorded`."""
+    setup = {key: options.pop(key, None) for key in ("digitizer", "rewiring")}
+    check_types(calibrate, setup)
+    digitizer, rewiring = setup["digitizer"] or Digitizer(), setup["rewiring"] or Rewiring()
+    as_recorded = as_recorded and rewiring == Rewiring()
+    request = Request(**options, digitizer=digitizer, rewiring=rewiring, as_recorded=as_recorded)
     recordings = open_recordings(reference, bright, mu)
     has_reference = reference is not None and len(recordings) > 1
     check_alike(recordings, first_needs_sync=not has_reference)
     check_alike(recordings[has_reference:])
-    job = Job.start(request, [_as_used(one, digitizer, rewiring) for one in recordings], has_reference)
-    return Plan(job, digitizer, rewiring, reference is not None and not has_reference)
+    return Job.start(request, [rewiring.applied(t, digitizer) for t in recordings], reference is not None)
 
 
 def open_recordings(
     reference: TracesLike | None, bright: TracesLike | Sequence[TracesLike], mu: MeanPhotons, **reading: Any
 ) -> list[Traces]:
     """The recordings that `calibrate` and `analyze` are given, any reference first, each with its mu."""
-    recordings, has_reference = read_recordings(reference, bright, **reading), reference is not None
-    if not recordings:
-        raise InputError("There is nothing to calibrate on. Give a recording with a mu of 1 to 2.")
+    if not (recordings := read_recordings(reference, bright, **reading)):
+        raise InputError(NO_RECORDINGS, "no_recordings")
     if mu is None:
         return recordings
-    values = as_mu_list(mu)
-    if len(values) not in (len(recordings) - has_reference, len(recordings)):
-        raise InputError(
-            f"There are {len(values)} values of mu for {'a reference and ' * has_reference}"
-            f"{len(recordings) - has_reference} bright recordings. Give one for each bright recording"
-            + ", with or without the reference's before them" * has_reference
-            + "."
-        )
+    values, count = as_mu_list(mu), len(recordings) - (reference is not None)
+    if len(values) not in (count, len(recordings)):
+        also = "" if reference is None else ", with or without the reference's before them"
+        text = f"There are {len(values)} values of mu for {count} bright recordings."
+        raise InputError(f"{text} Give one for each{also}.", "bad_mu")
     padded = [None, *values][-len(recordings) :]
-    return [one if v is None else replace(one, mu=v) for one, v in zip(recordings, padded, strict=True)]
+    return [t if value is None else replace(t, mu=value) for t, value in zip(recordings, padded, strict=True)]
 
 
-def _as_used(traces: Traces, digitizer: Digitizer, rewiring: Rewiring) -> Traces:
-    """The recording as the set-up that uses the calibration would have made it."""
-    delayed = delay_by_fraction(traces, rewiring, traces.sample_rate / digitizer.decimate)
-    return amplify(redigitize(delayed, digitizer), rewiring)
+def learn(job: Job) -> tuple[Calibration, TrainedFilter | None]:
+    """The calibration for the job's recordings, and its filter if it has photon numbers.
+
+    A recording that was given as the reference, and alone, must give photon numbers if it is clearly bright.
+    Dim light gives a projection alone, and so do clicks without their empty records, unless they show peaks.
+    """
+    is_bright = may_be_bright = True
+    if job.starts_with_reference and not job.has_reference:
+        (counts,), dim = job.clicks.counts, -math.expm1(-DIM_MU)
+        is_bright, is_unstated = counts.is_brighter_than(dim), counts.mu is None
+        may_be_bright = is_bright or (is_unstated and counts.clicks > dim * counts.triggered)
+        may_be_bright &= counts.clicks >= ENOUGH_CLICKS
+    try:
+        trained = learn_photon_numbers(job) if may_be_bright else None
+    except CalibrationError as refusal:
+        if is_bright or refusal.code not in (*NO_INFORMATION, "wrong_light"):
+            raise
+        trained = None
+    if trained is None:
+        return projection_alone(job), None
+    calibration = with_waits(trained.calibration, trained)
+    return calibration, replace(trained, calibration=calibration)
+
+
+def learn_photon_numbers(job: Job) -> TrainedFilter:
+    """A finished filter with photon numbers, or else a `CalibrationError`."""
+    report(validate_clicks(job.clicks, job.survey.sync))
+    labels = label_all(job)
+    window = best_window(job, labels)
+    trained = _paper_if_as_good(train_in(job, labels, window), labels)
+    return finish(trained, None if window == job.clicks.layout.snspd.length else train(job, labels))
+
+
+def label_all(job: Job) -> Labels:
+    """Labels for one bright recording give the delays of all. With those taken out, all are labelled."""
+    clicks, rise, classes = job.clicks, job.survey.snspd.edge.rise, job.request.trained_classes
+    # A search that is held to a wrong distribution would bend the peaks to fit it.
+    laws = job.request.laws if job.request.light == "free" else LAWS
+    descriptions = (steadied(features, clicks) for features in describe_clicks(clicks, rise))
+    labels, refusals, remarks = label(clicks, descriptions, [_most_telling(clicks, rise)], laws, classes)
+    for _ in range(DELAY_ROUNDS):
+        earlier = None if refusals else labels
+        clicks = without_delays(earlier, job.survey) if earlier else clicks
+        if labels.are_final_for(clicks):
+            break
+        again = describe_clicks(clicks, rise)
+        labels, refusals, remarks = label(clicks, again, clicks.bright, laws, classes, earlier)
+    report(with_timing_cause(job.survey, labels, [*refusals, *remarks], is_blurred=False))
+    return labels
+
+
+def finish(trained: TrainedFilter, usual: TrainedFilter | None = None) -> TrainedFilter:
+    """Validate a filter, and give it thresholds and a pulse template. `usual` has the default window."""
+    job, labels, fit = trained.job, trained.labels, trained.fit
+    least = labels.fit.least_error(job.request.trained_classes, labels.fit.working)
+    is_blurred = fit.merged or trained.error > least + 2 * SLIGHT_ERROR
+    report(with_timing_cause(job.survey, labels, validate_filter(trained), is_blurred=is_blurred))
+    report(delay_warnings(labels.clicks))
+    rows = labels.clicks.among(np.compress(fit.working_shares > 0, trained.peaks.fitted).tolist())
+    rows &= labels.clicks.windows.found
+    calibration = with_thresholds(trained, usual)
+    clicks = labels.clicks.windows.rows(rows), labels.posteriors[rows], labels.features.gains[rows]
+    return replace(trained, calibration=_within_reach(with_setup(calibration, *clicks), job))
+
+
+def projection_alone(job: Job) -> Calibration:
+    """The paper's filter and the click test, from a job of one recording. It has no classes."""
+    job = job.for_paper().without_synthetic_sync()
+    layout = job.layout(job.request.window or default_window(job.survey))
+    clicks = collect(job.survey, layout, has_reference=False)
+    (counts,), since = clicks.counts, clicks.windows.since_click
+    report(lost_records(counts))
+    if counts.clicks < MIN_CLICKS:
+        raise too_few_clicks(counts.name, counts.clicks, MIN_CLICKS, "several thousand")
+    recovered = clicks.windows.rows(since >= min(layout.recovery.flag_below, float(np.median(since))))
+    return _within_reach(with_setup(paper_filter(layout, recovered), recovered), job)
+
+
+def _most_telling(clicks: Clicks, rise: int) -> int:
+    """Of the larger bright recordings, that whose clicks vary most: it has single photons and several."""
+    sizes = np.bincount(clicks.recording, minlength=len(clicks.counts))[list(clicks.bright)]
+    large = np.compress(sizes >= sizes.max() / 10, clicks.bright).tolist()
+    if len(large) > 1:
+        features = next(describe_clicks(clicks, rise))
+        parts = clicks.parts(np.c_[features.early_ps, features.heights, features.steepness], large)
+        return int(large[np.argmax([scipy.stats.iqr(part, axis=0).prod() for part in parts])])
+    return int(large[0])
+
+
+def _paper_if_as_good(learned: TrainedFilter, labels: Labels) -> TrainedFilter:
+    """The paper's filter is simpler and fits smaller cores, so it is kept unless it errs clearly more."""
+    job, classes = learned.job, learned.job.request.trained_classes
+    if job.request.method == "paper" or learned.paper_ps is None:
+        return learned
+    optimal = learned.labels.error_of(learned.peaks.values, classes)
+    papers = learned.labels.error_of(learned.paper_ps, classes)
+    noise = math.sqrt(max(papers, 0) / labels.is_bright.sum())
+    if optimal - learned.spent < papers - noise:
+        return learned
+    paper = train_in(job.for_paper(), labels, learned.calibration.snspd.length)  # with windows of its own
+    is_valid = all(isinstance(problem, PnrWarning) for problem in validate_filter(paper))
+    return paper if is_valid and paper.error <= learned.error + 3 * noise else learned
+
+
+def _within_reach(calibration: Calibration, job: Job) -> Calibration:
+    """Where the recordings fix no trigger, put it close enough to the window for the core to reach that."""
+    offset = calibration.snspd.offset
+    calibration = replace(calibration, preparation=job.preparation)
+    moved = delay_by_whole_samples(calibration, -offset)
+    if job.preparation.drawn_sync_at is not None:
+        return replace(moved, preparation=replace(job.preparation, drawn_sync_at=offset))
+    unplaced = calibration.trigger is None and all(traces.snspd_offset is None for traces in job.originals)
+    return replace(moved, record_offset=-offset) if unplaced and offset > MAX_OFFSET else calibration
+
+
+def _options_by_detector(names: Sequence[str], options: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    chosen: dict[str, dict[str, Any]] = {name: {} for name in names}
+    known = calibrate.__kwdefaults__ or {}
+    for key, value in options.items():
+        if key not in known:
+            raise TypeError(f"{key} is not an option for calibrating. These are: {', '.join(known)}.")
+        if isinstance(value, Mapping) and key in FOR_ALL:
+            raise InputError(f"{key} must be the same for all detectors. Give one.", f"bad_{key}")
+        for name, setting in (value if isinstance(value, Mapping) else dict.fromkeys(names, value)).items():
+            if name not in chosen:
+                text = f"{key} is given for {name!r}, but the detectors are {', '.join(names)}."
+                raise InputError(text, "unknown_detector")
+            chosen[name][key] = setting
+    return chosen
+
+
+def _calibrate_together(jobs: Mapping[str, Job]) -> dict[str, Calibration]:
+    """Each detector's calibration. If one needs averaging for a long window, all are learnt again with it."""
+    held: list[warnings.WarningMessage] = []
+    try:
+        with hold_warnings() if len(jobs) > 1 else nullcontext(held) as held:
+            calibrations = _on_one_trigger(jobs)
+            average = max(calibration.preparation.average for calibration in calibrations.values())
+            if average > 1 and len(jobs) > 1:
+                held.clear()
+                calibrations = _on_one_trigger({name: jobs[name].with_averaging(average) for name in jobs})
+    finally:
+        release_warnings(held)
+    return _with_one_synthetic_sync(calibrations)
+
+
+def _on_one_trigger(jobs: Mapping[str, Job]) -> dict[str, Calibration]:
+    """The first detector sets the trigger and the laser pulse, and each filter is learnt for them."""
+    (first, *others), calibrations, edges_ns = jobs, {}, {}
+    if others:
+        with _naming(first, jobs):
+            jobs = {name: replace(job, first=jobs[first].survey) for name, job in jobs.items()}
+    for name, job in jobs.items():
+        with _naming(name, jobs):
+            (learnt, _), request, rate = learn(job), job.request, job.survey.sample_rate
+        if request.digitizer.decimate > 1 and request.as_recorded:
+            learnt = replace(learnt, preparation=replace(learnt.preparation, digitizer=request.digitizer))
+        samples_late = request.rewiring.whole_samples
+        calibrations[name] = delay_by_whole_samples(learnt, samples_late(learnt.sample_rate))
+        edges_ns[name] = (job.survey.snspd.half_height_at + samples_late(rate)) / rate * 1e9
+    if others and any(job.survey.snspd.repeats for job in jobs.values()):
+        later = ", ".join(f"{name} {edges_ns[name] - edges_ns[first]:+.1f} ns" for name in others)
+        warn(
+            "The records hold several laser pulses, and do not show which clicks belong together. The "
+            f"calibration takes these delays after {first}: {later}. If one is wrong by whole laser periods, "
+            f"its coincidences are lost. Add exactly those periods, as --delay {others[0]}=25ns.",
+            "assumed_pairing",
+        )
+    return calibrations
+
+
+def _naming(name: str, names: Sequence[str] | Mapping[str, Job]) -> AbstractContextManager[None]:
+    """Make the refusals and warnings of a block say which of several detectors they are about."""
+    return reworded(lambda text: f"Detector {name}: {text}") if len(names) > 1 else nullcontext()
+
+
+def _with_one_synthetic_sync(calibrations: Mapping[str, Calibration]) -> dict[str, Calibration]:
+    """Each has its synthetic sync pulse at its window. The first one's place must serve all."""
+    places = {name: member.preparation.drawn_sync_at for name, member in calibrations.items()}
+    placed = {name: at for name, at in places.items() if at is not None}
+    if not placed:
+        return dict(calibrations)
+    if without := [name for name in places if name not in placed]:
+        raise CalibrationError(
+            f"The trigger offsets can stand in for a sync channel for {' and '.join(placed)}, but not for "
+            f"{' and '.join(without)}. Give a bright recording that has trigger offsets for all detectors.",
+            "no_trigger_offsets",
+        )
+    first = next(iter(calibrations.values())).preparation
+    at = next(iter(placed.values()))
+    return {
+        name: replace(delay_by_whole_samples(member, placed[name] - at), preparation=first)
+        for name, member in calibrations.items()
+    }

@@ -1,9 +1,11 @@
 """What a calibration holds, and its file. Its units are 16-bit codes, samples and ps, on every core."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,31 +17,18 @@ from ..support.errors import InputError
 from ..support.jsonfile import Document, JsonFormat
 from ..support.notebook import axes_or_new, html_table, text_table
 from ..support.outputs import check_output
+from ..waveforms.digitizer import CODE_MAX, CODE_MIN, to_codes
 from ..waveforms.traces import Unit
-from .display import draw_calibration, short_repr, summary_rows
+from .peaks.shapes import MAX_CLASSES
 from .preparation import Preparation
 from .pulse_template import Setup
-from .statistics import RecordingSummary, Statistics
+from .quality import RecordingSummary, Statistics, class_labels, require, short_repr
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MAX_FILE_BYTES = 1 << 24  # a hundred times the largest calibration
-CODE_MIN, CODE_MAX = -32768, 32767
-MAX_CLASSES = 7
 MAX_CORRECTIONS = 32
-_TYPE_CHECKED = [
-    "sample_rate",
-    "snspd",
-    "sync",
-    "trigger",
-    "click",
-    "arrival",
-    "recovery",
-    "preparation",
-    "statistics",
-    "setup",
-]
 SET_FORMAT_NAME = "calibration set"
 ONE_OF_A_SET = (
     "Calibrate that detector alone, with one --snspd, or take it from the set in Python: "
@@ -54,55 +43,56 @@ def _from_version_1(document: Document) -> None:
 
 
 def _from_version_2(document: Document) -> None:
-    """Version 2 took a click at any time for the laser's, and remembered nothing of its set-up."""
+    """Version 2 took a click at any time for the laser's, and had no pulse template."""
     document.setdefault("arrival", None)
     document.setdefault("setup", None)
-
-
-def _from_version_3(document: Document) -> None:
-    """Version 3 kept only a table of its peaks. The statistics that it lacks are right at their defaults."""
 
 
 FILE_FORMAT = JsonFormat(
     name="calibration",
     remedy="Make one with `pnr calibrate`.",
-    migrations=(_from_version_1, _from_version_2, _from_version_3, lambda _: None),  # 5 adds the checksum
+    # Version 4 adds statistics, which are right at their defaults, and version 5 adds the checksum.
+    migrations=(_from_version_1, _from_version_2, lambda _: None, lambda _: None),
     defaults_for=(Statistics, RecordingSummary),  # anywhere else, a guessed value could change the counts
 )
 
 
-def _require(holds: object, rule: str) -> None:
-    if not holds:
-        raise InputError(rule)
-
-
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Channel:
-    """How one channel's samples become codes, and the weights with which they enter the projection.
+class Scale:
+    """How one channel's recorded values become 16-bit codes.
 
-    gain, zero: a recorded value becomes the code `round((value - zero) * gain)`.
+    gain, zero: a value becomes the code `round((value - zero) * gain)`.
     clip_low, clip_high: a code in the window at or beyond these is clipped.
-    offset: the window's first sample, counted from the trigger.
-    weights_ps: banks × window length, in ps for each code. There are 1, 2, 4 or 8 banks.
     """
 
     gain: float = 1.0
     zero: float = 0.0
     clip_low: int = CODE_MIN
     clip_high: int = CODE_MAX
+
+    def codes(self, values: NDArray[Any], name: str = "traces") -> NDArray[np.int16]:
+        return to_codes(values, self.gain, self.zero, name)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Channel(Scale):
+    """One channel's scale, and the weights with which its codes enter the projection.
+
+    offset: the window's first sample, counted from the trigger.
+    weights_ps: banks × window length, in ps for each code. There are 1, 2, 4 or 8 banks.
+    """
+
     offset: int
     weights_ps: NDArray[np.float64]
 
     __repr__ = short_repr
 
     def __post_init__(self) -> None:
-        _require(0 < self.gain < math.inf and math.isfinite(self.zero), "gain must be positive and finite")
-        _require(
-            CODE_MIN <= self.clip_low < self.clip_high <= CODE_MAX,
-            "clip_low and clip_high must be 16-bit codes, in that order",
-        )
-        _require(self.weights_ps.ndim == 2 and self.weights_ps.size, "weights_ps must be banks × samples")
-        _require(np.isfinite(self.weights_ps).all(), "weights_ps must be finite")
+        require(0 < self.gain < math.inf and math.isfinite(self.zero), "gain must be positive and finite")
+        are_codes = CODE_MIN <= self.clip_low < self.clip_high <= CODE_MAX
+        require(are_codes, "clip_low and clip_high must be 16-bit codes, in that order")
+        require(self.weights_ps.ndim == 2 and self.weights_ps.size, "weights_ps must be banks × samples")
+        require(np.isfinite(self.weights_ps).all(), "weights_ps must be finite")
 
     @property
     def length(self) -> int:
@@ -118,8 +108,8 @@ class Trigger:
     holdoff: int
 
     def __post_init__(self) -> None:
-        _require(CODE_MIN <= self.level <= CODE_MAX, "trigger.level must be a 16-bit code")
-        _require(self.holdoff >= 0, "trigger.holdoff must not be negative")
+        require(CODE_MIN <= self.level <= CODE_MAX, "trigger.level must be a 16-bit code")
+        require(self.holdoff >= 0, "trigger.holdoff must not be negative")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -135,14 +125,17 @@ class ClickTest:
     __repr__ = short_repr
 
     def __post_init__(self) -> None:
-        _require(np.isin(self.signs, (-1, 0, 1)).all(), "click.signs must be -1, 0 or 1")
+        require(np.isin(self.signs, (-1, 0, 1)).all(), "click.signs must be -1, 0 or 1")
+
+    def passes(self, windows: NDArray[np.int16]) -> NDArray[np.bool_]:
+        return np.asarray(windows @ self.signs.astype(np.int32) >= self.threshold)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ArrivalTest:
     """A click came with the laser pulse if its window's sum, weighted by `signs`, is from `low` to `high`.
 
-    The signs are -1, 0 or 1, and the bounds are codes. Any other click gets no verdict.
+    The signs are -1, 0 or 1, and the bounds are codes. Any other click gets no photon number.
     """
 
     signs: NDArray[np.int8]
@@ -152,8 +145,8 @@ class ArrivalTest:
     __repr__ = short_repr
 
     def __post_init__(self) -> None:
-        _require(np.isin(self.signs, (-1, 0, 1)).all(), "arrival.signs must be -1, 0 or 1")
-        _require(self.low <= 0 <= self.high, "arrival.low and arrival.high must lie on either side of 0")
+        require(np.isin(self.signs, (-1, 0, 1)).all(), "arrival.signs must be -1, 0 or 1")
+        require(self.low <= 0 <= self.high, "arrival.low and arrival.high must lie on either side of 0")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -178,9 +171,9 @@ class Recovery:
     __repr__ = short_repr
 
     def __post_init__(self) -> None:
-        _require(self.flag_below >= 0, "recovery.flag_below must not be negative")
-        _require(self.step > 0 and not self.step & (self.step - 1), "recovery.step must be a power of two")
-        _require(
+        require(self.flag_below >= 0, "recovery.flag_below must not be negative")
+        require(self.step > 0 and not self.step & (self.step - 1), "recovery.step must be a power of two")
+        require(
             len(self.corrections_ps) <= MAX_CORRECTIONS and np.isfinite(self.corrections_ps).all(),
             f"recovery.corrections_ps must be at most {MAX_CORRECTIONS} finite numbers",
         )
@@ -191,8 +184,46 @@ class Recovery:
         return 1 if self.edge_level > 0 else -1
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Calibration:
+class CalibrationFile(ABC):
+    """What a calibration and a set of them have in common: their JSON file, and their summary tables."""
+
+    __slots__ = ()
+
+    @abstractmethod
+    def to_json(self) -> str:
+        """The text that `save` writes."""
+
+    @classmethod
+    @abstractmethod
+    def from_json(cls, text: str | bytes, name: str = "The text") -> Self:
+        """The inverse of `to_json`. `name` is what messages call the text."""
+
+    @abstractmethod
+    def _tables(self) -> Mapping[str, Mapping[str, str]]: ...
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write the JSON file, whole or not at all.
+
+        overwrite: replace any file, and not only an unedited calibration.
+        """
+        check_output(path, CALIBRATION, overwrite=overwrite)
+        with atomic_path(path) as scratch:
+            scratch.write_text(self.to_json(), encoding="utf-8", newline="\n")
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """Read a file that `save` or `pnr calibrate` wrote, in this release or an earlier one."""
+        return cls.from_json(read_calibration_file(path), str(path))
+
+    def __repr__(self) -> str:
+        return "\n".join(text_table(*table) for table in self._tables().items())
+
+    def _repr_html_(self) -> str:
+        return "".join(html_table(*table) for table in self._tables().items())
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Calibration(CalibrationFile):
     """Everything that turns a record into a photon number.
 
     The projection, in ps, is both windows weighted by the event's bank, plus that bank's `bias_ps`. A bank is
@@ -204,10 +235,10 @@ class Calibration:
     arrival: tells the laser's clicks from dark counts and stray light; None takes all for the laser's.
     trained: for each bank, whether the calibration had data for it.
     intervals_ps: a click with `low <= projection < high` in entry i has i + 1 photons, the last entry
-        meaning "or more". The ends may be infinite. A click in no interval gets no verdict.
+        meaning "or more". The ends may be infinite. A click in no interval gets no photon number.
     preparation: how recordings are decimated, or given a sync pulse, before the windows are cut.
     statistics: the estimated error and the fitted peaks; None for a reference alone.
-    setup: the pulses that it was made on, to compare later ones with; None in files before version 3.
+    setup: the pulse template, with which later pulses are compared; None in files before version 3.
     """
 
     method: str
@@ -228,31 +259,28 @@ class Calibration:
     setup: Setup | None = None
 
     def __post_init__(self) -> None:
-        check_types(Calibration, {name: vars(self)[name] for name in _TYPE_CHECKED})
-        _require(0 < self.sample_rate < math.inf, "sample_rate must be positive and finite")
-        _require((self.sync is None) == (self.trigger is None), "sync and trigger must be given together")
-        _require(self.banks in (1, 2, 4, 8), "bias_ps must have 1, 2, 4 or 8 entries, one for each bank")
-        _require(np.isfinite(self.bias_ps).all(), "bias_ps must be finite")
-        _require(
+        unchecked = "method", "unit", "record_offset", "bias_ps", "trained", "intervals_ps"
+        check_types(Calibration, {name: value for name, value in vars(self).items() if name not in unchecked})
+        require(0 < self.sample_rate < math.inf, "sample_rate must be positive and finite")
+        require((self.sync is None) == (self.trigger is None), "sync and trigger must be given together")
+        require(self.banks in (1, 2, 4, 8), "bias_ps must have 1, 2, 4 or 8 entries, one for each bank")
+        require(np.isfinite(self.bias_ps).all(), "bias_ps must be finite")
+        require(
             len(self.trained) == self.banks
             and all(len(channel.weights_ps) == self.banks for channel in self.channels),
             "weights_ps, bias_ps and trained must have the same number of banks",
         )
         for name, test in (("click", self.click), ("arrival", self.arrival)):
             fits = test is None or test.signs.shape == (self.snspd.length,)
-            _require(fits, f"{name}.signs must match the SNSPD window")
-        _require(
-            0 <= self.recovery.lookback - self.snspd.offset < self.snspd.length,
-            "recovery.lookback must lie inside the SNSPD window",
-        )
+            require(fits, f"{name}.signs must match the SNSPD window")
+        is_inside = 0 < self.baseline_samples <= self.snspd.length
+        require(is_inside, "recovery.lookback must lie inside the SNSPD window")
         if setup := self.setup:
-            remembered = [setup.snspd.pulses.shape[1:], *([setup.sync.pulse.shape] if setup.sync else [])]
-            _require(
-                remembered == [(channel.length,) for channel in self.channels],
-                "the pulses in setup must match the windows",
-            )
+            shapes = [setup.snspd.pulses.shape[1:], *([setup.sync.pulse.shape] if setup.sync else [])]
+            windows = [(channel.length,) for channel in self.channels]
+            require(shapes == windows, "the pulses in setup must match the windows")
         ends = np.ravel(self.intervals_ps)
-        _require(
+        require(
             len(self.intervals_ps) <= MAX_CLASSES and (ends[:-1] <= ends[1:]).all(),
             f"intervals_ps must be at most {MAX_CLASSES} rising intervals that do not overlap",
         )
@@ -273,33 +301,38 @@ class Calibration:
         sums = np.abs(weights.sum(axis=1)) > 1e-6 * np.abs(weights).sum(axis=1)
         return bool(sums.any() or self.click.signs.sum())
 
-    def __repr__(self) -> str:
-        return text_table("Calibration", summary_rows(self))
+    @property
+    def baseline_samples(self) -> int:
+        """How many samples of the SNSPD window lie before every click."""
+        return self.recovery.lookback - self.snspd.offset + 1
 
-    def _repr_html_(self) -> str:
-        return html_table("Calibration", summary_rows(self))
+    def _tables(self) -> Mapping[str, Mapping[str, str]]:
+        return {"Calibration": summary_rows(self)}
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw each photon number's fitted peak, with an area of 1, and the thresholds. Return the axes.
 
         A calibration from a reference alone has no peaks, so its filter's weights are drawn.
         """
-        ax = axes_or_new(ax)
-        draw_calibration(self, ax)
+        ax, statistics = axes_or_new(ax), self.statistics
+        if statistics is None:
+            for name, channel in zip(("snspd", "sync"), self.channels, strict=False):
+                times_ns = (channel.offset + np.arange(channel.length)) * 1e9 / self.sample_rate
+                ax.plot(times_ns, channel.weights_ps.mean(axis=0), ".-", label=name)
+            ax.set(xlabel="Time from the trigger (ns)", ylabel="Weight (ps per ADC code)")
+        else:
+            for n, density in enumerate(statistics.densities[: len(statistics.shares) + 1], 1):
+                ax.plot(statistics.grid_ps, density, label=f"{n} photons" if n > 1 else "1 photon")
+            for (_, end), (start, _) in pairwise(self.intervals_ps):
+                ax.axvspan(end, start, facecolor="0.9", edgecolor="0.3", linestyle="--")
+            unit = "ps" if statistics.projection == "time" else f"pulse {statistics.projection}"
+            ax.set(xlabel=f"Projection ({unit})", ylabel="Probability density")
+        ax.legend()
         return ax
 
     def to_json(self) -> str:
         """The text that `save` writes."""
         return sealed_json(FILE_FORMAT.dumps(self), CALIBRATION)
-
-    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write the calibration as a JSON file, whole or not at all.
-
-        overwrite: replace any file, and not only an unedited calibration.
-        """
-        check_output(path, CALIBRATION, overwrite=overwrite)
-        with atomic_path(path) as scratch:
-            scratch.write_text(self.to_json(), encoding="utf-8", newline="\n")
 
     @classmethod
     def from_json(cls, text: str | bytes, name: str = "The text") -> "Calibration":
@@ -310,12 +343,37 @@ class Calibration:
         except InputError:
             if not replace(FILE_FORMAT, name=SET_FORMAT_NAME).is_format_of(text):
                 raise
-        raise InputError(f"{name} holds a set of detectors, and this takes only one. {ONE_OF_A_SET}")
+        raise InputError(f"{name} holds a set of detectors, and this takes one. {ONE_OF_A_SET}", "is_a_set")
 
-    @classmethod
-    def load(cls, path: PathLike) -> "Calibration":
-        """Read a file that `save` or `pnr calibrate` wrote, in this release or an earlier one."""
-        return cls.from_json(read_calibration_file(path), str(path))
+
+def delay_by_whole_samples(calibration: Calibration, samples: int) -> Calibration:
+    """The calibration for SNSPD pulses that come this much later."""
+    snspd = replace(calibration.snspd, offset=calibration.snspd.offset + samples)
+    recovery = replace(calibration.recovery, lookback=calibration.recovery.lookback + samples)
+    return replace(calibration, snspd=snspd, recovery=recovery)
+
+
+def summary_rows(calibration: Calibration) -> dict[str, str]:
+    """What a user most wants to know about a calibration, by heading."""
+    statistics, classes = calibration.statistics, len(calibration.intervals_ps)
+    labels = class_labels(classes)
+    rows = {"photon numbers": ", ".join(labels) if classes else "none"}
+    if statistics is None:
+        rows["error"] = "unknown, as it was made from a reference alone"
+    else:
+        rows["error"] = (
+            f"{statistics.error:.2%} +/- {statistics.error_uncertainty:.2%} of the counted clicks, "
+            f"for {statistics.light} light of mu = {statistics.mu:.3g}"
+        )
+        if statistics.efficiency < 1:
+            rows["rejected"] = f"{1 - statistics.efficiency:.1%} of the clicks"
+    for label, (low, high) in zip(labels, calibration.intervals_ps, strict=False):
+        rows[f"counted as {label}"] = f"projected_ps from {low:.1f} to {high:.1f}"
+    rows["filter"] = f"{calibration.method}, {sum(calibration.trained)} of {calibration.banks} banks trained"
+    rows["samples"] = f"{calibration.sample_rate / 1e9:.6g} GS/s, in {calibration.unit}"
+    for name, channel in zip(("snspd", "sync"), calibration.channels, strict=False):
+        rows[f"{name} window"] = f"{channel.length} samples, starting {channel.offset:+} from the trigger"
+    return rows
 
 
 def read_calibration_file(path: PathLike) -> bytes:
@@ -323,9 +381,11 @@ def read_calibration_file(path: PathLike) -> bytes:
         with as_path(path).open("rb") as file:
             content = file.read(MAX_FILE_BYTES + 1)
     except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}. Check the name.") from error
+        raise InputError(f"{path} cannot be read: {error.strerror}. Check the name.", "unreadable") from error
     if len(content) > MAX_FILE_BYTES:
-        raise InputError(f"{path} is too large to be a calibration. Give the file from `pnr calibrate`.")
+        raise InputError(
+            f"{path} is too large for a calibration. Give the file of `pnr calibrate`.", "too_large"
+        )
     return content
 
 
@@ -334,7 +394,10 @@ CalibrationLike = Calibration | PathLike
 
 def as_calibration(source: CalibrationLike) -> Calibration:
     """The calibration itself, or the one in the file that `source` names."""
-    if isinstance(source, Mapping) and any(isinstance(one, Calibration) for one in source.values()):
-        raise InputError(f"This takes one detector's calibration, not a set of them. {ONE_OF_A_SET}")
+    if isinstance(source, Mapping) and any(isinstance(member, Calibration) for member in source.values()):
+        raise InputError(f"This takes one detector's calibration, not a set. {ONE_OF_A_SET}", "is_a_set")
     require_type(source, CalibrationLike, "calibration")
     return source if isinstance(source, Calibration) else Calibration.load(source)
+from ..waveforms.digitizer import CODE_MAX as CODE_MAX  # noqa  # FORWARD  # fmt: skip  # isort: skip
+from ..waveforms.digitizer import CODE_MIN as CODE_MIN  # noqa  # FORWARD  # fmt: skip  # isort: skip
+from .peaks.shapes import MAX_CLASSES as MAX_CLASSES  # noqa  # FORWARD  # fmt: skip  # isort: skip

@@ -8,18 +8,21 @@ from typing import cast
 
 from ..recordings.detector_names import LONE, check_names
 from ..support.arguments import require_type
-from ..support.atomic import PathLike, atomic_path
 from ..support.checksums import CALIBRATION, sealed_json
 from ..support.errors import InputError
 from ..support.jsonfile import Document, JsonFormat
-from ..support.notebook import html_table, text_table
-from ..support.outputs import check_output
 from ..waveforms.traces import RATE_TOLERANCE
-from .calibration import FILE_FORMAT as MEMBER_FORMAT
-from .calibration import SET_FORMAT_NAME, Calibration, CalibrationLike, read_calibration_file
-from .display import summary_rows
+from .calibration import (
+    FILE_FORMAT,
+    SET_FORMAT_NAME,
+    Calibration,
+    CalibrationFile,
+    CalibrationLike,
+    read_calibration_file,
+    summary_rows,
+)
 
-FILE_FORMAT = JsonFormat(
+SET_FORMAT = JsonFormat(
     name=SET_FORMAT_NAME,
     remedy="Make one with `pnr calibrate`, and a --snspd for each.",
     migrations=(lambda _: None,),  # version 2 adds the checksum
@@ -28,7 +31,7 @@ FILE_FORMAT = JsonFormat(
 
 @dataclass(frozen=True)
 class _StoredDetector:
-    """calibration: as a file of its own would hold it, with its own version."""
+    """One member of a set's file. Its calibration has its own format version."""
 
     name: str
     calibration: Document
@@ -39,7 +42,7 @@ class _StoredSet:
     detectors: tuple[_StoredDetector, ...]  # a list, since tools that sort JSON keys must not reorder them
 
 
-class CalibrationSet(Mapping[str, Calibration]):
+class CalibrationSet(CalibrationFile, Mapping[str, Calibration]):
     """A `Calibration` for each of one to four detectors, by name, in the order of the core's channels.
 
     They share the sample rate, the unit, the trigger, the sync channel's scale and the preparation. Each has
@@ -58,7 +61,8 @@ class CalibrationSet(Mapping[str, Calibration]):
             if what := _timing_difference(first, member):
                 raise InputError(
                     f"The calibrations of {first_name} and {name} differ in {what}, so they cannot share a "
-                    "sync. Calibrate the detectors together, with a --snspd for each."
+                    "sync. Calibrate the detectors together, with a --snspd for each.",
+                    "different_sync",
                 )
 
     def __getitem__(self, name: str) -> Calibration:
@@ -70,28 +74,13 @@ class CalibrationSet(Mapping[str, Calibration]):
     def __len__(self) -> int:
         return len(self._members)
 
-    def __repr__(self) -> str:
-        return "\n".join(text_table(title, rows) for title, rows in self._tables())
-
-    def _repr_html_(self) -> str:
-        return "".join(html_table(title, rows) for title, rows in self._tables())
-
-    def _tables(self) -> list[tuple[str, dict[str, str]]]:
-        return [(f"CalibrationSet[{name!r}]", summary_rows(member)) for name, member in self.items()]
+    def _tables(self) -> Mapping[str, Mapping[str, str]]:
+        return {f"CalibrationSet[{name!r}]": summary_rows(member) for name, member in self.items()}
 
     def to_json(self) -> str:
         """The text that `save` writes."""
         members = (_StoredDetector(name, json.loads(member.to_json())) for name, member in self.items())
-        return sealed_json(FILE_FORMAT.dumps(_StoredSet(tuple(members))), CALIBRATION)
-
-    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write the calibrations as one JSON file, whole or not at all.
-
-        overwrite: replace any file, and not only an unedited calibration.
-        """
-        check_output(path, CALIBRATION, overwrite=overwrite)
-        with atomic_path(path) as scratch:
-            scratch.write_text(self.to_json(), encoding="utf-8", newline="\n")
+        return sealed_json(SET_FORMAT.dumps(_StoredSet(tuple(members))), CALIBRATION)
 
     @classmethod
     def from_json(cls, text: str | bytes, name: str = "The text") -> "CalibrationSet":
@@ -103,21 +92,18 @@ class CalibrationSet(Mapping[str, Calibration]):
         found = _from_either_json(text, name)
         return found if isinstance(found, CalibrationSet) else cls({LONE: found})
 
-    @classmethod
-    def load(cls, path: PathLike) -> "CalibrationSet":
-        """Read a file that `save` or `pnr calibrate` wrote, in this release or an earlier one."""
-        return cls.from_json(read_calibration_file(path), str(path))
-
 
 CalibrationsLike = CalibrationLike | Mapping[str, Calibration]
 
 
 def as_calibration_or_set(source: CalibrationsLike) -> Calibration | CalibrationSet:
     """The calibration or set itself, or whichever of the two is in the file that `source` names."""
-    if isinstance(source, Mapping) and any(isinstance(one, Calibration) for one in source.values()):
+    if isinstance(source, Mapping) and any(isinstance(member, Calibration) for member in source.values()):
         return source if isinstance(source, CalibrationSet) else CalibrationSet(source)
-    one = require_type(cast(CalibrationLike, source), CalibrationLike | CalibrationSet, "calibration")
-    return one if isinstance(one, Calibration) else _from_either_json(read_calibration_file(one), str(one))
+    lone = require_type(cast(CalibrationLike, source), CalibrationLike | CalibrationSet, "calibration")
+    if isinstance(lone, Calibration):
+        return lone
+    return _from_either_json(read_calibration_file(lone), str(lone))
 
 
 def calibrations_in(source: CalibrationsLike) -> dict[str, Calibration]:
@@ -127,21 +113,21 @@ def calibrations_in(source: CalibrationsLike) -> dict[str, Calibration]:
 
 
 def _from_either_json(text: str | bytes, name: str) -> Calibration | CalibrationSet:
-    if not FILE_FORMAT.is_format_of(text):
+    if not SET_FORMAT.is_format_of(text):
         return Calibration.from_json(text, name)
-    stored = FILE_FORMAT.loads(_StoredSet, text, name).detectors
+    stored = SET_FORMAT.loads(_StoredSet, text, name).detectors
     members = {
-        one.name: MEMBER_FORMAT.loads(Calibration, json.dumps(one.calibration), f"{one.name!r} in {name}")
-        for one in stored
+        part.name: FILE_FORMAT.loads(Calibration, json.dumps(part.calibration), f"{part.name!r} in {name}")
+        for part in stored
     }
     try:
-        check_names([one.name for one in stored])
+        check_names([part.name for part in stored])
         return CalibrationSet(members)
     except InputError as error:
-        raise InputError(f"{name} is not a usable {FILE_FORMAT.name}. {error}") from None
+        raise InputError(f"{name} is not a usable {SET_FORMAT.name}. {error}", error.code) from None
 
 
-def _timing_difference(one: Calibration, other: Calibration) -> str | None:
+def _timing_difference(first: Calibration, other: Calibration) -> str | None:
     """The first thing in which two calibrations differ although a core has it only once."""
 
     def shared(calibration: Calibration) -> dict[str, object]:
@@ -153,9 +139,9 @@ def _timing_difference(one: Calibration, other: Calibration) -> str | None:
             "preparation": calibration.preparation,
         }
 
-    if not isclose(one.sample_rate, other.sample_rate, rel_tol=RATE_TOLERANCE):
-        return f"sample rate ({one.sample_rate:g} and {other.sample_rate:g} Hz)"
-    for (what, mine), theirs in zip(shared(one).items(), shared(other).values(), strict=True):
+    if not isclose(first.sample_rate, other.sample_rate, rel_tol=RATE_TOLERANCE):
+        return f"sample rate ({first.sample_rate:g} and {other.sample_rate:g} Hz)"
+    for (what, mine), theirs in zip(shared(first).items(), shared(other).values(), strict=True):
         if mine != theirs:
             return f"{what} ({mine} and {theirs})"
     return None

@@ -1,17 +1,15 @@
-"""What a lesser digitizer would have recorded: less bandwidth, fewer samples, fewer bits."""
+"""An ADC's 16-bit codes, and what a lesser digitizer would have recorded: less bandwidth, rate or bits."""
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
-from ..recordings import TracesLike, read_recordings
-from ..recordings.contents import code_limits
-from ..support.arguments import as_numbers, is_one_of, require_type
-from ..support.errors import InputError, PnrWarning
+from ..support.arguments import as_numbers, is_one_of
+from ..support.errors import InputError, warn
 from .lazy import mapped_records
 from .traces import CHUNK_SAMPLES, Limits, Records, Traces, decimated
 
@@ -21,11 +19,29 @@ BASELINE_S = 1e-9  # the start of a record that stands for all that came before 
 # Its multiples spread evenly over the records. The golden ratio would beat with the synthetic laser's phase.
 PHASE_STEP = math.sqrt(2) - 1
 CLIPPED_SHARE = 1e-3
+CODE_MIN, CODE_MAX = -32768, 32767
+ANY_ADC_RANGE = (CODE_MIN, CODE_MAX + 1 - 256)  # what every MSB-aligned ADC of 8 bits or more reaches
+
+
+def to_codes(values: NDArray[Any], gain: float, zero: float, name: str) -> NDArray[np.int16]:
+    """Scale recorded values to 16-bit codes, saturating as an ADC would."""
+    if values.dtype == np.int16 and gain == 1 and zero == 0:
+        return values
+    if not np.isfinite(values).all():
+        raise InputError(f"{name} holds NaN or infinite samples. Remove those records.", "not_finite")
+    codes: NDArray[np.float64] = np.rint((values.astype(np.float64) - zero) * gain)
+    return np.clip(codes, CODE_MIN, CODE_MAX).astype(np.int16)
+
+
+def adc_step(codes: NDArray[np.integer]) -> int:
+    """The codes from one level of the ADC to the next. One of under 16 bits leaves the low bits at 0."""
+    used_bits = int(np.bitwise_or.reduce(codes, axis=None))
+    return min(used_bits & -used_bits, 256) or 1
 
 
 @dataclass(frozen=True, kw_only=True)
 class Digitizer:
-    """Applied to both channels, in this order.
+    """A digitizer's bandwidth, rate and resolution. They are applied to both channels, in this order.
 
     band_hz: the -3 dB points of a first-order band-pass. A lower one of 0 makes it a low-pass.
     decimate: keep every such sample.
@@ -40,21 +56,20 @@ class Digitizer:
     def __post_init__(self) -> None:
         band = None if self.band_hz is None else as_numbers(self.band_hz, "band_hz", 1)
         if band is not None and not (len(band) == 2 and 0 <= band[0] < band[1]):
-            raise InputError(f"The band is {self.band_hz}. Give its lower and upper edge in Hz, as 10e6:2e9.")
+            raise InputError(
+                f"The band is {self.band_hz}. Give its two edges in Hz, as 10e6:2e9.", "bad_band"
+            )
         if not isinstance(self.decimate, int | np.integer) or self.decimate < 1:
-            raise InputError(f"Cannot decimate by {self.decimate}. Give a whole number, 1 or more.")
+            raise InputError(
+                f"Cannot decimate by {self.decimate}. Give a whole number, 1 or more.", "bad_decimation"
+            )
         if not is_one_of(self.bits, None, *range(2, 17)):
-            raise InputError(f"Cannot quantise to {self.bits} bits. Give 2 to 16.")
+            raise InputError(f"Cannot quantise to {self.bits} bits. Give 2 to 16.", "bad_bits")
 
 
-def redigitize(traces: TracesLike, digitizer: Digitizer) -> Traces:
-    """The recording as `digitizer` would have made it, in the same unit. Rows are worked out on demand.
-
-    With a sync channel, decimation starts at another sample from record to record, as a sample clock that
-    is not locked to the laser would. Without one, the trigger's own sample is always kept.
-    """
-    (traces,) = read_recordings(traces, ())  # which brings overload marks within the range
-    if require_type(digitizer, Digitizer, "digitizer") == Digitizer():
+def digitized(traces: Traces, digitizer: Digitizer) -> Traces:
+    """The work of the public `redigitize`, which describes it, on a recording that is already open."""
+    if digitizer == Digitizer():
         return traces
     factor = digitizer.decimate
     sections = _band_pass(digitizer.band_hz, traces)
@@ -71,7 +86,8 @@ def redigitize(traces: TracesLike, digitizer: Digitizer) -> Traces:
         if samples < MIN_SAMPLES:
             raise InputError(
                 f"{traces.name}: decimating records of {source.shape[1]} samples by {factor} leaves fewer "
-                f"than {MIN_SAMPLES}. Decimate less, or record for longer."
+                f"than {MIN_SAMPLES}. Decimate less, or record for longer.",
+                "bad_decimation",
             )
         step = None if digitizer.bits is None else _full_scale(source, limits) / 2**digitizer.bits
 
@@ -86,7 +102,7 @@ def redigitize(traces: TracesLike, digitizer: Digitizer) -> Traces:
         dtype = source.dtype.newbyteorder("=")
         if ac_coupled and dtype != np.uint64:  # which brings negative values and overshoot
             dtype = np.promote_types(dtype, np.int16)
-        return mapped_records(source=source, convert=sampled, samples=samples, dtype=dtype, name=traces.name)
+        return mapped_records(source, sampled, samples, dtype, traces.name)
 
     snspd_limits = value_limits(traces.snspd, traces.snspd_range)
     sync_limits = None if traces.sync is None else value_limits(traces.sync, traces.sync_range)
@@ -102,9 +118,44 @@ def redigitize(traces: TracesLike, digitizer: Digitizer) -> Traces:
     )
 
 
+def averaged(traces: Traces, factor: int) -> Traces:
+    """The recording with each `factor` samples replaced by their mean. One group starts at the trigger."""
+    if factor == 1:
+        return traces
+
+    def convert(source: Records, offset: int | None, limits: Limits | None) -> Records:
+        first = -(offset or 0) % factor
+        samples, limits = (source.shape[1] - first) // factor, value_limits(source, limits)
+
+        def means(records: NDArray[Any], _: int) -> NDArray[np.float64]:
+            phases = [records[:, first + phase :: factor][:, :samples] for phase in range(factor)]
+            values = np.zeros(phases[0].shape)
+            for phase in phases:
+                values += phase
+            values /= factor
+            if limits is not None and not limits[0] < records.min() <= records.max() < limits[1]:
+                # A group with a clipped sample must still be seen as clipped.
+                values[np.min(phases, axis=0) <= limits[0]] = limits[0]
+                values[np.max(phases, axis=0) >= limits[1]] = limits[1]
+            return values
+
+        dtype = source.dtype.newbyteorder("=")
+        return mapped_records(source, means, samples, dtype, traces.name)
+
+    middle_ps = (-(traces.snspd_offset or 0) % factor + (factor - 1) / 2) * 1e12 / traces.sample_rate
+    return decimated(
+        traces,
+        factor,
+        snspd=convert(traces.snspd, traces.snspd_offset, traces.snspd_range),
+        sync=None if traces.sync is None else convert(traces.sync, traces.sync_offset, traces.sync_range),
+        later_ps=middle_ps,
+    )
+
+
 def value_limits(source: Records, stated: Limits | None) -> Limits | None:
     """The recorder's range: as stated, or else that of 8- or 16-bit integers."""
-    return code_limits(source.dtype) if stated is None and source.dtype.itemsize <= 2 else stated
+    is_coded = stated is None and source.dtype.kind != "f" and source.dtype.itemsize <= 2
+    return (np.iinfo(source.dtype).min, np.iinfo(source.dtype).max) if is_coded else stated
 
 
 def _quantised(values: NDArray[np.float64], step: float, limits: Limits | None) -> NDArray[np.float64]:
@@ -122,18 +173,15 @@ def _warn_if_clipped(records: NDArray[Any], limits: Limits | None, name: str) ->
     margin = (high - low) / 2**10
     clipped = (records.min(axis=1) <= low + margin) | (records.max(axis=1) >= high - margin)
     if clipped.mean() > CLIPPED_SHARE:
-        message = f"{name} is clipped, which filtering hides. Record with a wider range."
-        warnings.warn(message, PnrWarning, stacklevel=1)
+        warn(f"{name} is clipped, which filtering hides. Record with a wider range.", "clipped")
 
 
 def _filtered(
     records: NDArray[Any], sections: NDArray[np.float64], sample_rate: float, ac_coupled: bool
 ) -> NDArray[np.float64]:
-    from scipy import signal  # slow to import, and most commands never filter
-
     quiet = max(min(round(BASELINE_S * sample_rate), records.shape[1] // 16), 1)
     baseline = records[:, :quiet].mean(axis=1, keepdims=True, dtype=np.float64)
-    filtered: NDArray[np.float64] = signal.sosfilt(sections, records - baseline)
+    filtered: NDArray[np.float64] = scipy.signal.sosfilt(sections, records - baseline)
     return filtered if ac_coupled else filtered + baseline
 
 
@@ -141,24 +189,17 @@ def _band_pass(band_hz: tuple[float, float] | None, traces: Traces) -> NDArray[n
     """The filter's second-order sections, or None if there is nothing to filter."""
     if band_hz is None:
         return None
-    from scipy import signal
-
     (low, high), rate = band_hz, traces.sample_rate
+    nothing_above = f"{traces.name} holds nothing above {rate / 2e9:g} GHz"
     if low >= rate / 2:
-        raise InputError(
-            f"{traces.name} holds nothing above {rate / 2e9:g} GHz, where the band starts. Lower it."
-        )
+        raise InputError(f"{nothing_above}, where the band starts. Lower it.", "bad_band")
     if high < rate / 2:
         if low:
-            return np.asarray(signal.butter(1, [low, high], "bandpass", fs=rate, output="sos"))
-        return np.asarray(signal.butter(1, high, "lowpass", fs=rate, output="sos"))
+            return np.asarray(scipy.signal.butter(1, [low, high], "bandpass", fs=rate, output="sos"))
+        return np.asarray(scipy.signal.butter(1, high, "lowpass", fs=rate, output="sos"))
     if math.isfinite(high):
-        warnings.warn(
-            f"{traces.name} holds nothing above {rate / 2e9:g} GHz, so the band's upper edge has no effect.",
-            PnrWarning,
-            stacklevel=3,
-        )
-    return np.asarray(signal.butter(1, low, "highpass", fs=rate, output="sos")) if low else None
+        warn(f"{nothing_above}, so the band's upper edge has no effect.", "band_too_wide")
+    return np.asarray(scipy.signal.butter(1, low, "highpass", fs=rate, output="sos")) if low else None
 
 
 def _full_scale(source: Records, limits: Limits | None) -> float:
@@ -170,3 +211,4 @@ def _full_scale(source: Records, limits: Limits | None) -> float:
         records = source[first : first + block]
         low, high = min(low, float(records.min())), max(high, float(records.max()))
     return float(2.0 ** math.ceil(math.log2(high - low))) if 0 < high - low < math.inf else 1.0
+def redigitize(traces, digitizer): return __import__("importlib").import_module("snspd_pnr.calibration.preparation").redigitize(traces, digitizer)  # type: ignore  # noqa  # FORWARD  # fmt: skip

@@ -1,46 +1,49 @@
 """Runs every analysis over any number of recordings."""
 
-import warnings
-from collections.abc import Callable, Iterable, Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy
 
 from ...recordings import TracesLike
 from ...support.arguments import check_types
-from ...support.errors import CalibrationError, PnrWarning
+from ...support.errors import CalibrationError, warn
 from ...support.held_warnings import hold_warnings, noted_warnings, release_warnings
 from ...support.progress import announce
-from ...waveforms.digitizer import MIN_SAMPLES, PAPER_BAND_HZ, Digitizer, redigitize
+from ...waveforms.digitizer import MIN_SAMPLES, PAPER_BAND_HZ, Digitizer
 from ...waveforms.traces import Traces
-from ..calibrate import open_recordings, plan_for
+from ..calibrate import open_recordings, start_job
 from ..calibration import Calibration
 from ..drift.findings import findings_in, in_sentences
 from ..drift.stretches import assess_recording
-from ..learning.job import Job, Request
-from ..peaks.evidence import find_problem
+from ..learning.job import Request
+from ..learning.validation import too_few_clicks
 from ..peaks.histogram import MIN_CLICKS
-from ..peaks.light import MeanPhotons, as_mu_list, check_efficiency
-from ..peaks.model import MIN_CLASSES, PeakFit
-from ..peaks.selection import KnownLight, explain
-from ..peaks.shapes import Floats
-from ..pulses.survey import Survey
-from ..windows import prepared
+from ..peaks.joint import KnownLight, select_fit
+from ..peaks.model import PeakFit, find_problem
+from ..peaks.photon_distributions import MeanPhotons, as_mu_list, check_efficiency
+from ..peaks.shapes import MIN_CLASSES, Floats
+from ..preparation import redigitize
+from ..projection import prepared
 from .budget import width_budget
-from .doubts import find_doubts
-from .filters import Filters, learn_filters
+from .methods import Filters, ProjectedClicks, Tally, learn_filters, project_clicks, sample_clicks
 from .offline import OfflineMethod, learn_offline
 from .pca import Plane, fit_plane, principal_components
-from .power_meter import fitted_efficiency
-from .projections import ProjectedClicks, Tally, project_clicks, sample_clicks
 from .resolution import Procedure, Resolution, check_choices, resolve
-from .result import Analysis, ByMethod, Dataset
+from .result import Analysis, Dataset
+from .summary import warn_of_weak_points
 from .sweep import SweepPoint, sweep_calibration
 
 PAPER_RATE = 5e9
 EDGES = 1500  # traces kept for the picture of rising edges
 SWEPT_REFERENCE = 4000  # clicks; more would only slow the sweep
+
+LEAST_ERROR, FREE_LIGHT_ERROR = 0.002, 0.05  # of an absorbed mu: for laser or thermal light, and others
+CLEAR_LOSS = 3  # standard errors
+BEYOND_CHANCE = 1e-3
 
 
 def analyze(
@@ -81,42 +84,37 @@ def analyze(
     with noted_warnings() as texts:
         recordings = open_recordings(reference, bright, mu, **reading)
 
-        def learnt(recordings: list[Traces]) -> tuple[Job, Filters]:
+        def learnt(recordings: list[Traces]) -> Filters:
             given = (None, recordings) if reference is None else (recordings[0], recordings[1:])
-            plan = plan_for(*given, digitizer=digitizer, light=light, classes=request.classes)
-            return plan.job, learn_filters(plan)
+            return learn_filters(start_job(*given, digitizer=digitizer, light=light, classes=request.classes))
 
         metered = None if mu is None or efficiency else _metered(recordings, as_mu_list(mu), learnt)
-        job, filters, efficiency, efficiency_error = metered or (*learnt(recordings), efficiency or 1.0, None)
-        seen = _project_all(job, filters, remove_baseline)
-        classes = classes or max(len(filters.judge.intervals_ps), MIN_CLASSES)
-        analysis = _conclude(job, filters, seen, classes, at_mu, procedure, efficiency)
+        filters, efficiency, efficiency_error = metered or (learnt(recordings), efficiency or 1.0, None)
+        seen = _project_all(filters, remove_baseline)
+        classes = classes or max(len(filters.main.intervals_ps), MIN_CLASSES)
+        analysis = _conclude(filters, seen, classes, at_mu, procedure, efficiency)
         analysis = replace(analysis, efficiency_error=efficiency_error)
         if sweep and filters.deployed:
             analysis = replace(analysis, sweep=_sweep(analysis, filters, seen, request))
-        for doubt in find_doubts(analysis):
-            warnings.warn(doubt, PnrWarning, stacklevel=2)
+        warn_of_weak_points(analysis)
     return replace(analysis, warnings=tuple(texts))
 
 
 def _metered(
-    recordings: list[Traces], mu: list[float | None], learnt: Callable[[list[Traces]], tuple[Job, Filters]]
-) -> tuple[Job, Filters, float, float] | None:
+    recordings: list[Traces], mu: list[float | None], learnt: Callable[[list[Traces]], Filters]
+) -> tuple[Filters, float, float] | None:
     """The filters without the given mu, and the efficiency with its error, if that mu is a power meter's."""
     arriving = [None, *mu][-len(recordings) :]
-    unstated = [
-        replace(traces, mu=None) if value else traces
-        for traces, value in zip(recordings, arriving, strict=True)
-    ]
+    unstated = [replace(t, mu=None) if value else t for t, value in zip(recordings, arriving, strict=True)]
     try:
         with hold_warnings() as held:
-            job, filters = learnt(unstated)
+            filters = learnt(unstated)
     except CalibrationError:  # the given values may yet make it possible
         return None
     if not (found := filters.deployed and fitted_efficiency(arriving, filters.deployed.fit)):
         return None
     release_warnings(held)
-    return job, filters, *found
+    return filters, *found
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,46 +132,33 @@ class _Projections:
     brightest: int
 
 
-def _project_all(job: Job, filters: Filters, remove_baseline: bool) -> _Projections:
-    survey, judge, statistics = job.for_paper().survey, filters.judge, filters.judge.statistics
-    _warn_of_changes(job.originals, judge)
-    numbers = job.clicks.parts(job.clicks.windows.record, range(len(job.originals)))
-    recordings = [
-        filters.without_delay(traces, index)[numbers[index]] for index, traces in enumerate(job.originals)
-    ]
-    singles = _singles(recordings[filters.with_singles], survey, filters)
+def _project_all(filters: Filters, remove_baseline: bool) -> _Projections:
+    job, main = filters.job, filters.main
+    survey, count = job.for_paper().survey, len(job.originals)
+    _warn_of_changes(job.originals, main)
+    recordings = [*map(filters.clicks_of, range(count))]
+    source = recordings[filters.with_singles]
+    singles = sample_clicks(source, survey, main, only_singles=not filters.has_reference)
+    if len(singles) < MIN_CLICKS:
+        remedy = "of one photon, unclipped and from a recovered detector"
+        raise too_few_clicks(source.name, len(singles), MIN_CLICKS, remedy)
     offline = learn_offline(singles, remove_baseline=remove_baseline)
-    datasets: list[Dataset] = []
-    kept: dict[int, ProjectedClicks] = {}
-    brightest, highest = 0, -np.inf
+    datasets, kept, brightest, highest = [], dict[int, ProjectedClicks](), 0, -np.inf
     for index, traces in enumerate(recordings):
         projections_ps = {name: np.empty(0, np.float32) for name in ("offline", *filters.calibrations)}
-        components = None
-        if filters.deployed and statistics and not statistics.recordings[index].in_fit:
-            tally = Tally.of(job.clicks.counts[index], None)
-        else:
+        components = fates = None
+        if not main.statistics or main.statistics.recordings[index].in_fit:
             kept[index] = clicks = project_clicks(traces, survey, offline, filters.calibrations)
-            tally, projections_ps = Tally.of(job.clicks.counts[index], clicks.fates), clicks.projections_ps
+            fates, projections_ps = clicks.fates, clicks.projections_ps
             if len(clicks.sample) >= MIN_CLICKS:
                 components = principal_components(offline.align(clicks.sample), offline.weights_ps)
-                if (
-                    index >= filters.has_reference
-                    and (mean_ps := projections_ps[judge.method].mean()) > highest
-                ):
-                    brightest, highest = index, mean_ps
-        needed = {brightest, filters.with_singles % len(recordings), filters.working % len(recordings)}
-        kept = {one: kept[one] for one in needed & kept.keys()}
-        datasets.append(
-            Dataset(
-                name=traces.name,
-                mu_given=traces.mu is not None,
-                tally=tally,
-                projections_ps=ByMethod(projections_ps, fell_back=filters.fell_back),
-                components=components,
-            )
-        )
-    if filters.has_reference:
-        singles = kept[0].sample
+        if components and index >= filters.has_reference and projections_ps[main.method].mean() > highest:
+            brightest, highest = index, projections_ps[main.method].mean()
+        needed = {brightest, filters.with_singles % count, filters.working % count}
+        kept = {at: kept[at] for at in needed & kept.keys()}
+        tally = Tally.of(job.clicks.counts[index], fates)
+        datasets.append(Dataset(traces.name, traces.mu is not None, tally, projections_ps, components))
+    singles = kept[0].sample if filters.has_reference else singles
     return _Projections(tuple(datasets), offline, singles, kept, brightest)
 
 
@@ -186,21 +171,10 @@ def _warn_of_changes(recordings: Sequence[Traces], calibration: Calibration) -> 
             findings = findings_in(assess_recording(calibration, prepared(calibration, traces)))
             how = ", with the delay taken out" if summary.delay_ps or summary.drift_ps else ""
             for text in in_sentences(findings, traces.name):
-                warnings.warn(f"{text} The figures include these records{how}.", PnrWarning, stacklevel=1)
-
-
-def _singles(traces: Traces, survey: Survey, filters: Filters) -> Traces:
-    clicks = sample_clicks(traces, survey, filters.judge, only_singles=not filters.has_reference)
-    if len(clicks) < MIN_CLICKS:
-        raise CalibrationError(
-            f"{traces.name}: too few clicks. Only {len(clicks)} of one photon are neither clipped nor from a "
-            f"recovering detector, and {MIN_CLICKS} are needed. Record more."
-        )
-    return clicks
+                warn(f"{text} The figures include these records{how}.", "drift")
 
 
 def _conclude(
-    job: Job,
     filters: Filters,
     seen: _Projections,
     classes: int,
@@ -210,10 +184,8 @@ def _conclude(
 ) -> Analysis:
     announce("Fitting peaks")
     offline, bright, deployed = seen.offline, seen.kept[seen.brightest], filters.deployed
-    fits = {
-        name: _fit(name, job, filters, seen.datasets)
-        for name in ("offline", *sorted(filters.calibrations)[::-1])
-    }
+    names = "offline", *sorted(filters.calibrations, reverse=True)
+    fits = {name: _fit(name, filters, seen.datasets) for name in names}
     shown = deployed.fit if deployed else fits["offline"]
     plane = filtered_plane = None
     if seen.brightest >= filters.has_reference:
@@ -221,35 +193,29 @@ def _conclude(
         filtered_plane = _plane(seen, _papers_digitizer(bright.sample))
     if plane is not None and fits["offline"].informative and fits["offline"].anchored:
         mu = shown.mu[0], shown.mu[seen.brightest]
-        fits["pca"] = _under_law(plane.angle_ps, KnownLight(laws=(shown.law,), reference=0, mu=mu))
+        fits["pca"] = _fit_as_known(plane.angle_ps, KnownLight(laws=(shown.law,), reference=0, mu=mu))
 
     def resolution(name: str) -> Resolution:
-        found = resolve(
-            fits[name], classes, at_mu and at_mu * efficiency, procedure=procedure, light_of=shown
-        )
-        extra = filters.learnt[name].extra_error if name in filters.learnt else 0.0
+        stated_mu = at_mu and at_mu * efficiency
+        found = resolve(fits[name], classes, stated_mu, procedure=procedure, light_of=shown)
+        extra = filters.trained[name].extra_error if name in filters.trained else 0.0
         return replace(found, error=found.error + extra, extra_error=extra)
-
-    def by_method(results: Iterable[tuple[str, Any]]) -> ByMethod:
-        return ByMethod(results, fell_back=filters.fell_back)
 
     # A stated mu that the recordings contradict has been estimated instead.
     held = np.r_[[False] * (len(seen.datasets) - len(shown.mu)), np.isfinite(shown.likelihood.given_mu)]
     edges, pulses = offline.align(bright.sample.rows(0, EDGES)), offline.align(bright.whole)
     projections, sample_rate = bright.projections_ps.items(), bright.sample.sample_rate
     return Analysis(
-        datasets=tuple(
-            replace(one, mu_given=bool(given)) for one, given in zip(seen.datasets, held, strict=True)
-        ),
-        has_reference=job.has_reference or filters.has_reference,
+        datasets=tuple(replace(dataset, mu_given=bool(held[at])) for at, dataset in enumerate(seen.datasets)),
+        has_reference=filters.job.has_reference or filters.has_reference,
         calibration=deployed.calibration if deployed else None,
         refusal=filters.refusals.get("optimal"),
         sample_rate=sample_rate,
-        unit=job.originals[0].unit,
+        unit=filters.job.originals[0].unit,
         efficiency=efficiency,
         stated_light="laser" if shown.law == "free" and at_mu and procedure == "joint" else shown.law,
-        fits=by_method(fits.items()),
-        resolutions=by_method((name, resolution(name)) for name, fit in fits.items() if fit.informative),
+        fits=fits,
+        resolutions={name: resolution(name) for name, fit in fits.items() if fit.informative},
         budget=width_budget(seen.singles, offline, _one_photon_width_ps(seen, fits["offline"])),
         sweep=(),
         warnings=(),
@@ -259,36 +225,35 @@ def _conclude(
         filtered_plane=filtered_plane,
         times_ns=(np.arange(edges.shape[1]) + (bright.sample.snspd_offset or 0)) / sample_rate * 1e9,
         edges=edges,
-        edge_projections_ps=by_method((name, ps[:: bright.stride][:EDGES]) for name, ps in projections),
+        edge_projections_ps={name: ps[:: bright.stride][:EDGES] for name, ps in projections},
         pulses=pulses,
-        pulse_projections_ps=by_method((name, ps[: len(pulses)]) for name, ps in projections),
+        pulse_projections_ps={name: ps[: len(pulses)] for name, ps in projections},
     )
 
 
-def _fit(method: str, job: Job, filters: Filters, datasets: Sequence[Dataset]) -> PeakFit:
+def _fit(method: str, filters: Filters, datasets: Sequence[Dataset]) -> PeakFit:
     """A calibration's own peaks, or else those of this projection under the light that calibration found."""
-    if method in filters.learnt:
-        return filters.learnt[method].fit
+    if method in filters.trained:
+        return filters.trained[method].fit
     deployed = filters.deployed.fit if filters.deployed else None
     first = len(datasets) - len(deployed.mu) if deployed else 0
-    projections_ps = [one.projections_ps[method].astype(np.float64) for one in datasets[first:]]
+    job, tallies = filters.job, [dataset.tally for dataset in datasets[first:]]
+    projections_ps = [dataset.projections_ps[method].astype(np.float64) for dataset in datasets[first:]]
     known = KnownLight(
         laws=(deployed.law,) if deployed else job.request.laws,
         reference=deployed.histograms.reference if deployed else 0,
         mu=tuple(traces.mu for traces in job.originals[first:]),
-        click_shares=tuple(
-            (one.tally.clicks, one.tally.clicks + one.tally.empty) for one in datasets[first:]
-        ),
+        click_shares=tuple((tally.clicks, tally.clicks + tally.empty) for tally in tallies),
     )
-    fit = _under_law(projections_ps, known) if deployed else explain(projections_ps, known)
-    # Where calibration refuses, only the offline projection has a say, and only with peaks beyond doubt.
-    in_doubt = method in filters.refusals or (not deployed and (fit.merged or bool(fit.unexplained)))
-    return replace(fit, problem=fit.problem or filters.refusals.get("paper")) if in_doubt else fit
+    fit = _fit_as_known(projections_ps, known) if deployed else select_fit(projections_ps, known)
+    # Where calibration refuses, only the offline projection gives figures, and only from clear peaks.
+    is_unclear = method in filters.refusals or (not deployed and (fit.merged or bool(fit.unexplained)))
+    return replace(fit, problem=fit.problem or filters.refusals.get("paper")) if is_unclear else fit
 
 
-def _under_law(projections_ps: Sequence[Floats], known: KnownLight) -> PeakFit:
-    """The deployed filter has settled the law of light, so a poorer projection cannot refute it."""
-    fit = explain(projections_ps, known)
+def _fit_as_known(projections_ps: Sequence[Floats], known: KnownLight) -> PeakFit:
+    """A fit for the distribution that the deployed filter found, which a poorer projection cannot refute."""
+    fit = select_fit(projections_ps, known)
     return replace(fit, problem=find_problem(fit))
 
 
@@ -305,12 +270,11 @@ def _sweep(
     fit, samples = resolution.fit, []
     for index in [*[0] * filters.has_reference, filters.working]:
         sample = replace(seen.kept[index % len(seen.datasets)].wide_sample, mu=fit.mu[index])
-        if sample.trigger_offset_ps is not None:  # its sync pulse is drawn, and no digitizer spoils that
+        if sample.trigger_offset_ps is not None:  # its sync pulse is synthetic, and no digitizer spoils that
             sample = replace(sample, sync=None, sync_offset=None)
         samples.append(sample if index else sample[:: -(-len(sample) // SWEPT_REFERENCE)])
-    return sweep_calibration(
-        samples, replace(request, light=fit.law), len(resolution.labels), resolution.light
-    )
+    request = replace(request, light=fit.law)
+    return sweep_calibration(samples, request, len(resolution.labels), resolution.light)
 
 
 def _papers_digitizer(sample: Traces) -> Digitizer:
@@ -323,6 +287,31 @@ def _papers_digitizer(sample: Traces) -> Digitizer:
 
 def _plane(seen: _Projections, digitizer: Digitizer) -> Plane:
     samples = seen.singles, seen.kept[seen.brightest].sample
-    pair = [redigitize(one, digitizer).rows(0, len(one)) for one in samples]
+    pair = [redigitize(sample, digitizer).rows(0, len(sample)) for sample in samples]
     method = learn_offline(pair[0], remove_baseline=seen.offline.baseline_samples > 0)
     return fit_plane(method.align(pair[0]), method.align(pair[1]), method.weights_ps, pair[0].sample_rate)
+
+
+def fitted_efficiency(arriving: Sequence[float | None], fit: PeakFit) -> tuple[float, float] | None:
+    """The efficiency and its error, from a power meter's mu and the fitted one. None unless it is below 1.
+
+    arriving: each recording's mu, where it is known. `fit` may lack the first.
+    """
+    floor = FREE_LIGHT_ERROR if fit.law == "free" else LEAST_ERROR
+    rows = [row for row in zip(arriving[::-1], fit.mu[::-1], fit.mu_error[::-1], strict=False) if row[0]]
+    given, absorbed, errors = np.array(rows, np.float64).reshape(-1, 3).T
+    if not rows:
+        return None
+    logs, weights = np.log(absorbed / given), 1 / ((errors / absorbed) ** 2 + floor**2)
+    mean = float(np.average(logs, weights=weights))
+    chi2, dof = weights @ (logs - mean) ** 2, max(len(rows) - 1, 1)
+    if mean > -CLEAR_LOSS / math.sqrt(weights.sum()):
+        return None
+    if scipy.special.chdtrc(dof, chi2) < BEYOND_CHANCE:
+        warn(
+            f"The given values of mu mean efficiencies from {math.exp(logs.min()):.3g} to "
+            f"{math.exp(logs.max()):.3g}. The error includes that scatter. Check the attenuation and, if the "
+            "efficiency falls with the power, slow the laser down.",
+            "efficiency_varies",
+        )
+    return math.exp(mean), math.exp(mean) * math.sqrt(max(chi2 / dof, 1) / weights.sum())

@@ -11,7 +11,7 @@ from ..peaks.shapes import Floats
 from .offline import OfflineMethod, quiet_samples, sync_edge
 
 MIN_QUIET = 6  # samples before the pulse, to measure noise on
-MAX_RECORDS = 4096
+NOISE_RECORDS = 4096
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,7 +33,7 @@ def width_budget(reference: TracesLike, method: OfflineMethod, total_ps: float) 
     None if the records start too close to a pulse to show their noise.
     """
     reference, method = read_traces(reference), require_type(method, OfflineMethod, "method")
-    quiet = reference.snspd[:MAX_RECORDS][:, : quiet_samples(method.edge)].astype(np.float64)
+    quiet = reference.snspd[:NOISE_RECORDS][:, : quiet_samples(method.edge)].astype(np.float64)
     if quiet.shape[1] < MIN_QUIET:
         return None
     weights = method.weights_ps.copy()
@@ -42,7 +42,7 @@ def width_budget(reference: TracesLike, method: OfflineMethod, total_ps: float) 
     noise, wander = _carried(quiet, weights)
     sync_noise = 0.0
     if method.timing is not None and reference.sync is not None:
-        sync = reference.sync[:MAX_RECORDS].astype(np.float64)
+        sync = reference.sync[:NOISE_RECORDS].astype(np.float64)
         mean = sync.mean(axis=0)
         edge = sync_edge(reference, mean)
         if quiet_samples(edge) < MIN_QUIET:

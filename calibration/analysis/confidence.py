@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from ...support.arguments import as_numbers
 from ...support.errors import InputError
-from ..peaks.light import check_efficiency, survival
+from ..peaks.photon_distributions import check_efficiency, survival
 from ..peaks.shapes import Floats
 
 
@@ -44,7 +44,5 @@ def povm(response: ArrayLike, efficiency: float = 1.0) -> Floats:
 def _normalised(densities: ArrayLike) -> Floats:
     rows = as_numbers(densities, "densities")
     if rows.ndim != 2 or not np.isfinite(rows).all() or (rows < 0).any() or not rows.any(axis=1).all():
-        raise InputError(
-            "Densities must be classes × points, finite, not negative, and each somewhere above 0."
-        )
+        raise InputError("Densities must be classes × points, finite, >= 0, and not all 0.", "bad_densities")
     return np.asarray(rows / rows.sum(axis=1, keepdims=True))

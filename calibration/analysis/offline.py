@@ -5,54 +5,17 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy import fft
 
 from ...recordings import TracesLike, read_traces
 from ...support.arguments import as_numbers
 from ...support.errors import CalibrationError
-from ...waveforms.edges import Edge, find_edge
+from ...waveforms.edges import Edge, find_edge, parabola_peaks, slope_per_ps
+from ...waveforms.shifts import fourier_shift
 from ...waveforms.traces import Traces
-from ..learning.paper import slope_per_ps
 from ..peaks.shapes import Floats
+from ..projection import stated_trigger
 
 MIN_REACH = 2.5  # samples on either side of the top, so that a parabola has points to spare
-MIN_PADDING = 16
-
-
-def parabola_peaks(pulses: ArrayLike, near: float, reach: float) -> Floats:
-    """The vertex, in samples, of a parabola through the top of each row, which lies near sample `near`.
-
-    The fit's weights fade to nothing at `reach` samples from the vertex itself. A fixed window would read
-    a lopsided pulse differently at each trigger phase.
-    """
-    first = max(int(near - 2 * reach), 0)
-    top = as_numbers(pulses, "pulses", 2)[:, first : int(near + 2 * reach) + 2].astype(np.float64)
-    t = np.arange(first, first + top.shape[1]) - near
-    powers = np.vander(t / reach, 5, increasing=True)
-    vertex = np.zeros(len(top))
-    for _ in range(3):
-        weights = np.maximum(1 - ((t - vertex[:, None]) / reach) ** 2, 1e-3) ** 2
-        normal = (weights @ powers)[:, np.add.outer(np.arange(3), np.arange(3))]
-        _, slope, bend = np.linalg.solve(normal, ((weights * top) @ powers[:, :3])[..., None])[..., 0].T
-        vertex = reach * np.clip(-slope / (2 * np.where(bend == 0, np.inf, bend)), -1, 1)
-    return near + vertex
-
-
-def fourier_shift(records: ArrayLike, samples: ArrayLike) -> NDArray[np.float32]:
-    """Each row, moved earlier by its own fractional number of samples.
-
-    A smooth return from the last sample to the first closes each row, or the step between them would ring.
-    """
-    count, length = as_numbers(records, "records", 2).shape
-    size = fft.next_fast_len(length + MIN_PADDING, real=True)
-    closed = np.empty((count, size), np.float32)
-    closed[:, :length] = records
-    back = (1 - np.cos(np.linspace(0, np.pi, size - length, dtype=np.float32))) / 2
-    closed[:, length:] = closed[:, length - 1 : length] * (1 - back) + closed[:, :1] * back
-    shifts = as_numbers(samples, "samples").astype(np.float32)
-    angle = np.outer(shifts, (2 * np.pi * fft.rfftfreq(size)).astype(np.float32))
-    spectrum = fft.rfft(closed) * (np.cos(angle) + 1j * np.sin(angle))
-    return np.asarray(fft.irfft(spectrum, size)[:, :length], np.float32)
 
 
 def derivative_weights_ps(mean: ArrayLike, sample_rate: float) -> Floats:
@@ -135,8 +98,7 @@ def quiet_samples(edge: Edge) -> int:
 
 
 def sync_edge(clicks: Traces, mean: Floats) -> Edge:
-    trigger = None if clicks.sync_offset is None else -clicks.sync_offset
-    return _edge_of(mean, trigger, f"{clicks.name}: the sync channel")
+    return _edge_of(mean, stated_trigger(clicks), f"{clicks.name}: the sync channel")
 
 
 def _learn_timing(reference: Traces) -> SyncTiming | None:
@@ -159,5 +121,5 @@ def _learn_timing(reference: Traces) -> SyncTiming | None:
 def _edge_of(mean: Floats, near: int | None, what: str) -> Edge:
     edge = find_edge(mean, near)
     if edge is None:
-        raise CalibrationError(f"{what} shows no pulse. Pass records that each hold a click.")
+        raise CalibrationError(f"{what} shows no pulse. Pass records that each hold a click.", "no_pulse")
     return edge

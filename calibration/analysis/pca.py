@@ -46,7 +46,7 @@ def principal_components(aligned: ArrayLike, derivative: ArrayLike | None = None
     """PCA of records × samples. `derivative` is the one-photon trace's; by default, their own mean's."""
     aligned = as_numbers(aligned, "aligned", 2)
     if len(aligned) < MIN_TRACES:
-        raise InputError(f"PCA needs at least {MIN_TRACES} traces, and got {len(aligned)}.")
+        raise InputError(f"PCA needs at least {MIN_TRACES} traces, and got {len(aligned)}.", "too_few_clicks")
     mean = aligned.mean(axis=0, dtype=np.float64)
     centred = aligned - mean
     variances, columns = np.linalg.eigh(centred.T @ centred)
@@ -67,9 +67,9 @@ def fit_angle(reference_scores: ArrayLike, bright_scores: ArrayLike) -> float:
 
     For clusters on a line that is Fisher's discriminant between them, without labels. In radians from PC1.
     """
-    one = as_numbers(reference_scores, "reference_scores", 2)
-    many = as_numbers(bright_scores, "bright_scores", 2)
-    along_first, along_second = np.linalg.lstsq(np.cov(many.T), many.mean(axis=0) - one.mean(axis=0))[0]
+    dim = as_numbers(reference_scores, "reference_scores", 2)
+    bright = as_numbers(bright_scores, "bright_scores", 2)
+    along_first, along_second = np.linalg.lstsq(np.cov(bright.T), bright.mean(axis=0) - dim.mean(axis=0))[0]
     return float(np.arctan2(along_second, along_first))
 
 
@@ -95,14 +95,14 @@ def fit_plane(reference: ArrayLike, bright: ArrayLike, weights_ps: ArrayLike, sa
     components = principal_components(bright, weights_ps)
     scores = components.scores(reference), components.scores(bright)
     angle = fit_angle(*scores)
-    one, many = (points @ [np.cos(angle), np.sin(angle)] for points in scores)
-    one_ps, many_ps = (np.asarray(traces) @ np.asarray(weights_ps) for traces in (reference, bright))
-    scale = many_ps.std() / (many.std() or 1)
+    dim, lit = (points @ [np.cos(angle), np.sin(angle)] for points in scores)
+    dim_ps, lit_ps = (np.asarray(traces) @ np.asarray(weights_ps) for traces in (reference, bright))
+    scale = lit_ps.std() / (lit.std() or 1)
     return Plane(
         components=components,
         scores=scores[1],
         angle_rad=angle,
-        angle_ps=((one - one.mean()) * scale, (many - one.mean()) * scale),
-        derivative_ps=(one_ps - one_ps.mean(), many_ps - one_ps.mean()),
+        angle_ps=((dim - dim.mean()) * scale, (lit - dim.mean()) * scale),
+        derivative_ps=(dim_ps - dim_ps.mean(), lit_ps - dim_ps.mean()),
         sample_rate=sample_rate,
     )

@@ -6,8 +6,7 @@ import numpy as np
 
 from ..peaks.fitter import Fitter
 from ..peaks.model import PeakFit
-from ..peaks.shapes import Floats, Peak
-from ..peaks.spacing import MAX_SHOULDER, MAX_SKEW
+from ..peaks.shapes import MAX_SHOULDER, MAX_SKEW, Floats, Peak
 
 REACH = 0.25  # a peak is fitted up to this many of its widths past its mean; the next one lies beyond
 FLOOR = 0.01  # counts a bin, so that a stray click does not drag a tail after it
@@ -48,7 +47,7 @@ def fit_peak_by_peak(guess: PeakFit, classes: int, shown: int, counts: Floats | 
     """
     edges = guess.histograms.edges_ps
     counts = guess.histograms.counts if counts is None else counts
-    left = np.zeros_like(counts)  # what the peaks so far explain
+    left = np.zeros_like(counts)  # what the peaks so far select_fit
     peaks, shares, amounts, windows = [], [], [], []
     for number, start in enumerate(guess.peaks[: classes - 1], 1):
         window = int(np.searchsorted(edges, start.mean_ps + REACH * start.std_ps))

@@ -1,23 +1,22 @@
 """What `analyze` returns."""
 
-from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ...support.errors import CalibrationError
 from ...waveforms.traces import Unit
 from ..calibration import Calibration
-from ..peaks.light import Law
 from ..peaks.model import PeakFit
+from ..peaks.photon_distributions import Law
 from ..peaks.shapes import Floats
 from .budget import WidthBudget
 from .confidence import povm
+from .methods import Tally
 from .offline import OfflineMethod
 from .pca import Components, Plane
-from .projections import Tally
-from .resolution import MISFIT, Resolution
+from .resolution import Resolution
 from .sweep import SweepPoint
 
 METHOD_NAMES = {
@@ -26,34 +25,9 @@ METHOD_NAMES = {
     "offline": "offline projection",
     "pca": "fitted-angle projection",
 }
-PAPER_ALIAS = "hybrid"  # what scripts and summaries of version 1 call the paper's filter
 
 
-class ByMethod(dict[str, Any]):
-    """Results by the method's name. The paper's filter is listed once, and also found under its `aliases`.
-
-    fell_back: whether calibration kept the paper's filter. Scripts that ask for "optimal" then get that.
-    """
-
-    def __init__(
-        self, results: Mapping[str, Any] | Iterable[tuple[str, Any]] = (), *, fell_back: bool = False
-    ) -> None:
-        super().__init__(results)
-        self.aliases = (PAPER_ALIAS, "optimal") if fell_back else (PAPER_ALIAS,)
-
-    def __missing__(self, name: str) -> Any:
-        if name not in self.aliases:
-            raise KeyError(name)
-        return self["paper"]
-
-    def __contains__(self, name: object) -> bool:
-        return super().__contains__("paper" if name in self.aliases else name)
-
-    def get(self, name: str, default: Any = None) -> Any:
-        return super().get("paper" if name in self.aliases else name, default)
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Dataset:
     """One recording.
 
@@ -76,12 +50,12 @@ class Analysis:
     calibration: what `calibrate` gives on these recordings; None where that has no photon numbers.
     refusal: why `calibrate` refuses them, if it does.
     efficiency_error: None unless the efficiency was fitted to a power meter's values.
-    stated_light: the law of the light that errors are stated for; "free" for the recorded light as it is.
+    stated_light: the kind of light that errors are stated for; "free" for the recorded light as it is.
     fits: by method: "offline", "paper", and where they could be made, "optimal" and "pca". The last is
         the fitted-angle projection, of the reference and the brightest recording only. The others lack
         the reference if calibration left that out.
     resolutions: likewise, for the methods that show photon number.
-    brightest: the index of the recording that `plane`, `filtered_plane`, `edges` and `pulses` look at.
+    brightest: the index of the recording that `plane`, `filtered_plane`, `edges` and `pulses` show.
     filtered_plane: `plane` after the paper's band-pass, and decimation to about 5 GS/s.
     times_ns, edges, edge_projections_ps: some aligned traces, with their projections by method.
     pulses, pulse_projections_ps: fewer traces from the same start, but to the end of the pulse.
@@ -90,7 +64,7 @@ class Analysis:
     datasets: tuple[Dataset, ...]
     has_reference: bool
     calibration: Calibration | None = field(repr=False)
-    refusal: str | None
+    refusal: CalibrationError | None
     sample_rate: float
     unit: Unit
     efficiency: float
@@ -123,24 +97,17 @@ class Analysis:
 
     @property
     def methods(self) -> list[str]:
-        """Each method that was tried, under its true name, the deployed one first."""
+        """Each method that was tried, the deployed one first."""
         return sorted(self.fits, key=list(METHOD_NAMES).index)
 
     @property
     def compared(self) -> list[str]:
-        """The methods that saw all recordings and show photon number, the deployed one first."""
+        """The methods that cover all recordings and show photon number, the deployed one first."""
         return [name for name in self.methods if name in self.resolutions and name != "pca"]
 
     @property
-    def best(self) -> str | None:
-        """The method with the least error, among the compared ones whose peaks fit."""
-        misfits = {name: self.fits[name].misfit for name in self.compared}
-        fitting = [name for name, misfit in misfits.items() if misfit <= min(misfits.values()) + MISFIT]
-        return min(fitting, key=lambda name: self.resolutions[name].error, default=None)
-
-    @property
     def shown(self) -> str:
-        """The method of the verdict, the figures and mu: the deployed filter, or else the offline one."""
+        """The method of the headline, the figures and mu: the deployed filter, or else the offline one."""
         return self.deployed or "offline"
 
     @property
@@ -151,7 +118,7 @@ class Analysis:
 
     @property
     def mu_errors(self) -> tuple[float | None, ...]:
-        """None also under no law, where mu rests on high peaks that merge, and tends to be low."""
+        """Their standard errors. None also for free light, where mu rests on high peaks that merge."""
         fit, rows = self.fits[self.shown], map(self._row_with_mu, range(len(self.datasets)))
         return tuple(
             None if row is None or fit.law == "free" else fit.mu_error[row] / self.efficiency for row in rows
@@ -177,6 +144,6 @@ class Analysis:
         dataset, fit, row = self.datasets[index], self.fits[self.shown], self.row(index)
         if row is None:
             return None
-        # Except in a dim reference, what empty records mean depends on a law, which takes peaks to find.
+        # Except in a dim reference, empty records give mu only once peaks have shown the distribution.
         counted = fit.counted[row] and (fit.informative or row == 0)
         return row if dataset.mu_given or counted or (fit.informative and dataset.tally.used) else None

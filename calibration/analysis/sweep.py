@@ -12,15 +12,15 @@ import numpy as np
 from ...recordings import TracesLike, read_traces
 from ...support.errors import CalibrationError, PnrWarning
 from ...support.progress import progress
-from ...waveforms.digitizer import MIN_SAMPLES, PAPER_BAND_HZ, Digitizer, redigitize
+from ...waveforms.digitizer import MIN_SAMPLES, PAPER_BAND_HZ, Digitizer
 from ...waveforms.traces import Records, Traces
+from ..calibrate import learn_photon_numbers
 from ..learning.job import Job, Request
-from ..learning.learn import learn
 from ..peaks.joint import fit_peaks
 from ..peaks.model import PeakFit, intervals_between
 from ..peaks.shapes import Floats
+from ..preparation import redigitize
 from .confidence import bhattacharyya_confidence
-from .filters import CoreFilter
 from .offline import learn_offline
 from .resolution import check_choices
 
@@ -30,13 +30,14 @@ FEWEST_CALIBRATED_BITS = 5  # with fewer, calibration may search for minutes amo
 POINTS = 6
 LOWEST_RATE_HZ, LOWEST_BANDWIDTH_HZ = 1e9, 1e8
 TOO_POOR = 0.02  # of added error; calibrating for still worse digitizers is slow, and tells nobody anything
-HEADROOM = 1.25  # the ADC's range, over the span of the signal
+ADC_RANGE = 1.25  # the ADC's range, over the span of the signal
 
 
 @dataclass(frozen=True, kw_only=True)
 class SweepPoint:
-    """bhattacharyya, errors: for each pair of classes; empty where no photon numbers are left.
+    """The result with one lesser digitizer, whose `axis` has this `value`.
 
+    bhattacharyya, errors: for each pair of classes; empty where no photon numbers are left.
     method: the projection that they are of. It is None where they are empty, and so are the next two.
     miscounted, miscounted_error: the share of the clicks in a wrong class, and its standard error.
     """
@@ -85,7 +86,7 @@ def sweep_calibration(
 
     def calibrated(worse: Sequence[Traces]) -> tuple[str, PeakFit, float]:
         with warnings.catch_warnings(action="ignore", category=PnrWarning):
-            found = CoreFilter(*learn(Job.start(request, worse, has_reference=len(worse) > 1)))
+            found = learn_photon_numbers(Job.start(request, worse, len(worse) > 1))
         return found.calibration.method, found.fit, found.extra_error
 
     return _sweep(recordings, calibrated, classes, light, ends_early=True)
@@ -100,9 +101,9 @@ def _sweep(
     ends_early: bool,
 ) -> tuple[SweepPoint, ...]:
     """fitted: from recordings to a method's name, its peaks, and the error that those leave out."""
-    settings, syncs = _settings(recordings[0]), [one.sync for one in recordings if one.sync is not None]
-    snspd_range, sync_range = _range(*(one.snspd for one in recordings)), _range(*syncs) if syncs else None
-    recordings = [replace(one, snspd_range=snspd_range, sync_range=sync_range) for one in recordings]
+    settings, syncs = _settings(recordings[0]), [t.sync for t in recordings if t.sync is not None]
+    snspd_range, sync_range = _range(*(t.snspd for t in recordings)), _range(*syncs) if syncs else None
+    recordings = [replace(t, snspd_range=snspd_range, sync_range=sync_range) for t in recordings]
     points: list[SweepPoint] = []
     with progress("Trying lesser digitizers", len(settings), "settings") as advance:
         for axis, value, digitizer in settings:
@@ -138,8 +139,8 @@ def _settings(traces: Traces) -> list[tuple[Axis, float, Digitizer]]:
 
 
 def _range(*channels: Records) -> tuple[float, float]:
-    low, high = min(float(one[:].min()) for one in channels), max(float(one[:].max()) for one in channels)
-    margin = (HEADROOM - 1) * (high - low) / 2
+    low, high = min(float(c[:].min()) for c in channels), max(float(c[:].max()) for c in channels)
+    margin = (ADC_RANGE - 1) * (high - low) / 2
     return low - margin, high + margin
 
 

@@ -1,4 +1,4 @@
-"""Measures each recording's own delay, and how it creeps, from clicks that have been labelled."""
+"""Measures each recording's delay, and its drift while it was recorded, from the labelled clicks."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -6,27 +6,65 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from ..peaks.histogram import ENOUGH_CLICKS
-from ..peaks.light import LAWS, click_weights
-from ..peaks.shapes import Floats
-from ..peaks.spacing import NUMBERS, PEAKS
-from ..peaks.visible import SIGNIFICANT, median_and_width
-from .clicks import Clicks
-from .clusters import SCORES
-from .features import TIME, Features
-from .labels import Labels
+from ...support.errors import PnrWarning
+from ...waveforms.edges import parabola_vertex
+from ..peaks.histogram import ENOUGH_CLICKS, SIGNIFICANT, median_and_width
+from ..peaks.photon_distributions import LAWS, click_weights
+from ..peaks.shapes import NUMBERS, PEAKS, Floats
+from ..pulses.survey import Survey
+from .clicks import RESOLVED_RISE, Clicks, cut_again
+from .features import BLOCK_CLICKS, TIME, Features
+from .labels import SCORES, Labels
 from .regression import least_squares
-from .trend import block_means, block_starts, smooth_trend
-from .validate import Problem
+
+KNOT_PENALTY = 10.0  # in chi-square
 
 PARTS = (np.arange(256) + 0.5) / 256  # of a recording; within one, the delay is taken as constant
-LEAST_DELAY = 0.2  # of the jitter; less does no harm
+LEAST_DELAY = 0.2  # of the jitter; less adds no error
 DELAY_PENALTY = 0.006  # the log-likelihood for each click that a delay must gain over none
 SLIGHT_PS = 5  # a smaller shift is only noted in the calibration
+MOST_BLOCKS = 48
+
+
+def block_starts(clicks: int) -> NDArray[np.intp]:
+    """Where each block of clicks begins."""
+    blocks = int(np.clip(clicks // BLOCK_CLICKS, 1, MOST_BLOCKS))
+    return np.arange(blocks) * clicks // blocks
+
+
+def block_means(values: Floats, starts: NDArray[np.intp]) -> Floats:
+    sizes = np.diff(starts, append=len(values))
+    return np.asarray((np.add.reduceat(values, starts).T / sizes).T)
+
+
+def smooth_trend(places: Floats, values: Floats, least_error: float, at: Floats) -> Floats:
+    """The simplest broken line or single jump through `values`, at `at`. All places lie from 0 to 1."""
+    if len(values) < 4:
+        return np.full(len(at), values.mean())
+    error = max(median_and_width(np.diff(values, 2))[1] / np.sqrt(6), least_error)
+
+    def line(pieces: int) -> tuple[float, Floats]:
+        knots = np.linspace(0, 1, pieces + 1)
+        terms = np.transpose([np.interp(places, knots, row) for row in np.eye(len(knots))])
+        # A knot in a segment without clicks follows its neighbours.
+        ties = 0.01 * np.diff(np.eye(len(knots)), axis=0)
+        heights = np.linalg.lstsq(np.r_[terms, ties], np.r_[values, np.zeros(pieces)])[0]
+        cost = (((terms @ heights - values) / error) ** 2).sum() + KNOT_PENALTY * pieces
+        return float(cost), np.interp(at, knots, heights)
+
+    def jump(first: int) -> tuple[float, Floats]:
+        before, after = values[:first], values[first:]
+        cost = (before.var() * len(before) + after.var() * len(after)) / error**2 + 2 * KNOT_PENALTY
+        is_before = at < places[first - 1 : first + 1].mean()
+        return float(cost), np.where(is_before, np.median(before), np.median(after))
+
+    lines = [line(pieces) for pieces in (0, *2 ** np.arange(6)) if pieces <= 2 * len(values) / 3]
+    # A broken line rings after a jump, and the value at the end is the one that matters.
+    return min(*lines, *map(jump, range(1, len(values))), key=lambda found: found[0])[1]
 
 
 def steadied(features: Features, clicks: Clicks) -> Features:
-    """With any plain creep taken out of the times, which would otherwise hide the peaks.
+    """The features with any clear drift taken out of the times, since it would hide the peaks.
 
     It follows the latest clicks, which have the fewest photons and depend least on the light.
     """
@@ -66,7 +104,18 @@ def measure_delays(labels: Labels) -> dict[int, Floats]:
     return {index: curve for index, curve in moved.items() if np.sqrt(np.mean(curve**2)) > least_ps[index]}
 
 
-def remarks_on_delays(clicks: Clicks) -> Iterator[Problem]:
+def without_delays(labels: Labels, survey: Survey) -> Clicks:
+    """The labels' clicks, cut again with the delays that the labels show taken out. Or the very same ones."""
+    clicks, features = labels.clicks, labels.features
+    can_move = features.free_clock or survey.snspd.edge.rise >= RESOLVED_RISE
+    if features.counts_by_height or not can_move or not (moved := measure_delays(labels)):
+        return clicks
+    delays_ps = tuple(ps + moved.get(index, 0) for index, ps in enumerate(clicks.delays_ps))
+    clicks = replace(clicks, delays_ps=delays_ps)
+    return cut_again(clicks, survey, clicks.layout, free_clock=features.free_clock)
+
+
+def delay_warnings(clicks: Clicks) -> Iterator[PnrWarning]:
     for counts, delay_ps in zip(clicks.counts, clicks.delays_ps, strict=True):
         findings = []
         if (spread_ps := np.ptp(delay_ps)) > SLIGHT_PS:
@@ -75,10 +124,10 @@ def remarks_on_delays(clicks: Clicks) -> Iterator[Problem]:
             side = "later" if end_ps > 0 else "earlier"
             findings.append(f"they came {abs(end_ps):.0f} ps {side} than in the last recording")
         if findings:
-            yield Problem(
-                "remark",
+            yield PnrWarning(
                 f"The pulses of {counts.name} have shifted: {', and '.join(findings)}. That was taken out, "
                 "and the calibration holds for the end of the last recording.",
+                "delay_corrected",
             )
 
 
@@ -122,12 +171,11 @@ class _TimedPeaks:
         # The light may change too, unless merged peaks leave no way to tell.
         lights = light * np.exp(np.outer([0] if labels.fit.merged else np.linspace(-1, 1, 7), NUMBERS))
         starts, trials_ps = block_starts(len(rows)), centre_ps + jitter_ps * np.linspace(-9, 9, 25)
-        each_trial = self._logs(rows, trials_ps, lights)
-        logs = np.array([block_means(each, starts).max(axis=1) for each in each_trial])
+        by_trial = self._logs(rows, trials_ps, lights)
+        logs = np.array([block_means(table, starts).max(axis=1) for table in by_trial])
         penalties = DELAY_PENALTY * (trials_ps != centre_ps)[:, None]
         best = (logs - penalties).argmax(axis=0).clip(1, len(logs) - 2)
-        before, top, after = (logs[best + step, np.arange(len(best))] for step in (-1, 0, 1))
-        part = ((after - before) / np.maximum(4 * top - 2 * (before + after), 1e-9)).clip(-1, 1)
+        part = parabola_vertex(*(logs[best + step, np.arange(len(best))] for step in (-1, 0, 1)))
         delays_ps = trials_ps[best] + part * (trials_ps[1] - trials_ps[0])
         delays_ps += block_means(labels.features.steadied_ps[rows], starts)
         least_error = 1.3 * jitter_ps / np.sqrt(len(rows) / len(starts))
@@ -139,9 +187,9 @@ class _TimedPeaks:
         low, high = np.sort(self.labels.class_means(early_ps)[[0, 3]] - np.median(early_ps[rows]))
         trials_ps = np.r_[0, np.linspace(low - 2 * self.jitter_ps, high + 2 * self.jitter_ps, 60)]
         mu = [0.02, 0.1] if is_dim else np.geomspace(0.02, 3.5, 16)
-        own = [] if is_dim else [self.labels.fit.working]
-        lights = np.vstack([*(click_weights(mu, PEAKS, law) for law in LAWS[:2]), *own])
-        logs = np.array([each.mean(axis=0) for each in self._logs(rows, trials_ps, lights)])
+        recorded = [] if is_dim else [self.labels.fit.working]
+        lights = np.vstack([*(click_weights(mu, PEAKS, law) for law in LAWS[:2]), *recorded])
+        logs = np.array([table.mean(axis=0) for table in self._logs(rows, trials_ps, lights)])
         logs[1:] -= DELAY_PENALTY
         trial, light = np.unravel_index(logs.argmax(), logs.shape)
         return float(trials_ps[trial]), lights[light]

@@ -12,28 +12,24 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
+from ...waveforms.edges import zero_crossings
+from ...waveforms.shifts import shifted_each
+from ..peaks.histogram import SIGNIFICANT, median_and_width
 from ..peaks.shapes import Floats
-from ..peaks.visible import SIGNIFICANT, median_and_width
-from ..pulses.click_test import baseline_samples
-from ..pulses.gather import group_means
-from ..rewiring import SINC_LOBES
-from ..windows import take_windows
-from .clicks import RESOLVED_RISE, Clicks
-from .paper import timing_filter
-from .recovery import follow_singles
-from .regression import TIME_STEPS, least_squares, noise_of, predicted, typical
-from .trend import BLOCK_CLICKS
+from .clicks import RESOLVED_RISE, Clicks, group_means
+from .regression import TIME_STEPS, follow_singles, least_squares, noise_of, predicted, typical
 
 TIME, HEIGHT = 0, 1  # among the columns
 LOCKED_SPREAD = 0.07  # samples, of the laser's place between two
 EDGE_SAMPLES = 8  # an edge of more is averaged down; one of fewer has a bank for each of so many places
 IN_PULSE = 0.04  # of its height
 WHOLE_STEP = 1.5  # only a second photon makes a pulse this much higher
+BLOCK_CLICKS = 250  # neighbouring clicks, over which the light and the delay are taken as constant
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Features:
-    """Numbers that describe each click. The labels need to know no more of the waveforms than this.
+    """Numbers that describe each click. Labelling uses nothing else of the waveforms.
 
     columns: clicks × features, in units of their noise: the time, the height, then the shape, and last the
         `history`. The time is how early the edge came, in units of `step_ps`.
@@ -43,7 +39,7 @@ class Features:
     tail_columns: how many, before the history, lie beyond the default window.
     heights: in codes, divided by the `gains`.
     gains: how much higher than usual the time since the last click makes each pulse.
-    is_usual: which clicks look like the rest. A dark count beside the pulse would sway a fit.
+    is_usual: which clicks resemble the rest. A dark count beside the pulse would sway a fit.
     bank: by the edge's place between two samples, which changes the shape of an edge of few samples.
     counts_by_height: whether a second photon is taken to double the pulse. Otherwise each shape is divided
         by its own height, which a recovering detector lowers.
@@ -83,16 +79,15 @@ class Features:
 
 def describe_clicks(clicks: Clicks, rise: int) -> Iterator[Features]:
     """The descriptions that may suit these clicks, the likeliest first. Their edge takes `rise` samples."""
-    is_bright, timed, laser = clicks.among(clicks.bright), clicks.among(clicks.timed), _laser_times(clicks)
+    is_bright, timed, laser = clicks.is_bright, clicks.is_timed, clicks.laser_times
     heights, (recovery, gains) = clicks.heights, _recovery(clicks)
     low, high = np.quantile((heights / gains)[timed], [0.05, 0.95])
     if high > (WHOLE_STEP + 0.1) * low:
-        yield _features(clicks, rise, laser, recovery, gains, counts_by_height=True, align=False)
-    # Where the last click's tail tells what no known time does, a pulse's own height is its history.
+        yield _features(clicks, rise, recovery, gains, counts_by_height=True, align=False)
+    # If the last click's tail predicts heights better than any known wait, a pulse's height is its history.
     # A saturating amplifier's pulses follow a wandering baseline too, but that is Gaussian.
-    by_tail, by_time = (
-        predicted(x, np.log(heights), timed)[timed].std() for x in (clicks.baselines, recovery)
-    )
+    logs = np.log(heights)
+    by_tail, by_time = (predicted(terms, logs, timed)[timed].std() for terms in (clicks.baselines, recovery))
     follows_baseline = by_tail > max(2 * IN_PULSE, 1.3 * by_time)
     if follows_baseline and np.abs(scipy.stats.describe(clicks.baselines[timed])[-2:]).max() > 0.25:
         gains = np.clip(heights / np.median(heights[is_bright]), 0.2, 5)
@@ -101,34 +96,27 @@ def describe_clicks(clicks: Clicks, rise: int) -> Iterator[Features]:
     free_clock, is_locked = _is_free(laser[is_bright]), median_and_width(laser[is_bright])[1] < LOCKED_SPREAD
     can_align = free_clock or (rise >= RESOLVED_RISE and is_locked) or rise > EDGE_SAMPLES
     if can_align:
-        yield _features(clicks, rise, laser, recovery, gains, counts_by_height=False, align=True)
+        yield _features(clicks, rise, recovery, gains, counts_by_height=False, align=True)
     if not can_align or rise <= RESOLVED_RISE:
-        yield _features(clicks, rise, laser, recovery, gains, counts_by_height=False, align=False)
+        yield _features(clicks, rise, recovery, gains, counts_by_height=False, align=False)
 
 
 def _features(
-    clicks: Clicks,
-    rise: int,
-    laser: Floats,
-    recovery: Floats,
-    gains: Floats,
-    counts_by_height: bool,
-    align: bool,
+    clicks: Clicks, rise: int, recovery: Floats, gains: Floats, *, counts_by_height: bool, align: bool
 ) -> Features:
-    layout, head = clicks.layout, clicks.windows.snspd
-    is_bright, timed = clicks.among(clicks.bright), clicks.among(clicks.timed)
+    layout, head, is_bright, timed = clicks.layout, clicks.windows.snspd, clicks.is_bright, clicks.is_timed
     group, polarity = max(rise // EDGE_SAMPLES, 1), layout.recovery.polarity
-    top, quiet = np.flatnonzero(layout.click.signs == polarity), baseline_samples(layout)
+    top, quiet = np.flatnonzero(layout.click.signs == polarity), layout.baseline_samples
     ends = np.r_[max(quiet - len(top), 0) : quiet, top]
     half_height = head[:, ends].mean(axis=1, keepdims=True, dtype=np.float32)
     levels = polarity * (group_means(head, group) - half_height)
-    edges = _crossings(levels, (quiet - 1) // group)
+    edges = zero_crossings(levels, (quiet - 1) // group)
     middle = round(float(np.median(edges[is_bright])))
-    shapes = _resampled(levels, edges - middle) if align else levels
+    shapes = shifted_each(levels, edges - middle) if align else levels
     shapes = group_means(shapes, math.ceil(shapes.shape[1] / (EDGE_SAMPLES**2)))
     climbs = np.diff(shapes.take([middle - 1, middle + 1], axis=1, mode="clip"))[:, 0]
 
-    heights = clicks.heights
+    heights, laser = clicks.heights, clicks.laser_times
     scales = gains if counts_by_height else heights / np.median(heights[timed])
     shapes = np.hstack([shapes, polarity * (clicks.windows.tails - half_height)])
     shapes -= shapes[:, : shapes.shape[1] - clicks.windows.tails.shape[1]].mean(axis=1, keepdims=True)
@@ -177,7 +165,7 @@ def _recovery(clicks: Clicks) -> tuple[Floats, Floats]:
 
     There are no terms unless the heights depend on them.
     """
-    is_bright, timed = clicks.among(clicks.bright), clicks.among(clicks.timed)
+    is_bright, timed = clicks.is_bright, clicks.is_timed
     terms, logs = clicks.recovery.terms(clicks.waits), np.log(clicks.heights)
     # Brighter light has both shorter waits and more photons, so only neighbouring clicks are compared.
     parts = clicks.parts(logs, range(len(clicks.counts)))
@@ -192,16 +180,6 @@ def _recovery(clicks: Clicks) -> tuple[Floats, Floats]:
     return terms, np.clip(singles / np.median(singles[is_bright]), 0.2, 5)
 
 
-def _laser_times(clicks: Clicks) -> Floats:
-    """How many samples later than usual each laser pulse lies in its window."""
-    timed, sync, rate = clicks.among(clicks.timed), clicks.windows.sync, clicks.layout.sample_rate
-    if clicks.layout.sync is None:
-        return np.zeros(len(timed))
-    mean = sync[timed].mean(axis=0)
-    weights = timing_filter(mean, rate) * 1e-12 * rate
-    return np.asarray(timed * (mean @ weights - np.einsum("ij,j->i", sync, weights)))
-
-
 def _is_free(laser: Floats) -> bool:
     """The mean of the phases on the unit circle is 0 for a free clock, and 1 for a locked one."""
     return bool(abs(np.exp(2j * np.pi * laser).mean()) < 0.5)
@@ -210,27 +188,3 @@ def _is_free(laser: Floats) -> bool:
 def _phase_terms(laser: Floats) -> Floats:
     """Polynomial terms in the sampling phase, whose effect is taken out of the features."""
     return np.asarray(np.vander(laser.clip(-1.5, 1.5), 4), np.float64)
-
-
-def _crossings(levels: NDArray[np.float32], after: int) -> Floats:
-    """Where each row first rises through 0 beyond column `after`."""
-    at = after + (levels[:, after + 1 :] > 0).argmax(axis=1)
-    below, above = take_windows(levels, at, 2).T
-    return np.asarray(at + np.clip(-below / np.maximum(above - below, 1), 0, 1), np.float64)
-
-
-def _resampled(windows: NDArray[np.float32], moved: Floats) -> NDArray[np.float32]:
-    """Each window as if it had been cut `moved` samples later."""
-    length, taps = windows.shape[1], 1 + np.arange(-SINC_LOBES // 2, SINC_LOBES // 2)
-    shapes = np.zeros_like(windows)
-    block = 4096  # clicks, which stay in the processor's cache
-    for start in range(0, len(windows), block):
-        rows = slice(start, start + block)
-        whole, part = np.divmod(moved[rows, None], 1)
-        weights = (np.sinc(part - taps) * np.sinc((part - taps) / taps[-1])).astype(np.float32)
-        weights /= weights.sum(axis=1, keepdims=True)
-        columns = whole.astype(np.intp) + np.arange(taps[0], length + taps[-1])
-        padded = np.take_along_axis(windows[rows], columns.clip(0, length - 1), axis=1)
-        for tap in range(len(taps)):
-            shapes[rows] += weights[:, tap, None] * padded[:, tap : tap + length]
-    return shapes

@@ -1,25 +1,24 @@
-"""What one calibration starts from: the user's options, and the recordings with what was seen in them."""
+"""What one calibration starts from: the user's options, and the recordings with their previews."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
 from typing import Literal
 
 from ...support.arguments import is_one_of
 from ...support.errors import InputError
+from ...waveforms.digitizer import Digitizer, averaged
 from ...waveforms.traces import Traces
-from ..calibration import MAX_CLASSES, Calibration
-from ..peaks.light import LAWS, Law
-from ..peaks.model import MIN_CLASSES
-from ..preparation import Preparation, averaged, has_telling_offsets, with_drawn_sync
+from ..calibration import Calibration
+from ..peaks.photon_distributions import LAWS, Law
+from ..peaks.shapes import MAX_CLASSES, MIN_CLASSES
+from ..preparation import Preparation, Rewiring, needs_trigger_offsets, with_synthetic_sync
 from ..pulses.placement import MAX_WINDOW, MIN_WINDOW, default_window, lay_out
-from ..pulses.scan import Preview, scan_all
-from ..pulses.survey import SharedSync, Survey, locate_pulses
-from ..pulses.trigger import TriggeringEdge
+from ..pulses.preview import Preview, scan_all
+from ..pulses.survey import Survey, TriggeringEdge, locate_pulses
 from .clicks import Clicks, collect
 
-LIGHTS = ("auto", *LAWS)
 METHODS = ("optimal", "paper")
 MAX_MU = 20
 MAX_REJECT = 0.9
@@ -30,7 +29,7 @@ USUAL_TOLERANCE, MAX_TOLERANCE = 0.003, 0.05
 class Request:
     """The options of `calibrate`, which describes them.
 
-    as_recorded: False if the calibration is for other cables or gains than the recordings had.
+    as_recorded: False if any detector on this sync is calibrated for other cables or gains.
     """
 
     method: str = "optimal"
@@ -40,32 +39,29 @@ class Request:
     thresholds: float | Literal["independent"] | None = None
     reject: float = 0.0
     tolerance: float = USUAL_TOLERANCE
+    digitizer: Digitizer = field(default_factory=Digitizer)
+    rewiring: Rewiring = field(default_factory=Rewiring)
     as_recorded: bool = True
 
     def __post_init__(self) -> None:
-        if not is_one_of(self.method, *METHODS):
-            raise InputError(f"There is no method {self.method!r}. Choose {' or '.join(METHODS)}.")
-        if not is_one_of(self.window, None, *range(MIN_WINDOW, MAX_WINDOW + 1)):
-            raise InputError(f"The window is {self.window!r}. Give {MIN_WINDOW} to {MAX_WINDOW} samples.")
-        if not is_one_of(self.light, *LIGHTS):
-            raise InputError(f"There is no light {self.light!r}. Choose one of {', '.join(LIGHTS)}.")
-        if not is_one_of(self.classes, None, *range(MIN_CLASSES, MAX_CLASSES + 1)):
-            raise InputError(f"Cannot give {self.classes!r} classes. Ask for {MIN_CLASSES} to {MAX_CLASSES}.")
-        is_mu = isinstance(self.thresholds, Real) and 0 < self.thresholds <= MAX_MU
-        if not (is_mu or is_one_of(self.thresholds, None, "independent")):
-            raise InputError(
-                f"Cannot set thresholds for {self.thresholds!r}. Give a mean photon number above 0 and up "
-                f"to {MAX_MU}, or 'independent'."
-            )
-        if not (isinstance(self.reject, Real) and 0 <= self.reject <= MAX_REJECT):
-            raise InputError(
-                f"Cannot reject {self.reject!r} of the clicks. Give a share from 0 to {MAX_REJECT}."
-            )
-        if not (isinstance(self.tolerance, Real) and 0 <= self.tolerance <= MAX_TOLERANCE):
-            raise InputError(
-                f"The tolerance is {self.tolerance!r}. Give the error that it may add as a share from 0 to "
-                f"{MAX_TOLERANCE}, such as 0.01 for one point."
-            )
+        def check(holds: object, option: str, remedy: str) -> None:
+            if not holds:
+                raise InputError(f"{option} is {getattr(self, option)!r}. {remedy}.", f"bad_{option}")
+
+        def is_up_to(value: object, most: float) -> bool:
+            return isinstance(value, Real) and 0 <= float(value) <= most
+
+        windows, classes = range(MIN_WINDOW, MAX_WINDOW + 1), range(MIN_CLASSES, MAX_CLASSES + 1)
+        check(is_one_of(self.method, *METHODS), "method", f"Choose {' or '.join(METHODS)}")
+        check(is_one_of(self.window, None, *windows), "window", f"Give {MIN_WINDOW} to {MAX_WINDOW} samples")
+        check(is_one_of(self.light, "auto", *LAWS), "light", f"Choose one of auto, {', '.join(LAWS)}")
+        check(is_one_of(self.classes, None, *classes), "classes", f"Ask for {MIN_CLASSES} to {MAX_CLASSES}")
+        is_mu = is_up_to(self.thresholds, MAX_MU) and self.thresholds
+        remedy = f"Give a mean photon number above 0 and up to {MAX_MU}, or 'independent'"
+        check(is_mu or is_one_of(self.thresholds, None, "independent"), "thresholds", remedy)
+        check(is_up_to(self.reject, MAX_REJECT), "reject", f"Give a fraction from 0 to {MAX_REJECT}")
+        remedy = f"Give the error that it may add, from 0 to {MAX_TOLERANCE}, such as 0.01 for one point"
+        check(is_up_to(self.tolerance, MAX_TOLERANCE), "tolerance", remedy)
 
     @property
     def laws(self) -> tuple[Law, ...]:
@@ -77,74 +73,64 @@ class Request:
         return int(self.classes or MIN_CLASSES)
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Job:
     """The state that all steps of a calibration share. `start` reads each recording once, to preview it.
 
-    originals: the recordings as they were given. With `has_reference`, the first is a dim reference.
+    originals: the recordings, as the request's digitizer and wiring would have made them.
+    starts_with_reference: whether the first was given as a dim reference. It may be the only one.
     previews: of the same recordings after `preparation`.
-    shared: the trigger and the sync channel's scale, where other detectors have them too.
-    beside: the first detector's edge, in samples from the trigger, where there are several.
-    may_average: False where other detectors need the sample rate to stay.
+    first: of several detectors, the survey of the first, whose trigger all must use.
     """
 
     request: Request
     originals: tuple[Traces, ...]
-    has_reference: bool
+    starts_with_reference: bool
     preparation: Preparation
     previews: tuple[Preview, ...]
-    shared: SharedSync | None = None
-    beside: int | None = None
-    may_average: bool = True
+    first: Survey | None = None
 
     @classmethod
     def start(
-        cls, request: Request, recordings: Sequence[Traces], has_reference: bool, average: int = 1
+        cls, request: Request, recordings: Sequence[Traces], reference: bool, average: int = 1
     ) -> "Job":
-        """`average` is the number of neighbouring samples to average into one."""
-        prepared = [averaged(one, average) for one in recordings]
-        bright = prepared[has_reference:]
-        draws_sync = (
-            request.as_recorded
-            and all(one.sync is None and one.trigger_offset_ps is not None for one in bright)
-            and any(map(has_telling_offsets, bright))
-        )
-        if draws_sync:
-            prepared = [one if one.trigger_offset_ps is None else with_drawn_sync(one, 0) for one in prepared]
-        return cls(
-            request=request,
-            originals=tuple(recordings),
-            has_reference=has_reference,
-            preparation=Preparation(average=average, drawn_sync_at=0 if draws_sync else None),
-            previews=scan_all(prepared),
-            may_average=request.as_recorded and average == 1,
-        )
+        """Preview the recordings. `average` is the number of neighbouring samples to average into one."""
+        prepared = [averaged(traces, average) for traces in recordings]
+        bright = prepared[reference and len(recordings) > 1 :]
+        have_offsets = all(traces.sync is None and traces.trigger_offset_ps is not None for traces in bright)
+        adds_sync = request.as_recorded and have_offsets and any(map(needs_trigger_offsets, bright))
+        if adds_sync:
+            prepared = [t if t.trigger_offset_ps is None else with_synthetic_sync(t, 0) for t in prepared]
+        preparation = Preparation(average=average, drawn_sync_at=0 if adds_sync else None)
+        return cls(request, tuple(recordings), reference, preparation, scan_all(prepared))
+
+    @property
+    def has_reference(self) -> bool:
+        """Whether there is a reference beside the bright recordings."""
+        return self.starts_with_reference and len(self.originals) > 1
 
     @cached_property
     def survey(self) -> Survey:
-        """The pulses in the previews. A filter with banks wants a lower trigger level than the paper's."""
-        for_banks = self.request.method == "optimal"
-        return locate_pulses(
-            self.previews,
-            has_reference=self.has_reference,
-            for_banks=for_banks,
-            shared=self.shared,
-            beside=self.beside,
-        )
+        """The pulses in the previews. A filter with banks needs a lower trigger level than the paper's."""
+        banks, reference = self.request.method == "optimal", self.has_reference
+        return locate_pulses(self.previews, has_reference=reference, for_banks=banks, first=self.first)
 
     @cached_property
     def clicks(self) -> Clicks:
         """The second and last pass over the whole recordings, with the default window."""
-        return collect(
-            self.survey, self.layout(default_window(self.survey)), has_reference=self.has_reference
-        )
+        layout = self.layout(default_window(self.survey))
+        return collect(self.survey, layout, has_reference=self.has_reference)
+
+    def with_averaging(self, factor: int) -> "Job":
+        """The same job, with so many neighbouring samples averaged into one."""
+        return Job.start(self.request, self.originals, self.starts_with_reference, factor)
 
     def layout(self, window: int) -> Calibration:
         return lay_out(self.survey, window, for_banks=self.request.method == "optimal")
 
     @property
     def triggering_edge(self) -> TriggeringEdge | None:
-        """None without a sync pulse, or for a drawn one, whose height never changes."""
+        """None without a sync pulse, or for a synthetic one, whose height never changes."""
         pulse, trigger = self.survey.sync, self.survey.trigger
         if pulse is None or trigger is None or self.preparation.drawn_sync_at is not None:
             return None
@@ -158,13 +144,11 @@ class Job:
     def alone(self, index: int) -> "Job":
         """The job of one recording, with no others beside it."""
         originals, previews = (self.originals[index],), (self.previews[index],)
-        return replace(self, originals=originals, previews=previews, has_reference=False)
+        return replace(self, originals=originals, previews=previews, starts_with_reference=False)
 
-    def without_drawn_sync(self) -> "Job":
+    def without_synthetic_sync(self) -> "Job":
         """The job with the recordings' trigger offsets left unused. Nothing may have been averaged."""
         if self.preparation.drawn_sync_at is None:
             return self
-        previews = (
-            replace(one, traces=traces) for one, traces in zip(self.previews, self.originals, strict=True)
-        )
+        previews = (replace(p, traces=t) for p, t in zip(self.previews, self.originals, strict=True))
         return replace(self, preparation=Preparation(), previews=tuple(previews))

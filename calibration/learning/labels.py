@@ -1,4 +1,4 @@
-"""Each click's likely photon number, from the peaks of a projection. The core's filter learns from these."""
+"""Each click's probable photon number, from the peaks of a projection. The core's filter learns from it."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -6,18 +6,76 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 from ..peaks.histogram import ENOUGH_CLICKS
+from ..peaks.joint import KnownLight, select_fit
 from ..peaks.model import FEW_SINGLES, PeakFit
-from ..peaks.selection import KnownLight, explain
-from ..peaks.shapes import Floats
-from ..peaks.spacing import NUMBERS, PEAKS
+from ..peaks.shapes import NUMBERS, PEAKS, Floats
 from .clicks import Clicks
-from .clusters import labelled_error
 from .features import Features
+
+# Peaks × 2. A pulse's time follows 1/√n and its height follows n, and most else lies between the two.
+SCORES = np.c_[1 - NUMBERS**-0.5, (NUMBERS - 1) / 5]
+BEYOND_TOP_CLASS = 0.03  # the weight of a mix-up between two numbers that both belong to the top class
 
 DIM_WEIGHT = 0.4  # of dim recordings at most, against the bright: a filter must suit every photon number
 HIGH_WEIGHT = 0.2  # of clicks with more photons than the classes tell apart
+
+
+@dataclass(frozen=True, eq=False)
+class Clusters:
+    """Photon numbers as Gaussian clusters, which is cruder than the peak fit but works in two dimensions.
+
+    centres: peaks × dimensions. All clusters have the same covariance.
+    """
+
+    centres: Floats
+    covariance: Floats
+
+    @classmethod
+    def of(cls, points: Floats, posteriors: Floats, importance: Floats) -> "Clusters":
+        """From clicks × dimensions, and each click's posteriors and weight."""
+        totals, terms = importance @ posteriors + 1e-6, np.c_[np.ones(PEAKS), SCORES]
+        weighted = points * importance[:, None]
+        sums = posteriors.T @ weighted
+        centres = terms @ np.linalg.solve((terms.T * totals) @ terms, terms.T @ sums)
+        covariance = (points.T @ weighted - (centres.T * totals) @ centres) / totals.sum()
+        variances, axes = np.linalg.eigh(covariance)
+        return cls(centres, axes * np.maximum(variances, 1e-10 * abs(variances).max() + 1e-300) @ axes.T)
+
+    def posteriors(self, points: Floats, priors: Floats, precision: Floats) -> Floats:
+        """Clicks × peaks, from each click's `priors`. Its `precision` divides the clusters' variance."""
+        pulls = np.linalg.solve(self.covariance, self.centres.T)
+        logs = pulls.T @ points.T - (self.centres.T * pulls).sum(axis=0)[:, None] / 2
+        joint = np.exp((logs - logs.max(axis=0)) * precision).T * priors
+        return np.asarray(joint / (joint @ np.ones(PEAKS) + 1e-300)[:, None])
+
+    def best_direction(self, weights: Floats, classes: int) -> Floats:
+        """The blend of the dimensions that tells `classes` apart best.
+
+        weights: each peak's share of the clicks.
+        """
+        whitening = np.linalg.inv(np.linalg.cholesky(self.covariance)).T
+        gaps = np.diff(self.centres @ whitening, axis=0)
+        costs = np.sqrt(weights[:-1] * weights[1:] + 1e-300)
+        costs[classes - 1 :] *= BEYOND_TOP_CLASS
+        angles = np.linspace(0, 2 * np.pi, 1441 if len(whitening) > 1 else 3)
+        directions = np.c_[np.cos(angles), np.sin(angles)][:, : len(whitening)]
+        log_errors = special.logsumexp(special.log_ndtr(-directions @ gaps.T / 2), axis=1, b=costs)
+        return np.asarray(whitening @ directions[np.argmin(log_errors)])
+
+
+def labelled_error(
+    values: Floats, posteriors: Floats, classes: int, thresholds: Floats | None = None
+) -> float:
+    """The error by `posteriors` (clicks × peaks) if `values` are cut at these or at the best thresholds."""
+    pooled = np.add.reduceat(posteriors, np.arange(classes), axis=1)
+    if thresholds is not None:
+        return float(1 - pooled[np.arange(len(values)), np.searchsorted(thresholds, values, "right")].mean())
+    below = np.cumsum(pooled[np.argsort(values)], axis=0)
+    gained_by_cuts = (below[:, :-1] - below[:, 1:]).max(axis=0).sum()
+    return float((1 - below[-1, -1] / len(values)) - gained_by_cuts / len(values))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -45,7 +103,7 @@ class Labels:
 
     @cached_property
     def spans_recovery(self) -> NDArray[np.bool_]:
-        """The clicks that show what the history does. Only a reference has many long waits."""
+        """The clicks from which to learn the effect of recovery. Only a reference has many long waits."""
         features, clicks = self.features, self.clicks
         has_waits = features.is_usual & (clicks.recording == clicks.reference) & features.shows_recovery
         return np.asarray(self.is_bright | has_waits)
@@ -55,16 +113,21 @@ class Labels:
         recordings = np.compress(rows, self.fitted).tolist()
         return self.clicks.among(recordings) & self.features.is_usual & self.clicks.windows.found
 
+    def are_final_for(self, clicks: Clicks) -> bool:
+        """Whether these are labels of exactly those clicks, in all recordings and without a rough drift."""
+        has_all = {*clicks.bright} <= {*self.fitted}
+        return clicks is self.clicks and has_all and not self.features.steadied_ps.any()
+
     @cached_property
     def posteriors(self) -> Floats:
-        """Clicks × peaks: the chance of each photon number. In a recording not fitted, all are one."""
-        chances, grid = np.eye(PEAKS)[0 * self.clicks.recording], self.fit.grid_ps(1001)
+        """Clicks × peaks: the probability of each photon number. Recordings not fitted count as one photon."""
+        posteriors, grid = np.eye(PEAKS)[0 * self.clicks.recording], self.fit.grid_ps(1001)
         for recording, weights in zip(self.fitted, self.fit.weights, strict=True):
             rows = self.clicks.rows(recording)
             places = np.clip((self.values[rows] - grid[0]) / (grid[1] - grid[0]), 0, len(grid) - 1.001)
-            cell, table = places.astype(np.intp), self.fit.peak_chances(grid, weights).T
-            chances[rows] = table[cell] + (places - cell)[:, None] * np.diff(table, axis=0)[cell]
-        return chances
+            cell, table = places.astype(np.intp), self.fit.posteriors(grid, weights).T
+            posteriors[rows] = table[cell] + (places - cell)[:, None] * np.diff(table, axis=0)[cell]
+        return posteriors
 
     def importance(self, classes: int, *, with_dim: bool) -> Floats:
         """Each click's weight in a filter that is to tell `classes` apart."""
@@ -75,8 +138,8 @@ class Labels:
 
     def class_means(self, values: Floats) -> Floats:
         """The mean of `values` for each photon number, in the bright recordings."""
-        chances = self.posteriors[self.is_bright]
-        return np.asarray(values[self.is_bright] @ chances / (chances.sum(axis=0) + 1e-9))
+        posteriors = self.posteriors[self.is_bright]
+        return np.asarray(values[self.is_bright] @ posteriors / (posteriors.sum(axis=0) + 1e-9))
 
     def separation(self, values: Floats) -> float:
         """How much higher `values` are for two photons than for one, in their widths for those."""
@@ -105,9 +168,9 @@ def find_peaks(
         light = replace(known, reference=reference)
         if not features.shows_recovery:  # which leaves more records empty, and absorbs less than was stated
             light = replace(light, mu=tuple(recording.mu for recording in counts), click_shares=shares)
-        chances = None if posteriors is None else clicks.parts(posteriors, fitted)
-        fit = explain(clicks.parts(values, fitted), light, chances)
-        # Only the user can say that dim light is single photons and not pairs, unless a law bears that out.
+        start = None if posteriors is None else clicks.parts(posteriors, fitted)
+        fit = select_fit(clicks.parts(values, fitted), light, start)
+        # Dim light may be pairs, unless it was given as the reference or fits laser or thermal light.
         if reference is None or fitted[reference] == clicks.reference or fit.law != "free":
             tried.append(Labels(clicks=clicks, features=features, values=values, fitted=fitted, fit=fit))
         if fit.is_sound and (fit.law != "free" or not fit.anchored or fit.working[0] > 2 * FEW_SINGLES):
@@ -123,8 +186,7 @@ def _roles(
         yield from [(recordings, 0), (recordings[1:], None)]
         return
     yield recordings, None
-    means = [
-        part.mean() if len(part) >= ENOUGH_CLICKS else np.inf for part in clicks.parts(values, recordings)
-    ]
+    parts = clicks.parts(values, recordings)
+    means = [part.mean() if len(part) >= ENOUGH_CLICKS else np.inf for part in parts]
     if np.isfinite(means).sum() > 1:
         yield recordings, int(np.argmin(means))

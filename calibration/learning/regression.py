@@ -1,4 +1,4 @@
-"""Least-squares filters, one for each bank. Neighbouring banks are tied together, so few clicks suffice."""
+"""Least-squares fits to many clicks. Above all, filters for each bank, which are tied to their neighbours."""
 
 import math
 from dataclasses import dataclass
@@ -15,10 +15,11 @@ RIDGE = 30.0  # and all banks together this many before their weights depart fro
 TIME_STEPS = 200  # to a sample: the unit of a time among features, so that the ridge hardly holds it back
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class BankFilters:
-    """weights: banks × features × targets. biases: banks × targets.
+    """Linear filters for each bank and target.
 
+    weights: banks × features × targets. biases: banks × targets.
     held_out: clicks × targets. What each click would give if it alone had been left out of the fit.
     """
 
@@ -28,7 +29,7 @@ class BankFilters:
 
 
 class BankedRegression:
-    """Fits targets to the same clicks again and again.
+    """A ridge regression on fixed clicks, which can be fitted to many targets at little cost.
 
     features: clicks × features, each in units of its noise.
     importance: each click's weight in the fit. A click of weight 0 is only projected.
@@ -46,11 +47,11 @@ class BankedRegression:
     ) -> None:
         bank = np.zeros(len(features), np.int64) if bank is None else bank
         banks = banks or bank.max() + 1
-        self._rows = [np.flatnonzero(bank == one) for one in range(banks)]
+        self._rows = [np.flatnonzero(bank == index) for index in range(banks)]
         self._importance = importance
-        self._shares = [importance[rows] / max(importance[rows].sum(), 1e-12) for rows in self._rows]
+        self._fractions = [importance[rows] / max(importance[rows].sum(), 1e-12) for rows in self._rows]
         self._centred = [features[rows] for rows in self._rows]
-        self._means = np.array([*map(np.matmul, self._shares, self._centred)])
+        self._means = np.array([*map(np.matmul, self._fractions, self._centred)])
         scatters = []
         for rows, part, mean in zip(self._rows, self._centred, self._means, strict=True):
             part -= mean
@@ -63,9 +64,11 @@ class BankedRegression:
 
         # How much of its own target each click's fitted value repeats.
         self._leverage = np.empty(len(features))
-        for one, (rows, part, share) in enumerate(zip(self._rows, self._centred, self._shares, strict=True)):
-            own = slice(one * size, (one + 1) * size)
-            spread = np.einsum("ij,ij->i", part @ self._inverse[own, own], part)
+        for index, (rows, part, share) in enumerate(
+            zip(self._rows, self._centred, self._fractions, strict=True)
+        ):
+            block = slice(index * size, (index + 1) * size)
+            spread = np.einsum("ij,ij->i", part @ self._inverse[block, block], part)
             self._leverage[rows] = np.minimum(importance[rows] * spread + share, 0.9)
 
     def fit(self, targets: Floats, scatter: Floats | None = None) -> BankFilters:
@@ -73,7 +76,7 @@ class BankedRegression:
 
         scatter: banks × features × features, of noise that these clicks lack and the filters must bear.
         """
-        parts = list(zip(self._rows, self._centred, self._shares, strict=True))
+        parts = list(zip(self._rows, self._centred, self._fractions, strict=True))
         levels = np.array([share @ targets[rows] for rows, _, share in parts])
         weighted = targets * self._importance[:, None]
         products = np.array([part.T @ weighted[rows] for rows, part, _ in parts])
@@ -87,11 +90,8 @@ class BankedRegression:
         for (rows, part, _), bank_weights, level in zip(parts, weights, levels, strict=True):
             fitted[rows] = part @ bank_weights + level
         leverage = self._leverage[:, None]
-        return BankFilters(
-            weights=weights,
-            biases=levels - np.einsum("bf,bft->bt", self._means, weights),
-            held_out=(fitted - leverage * targets) / (1 - leverage),
-        )
+        biases = levels - np.einsum("bf,bft->bt", self._means, weights)
+        return BankFilters(weights, biases, held_out=(fitted - leverage * targets) / (1 - leverage))
 
 
 def noise_of(features: Floats) -> float:
@@ -109,13 +109,13 @@ def least_squares(terms: Floats, targets: Floats, weights: NDArray[Any] | None =
 
 
 def predicted(terms: Floats, targets: Floats, weights: NDArray[Any] | None = None) -> Floats:
-    """What these terms and a constant tell of the targets."""
+    """The targets as these terms and a constant predict them."""
     terms = np.c_[np.ones(len(terms)), terms]
     return np.asarray(terms @ least_squares(terms, targets, weights))
 
 
 def typical(features: Floats, rows: NDArray[np.intp]) -> NDArray[np.bool_]:
-    """Which clicks look like those of `rows`. A dark count beside the laser's pulse would sway a fit."""
+    """Which clicks resemble those of `rows`. A dark count beside the laser's pulse would sway a fit."""
     some, size = features[rows], features.shape[1]
     mean = some.mean(axis=0)
     covariance = (some - mean).T @ (some - mean) / len(some) + 0.1 * np.eye(size)
@@ -123,3 +123,21 @@ def typical(features: Floats, rows: NDArray[np.intp]) -> NDArray[np.bool_]:
     whitened = features @ whitening
     whitened -= mean @ whitening
     return np.asarray(np.einsum("ij,ij->i", whitened, whitened) < 3 * size + 50)
+
+
+def follow_singles(
+    values: Floats, terms: Floats, is_bright: NDArray[np.bool_], is_reference: NDArray[np.bool_]
+) -> Floats:
+    """The amounts of `terms` that follow the one-photon clicks, which are the lowest at any time.
+
+    A mean would also rise with the efficiency, since a detector that has recovered further absorbs more.
+    """
+    rows = np.flatnonzero(is_bright | is_reference)
+    weights = np.where(is_reference, 10 * is_bright.sum() / max(is_reference.sum(), 1), 1)[rows]
+    values, terms = values[rows], terms[rows]
+    amounts = least_squares(terms, values, weights)
+    for _ in range(30):  # quantile regression, by reweighting
+        misses = values - terms @ amounts
+        pulls = np.where(misses > 0, 0.05, 0.95) / np.maximum(np.abs(misses), 0.02 * values.std())
+        amounts = least_squares(terms, values, weights * pulls)
+    return amounts

@@ -1,24 +1,42 @@
-"""From fitted peaks to the intervals that give each click its number, and the errors to expect of them."""
+"""The limits that give a click its photon number: thresholds, reject zones and the arrival test."""
 
 import math
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import optimize
 
-from ..calibration import MAX_CLASSES, Calibration
+from ...waveforms.edges import steepest_times
+from ...waveforms.shifts import shift_matrix
+from ..calibration import ArrivalTest, Calibration
+from ..peaks.histogram import ENOUGH_CLICKS, SIGNIFICANT, median_and_width
 from ..peaks.joint import refit, with_open_top
-from ..peaks.model import MIN_CLASSES, SLIGHT_ERROR, Intervals, PeakFit, intervals_between
-from ..peaks.shapes import Floats
-from ..peaks.spacing import INDEX
-from ..statistics import RecordingSummary, Statistics
-from .arrival import arrival_test
+from ..peaks.model import SLIGHT_ERROR, Intervals, PeakFit, intervals_between
+from ..peaks.shapes import INDEX, MAX_CLASSES, MIN_CLASSES, Floats
+from ..pulses.click_test import pulse_heights
+from ..pulses.placement import default_window
+from ..pulses.survey import Survey
+from ..quality import RecordingSummary, Statistics
+from .job import Job
+from .labels import SCORES, Labels
 from .training import TrainedFilter
 
 GRID_POINTS = 256
 FAR_TAIL = 1e-5  # of the one-photon peak lies below the point that counts as its end
 DRIFT_WIDTHS = 3  # of the one-photon peak; the peaks may move this far and lose nothing
+
+# Real clicks must pass after all these changes at once, since nothing moves the bounds later.
+DELAY_S, GAIN, SYNC_CHANGE = 150e-12, 1.2, 0.2
+TAIL_S = 12.5e-9  # the steepest tail that a click meets, one period of an 80 MHz laser after another
+BRIGHTEST = 35  # photons in a pulse, at mu = 20
+MOST_CLICKS = 4000  # for the bounds; a tenth of them compare the patterns
+OUTERMOST = 0.002  # of the clicks at each end set no bound, since a few strays seem on time
+FAR_TAILS = 1.6  # times the distance of the others' ends: 4.6 deviations of a Gaussian
+LEAST_CAUGHT = 0.2  # of the strays that pass the click test
 
 
 def with_thresholds(trained: TrainedFilter, usual: TrainedFilter | None) -> Calibration:
@@ -41,30 +59,25 @@ def with_thresholds(trained: TrainedFilter, usual: TrainedFilter | None) -> Cali
 
     thresholds_ps = thresholds_of(fit)
     intervals_ps = _with_reject_zones(fit, thresholds_ps, light, request.reject)
-    statistics = _describe(trained, thresholds_ps, intervals_ps, mu, light)
+    statistics = _statistics(trained, thresholds_ps, intervals_ps, mu, light)
     if request.method == "paper":
         statistics = replace(statistics, paper_error=error_of(fit))
     elif trained.paper_ps is not None:
         parts = (peaks.clicks.parts(x, peaks.fitted) for x in (trained.paper_ps, trained.labels.posteriors))
         statistics = replace(statistics, paper_error=error_of(refit(fit, *parts)))
     if usual is not None:
-        error = error_of(usual.peaks.fit) + usual.errors(classes)[1] if usual.peaks.fit.is_sound else None
-        statistics = replace(
-            statistics, default_window=usual.calibration.snspd.length, default_window_error=error
-        )
+        error = error_of(usual.fit) + usual.errors(classes)[1] if usual.fit.is_sound else None
+        window = usual.calibration.snspd.length
+        statistics = replace(statistics, default_window=window, default_window_error=error)
     # The statistics are those of the laser's clicks, which these two limits leave alone.
     ends = np.clip(intervals_ps, *_outer_ends(trained))
-    return replace(
-        trained.calibration,
-        intervals_ps=tuple((low, high) for low, high in ends.tolist()),
-        arrival=arrival_test(trained.job, trained.labels),
-        statistics=statistics,
-    )
+    intervals, arrival = tuple(map(tuple, ends.tolist())), arrival_test(trained.job, trained.labels)
+    return replace(trained.calibration, intervals_ps=intervals, arrival=arrival, statistics=statistics)
 
 
 def _outer_ends(trained: TrainedFilter) -> tuple[float, float]:
     """The projections beyond which no peak lies, in any light. Heights have no upper end."""
-    fit = trained.peaks.fit
+    fit = trained.fit
     first, last = fit.peaks[0], fit.peaks[-1]
     x = np.linspace(first.span_ps(12)[0], first.mean_ps, 1001)
     room = max(DRIFT_WIDTHS * first.std_ps, fit.gap_ps / 2)  # sharp peaks bear as much as their thresholds do
@@ -75,9 +88,7 @@ def _outer_ends(trained: TrainedFilter) -> tuple[float, float]:
     return float(np.interp(FAR_TAIL, first.cdf(x), x)) - room, max(limit, last.span_ps(4)[1]) + room
 
 
-def _with_reject_zones(
-    fit: PeakFit, thresholds_ps: NDArray[np.float64], light: Floats, reject: float
-) -> Intervals:
+def _with_reject_zones(fit: PeakFit, thresholds_ps: Floats, light: Floats, reject: float) -> Intervals:
     """Intervals that leave out the share `reject` of the clicks: those whose class is least certain."""
     whole = intervals_between(thresholds_ps)
     if not reject:
@@ -103,13 +114,13 @@ def _with_reject_zones(
 
     if excess(-700) >= 0:
         return whole
-    return intervals(700 if excess(700) <= 0 else optimize.brentq(excess, -700, 700, xtol=1e-3))
+    return intervals(700 if excess(700) <= 0 else scipy.optimize.brentq(excess, -700, 700, xtol=1e-3))
 
 
-def _describe(
+def _statistics(
     trained: TrainedFilter, thresholds_ps: Floats, intervals_ps: Intervals, mu: float, light: Floats
 ) -> Statistics:
-    fit, classes = trained.peaks.fit, len(intervals_ps)
+    fit, classes = trained.fit, len(intervals_ps)
     _, extra_error = trained.errors(classes)
     whole, priors = intervals_between(thresholds_ps), fit.priors(classes, light)
     confusion = fit.confusion(intervals_ps, light)
@@ -126,14 +137,14 @@ def _describe(
         return nearby.error(intervals_ps, nearby.working if np.array_equal(light, fit.working) else light)
 
     # Reject zones lessen what the labels add as they lessen the rest, unless that is next to nothing.
-    promised, unrejected = fit.error(intervals_ps, light), fit.error(whole, light)
-    extra_kept = extra_error * (promised + SLIGHT_ERROR) / (unrejected + SLIGHT_ERROR)
+    expected, unrejected = fit.error(intervals_ps, light), fit.error(whole, light)
+    extra_kept = extra_error * (expected + SLIGHT_ERROR) / (unrejected + SLIGHT_ERROR)
     recordings, for_other_light = range(len(trained.peaks.clicks.counts)), with_open_top(fit)
     return Statistics(
         light=fit.law,
         projection=trained.projection,
         mu=mu,
-        error=(promised + extra_kept) / efficiency,
+        error=(expected + extra_kept) / efficiency,
         error_uncertainty=float(fit.uncertainty(error)) / efficiency,
         efficiency=efficiency,
         error_without_rejection=unrejected + extra_error,
@@ -179,3 +190,124 @@ def _summary(trained: TrainedFilter, recording: int, thresholds_ps: Floats) -> R
         error=fit.error(intervals_ps, light) + trained.errors(classes, recording)[1],
         in_fit=True,
     )
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class _RealClicks:
+    """Upright windows of the laser's clicks, and what else must pass for one.
+
+    brightest: some of them as they would be with `BRIGHTEST` photons.
+    tail: what an earlier click may add to a window.
+    slack: the samples by which all may move.
+    """
+
+    windows: Floats
+    brightest: Floats
+    tail: Floats
+    slack: float
+
+    def bounds(self, patterns: Floats, most: int) -> tuple[Floats, Floats]:
+        """For each column of `patterns`, the sums between which these clicks lie, from `most` of them."""
+
+        def ends(windows: Floats, late: float = 0.0) -> Floats:
+            sums = _some(windows, most) @ (shift_matrix(late, len(patterns)) @ patterns)
+            return np.quantile(sums, [OUTERMOST, 1 - OUTERMOST], axis=0)
+
+        def with_far_tails(windows: Floats) -> Floats:
+            seen = ends(windows)
+            return np.asarray(seen + (FAR_TAILS - 1) * (seen - seen.mean(axis=0)))
+
+        moved = GAIN * np.vstack([ends(self.windows, -self.slack), ends(self.windows, self.slack)])
+        sums = np.vstack([moved, GAIN * with_far_tails(self.windows), with_far_tails(self.brightest)])
+        on_tail = np.abs(self.tail @ patterns)
+        return sums.min(axis=0, initial=0) - on_tail, sums.max(axis=0, initial=0) + on_tail
+
+
+def arrival_test(job: Job, labels: Labels) -> ArrivalTest | None:
+    """The test that passes all of the laser's clicks and the fewest strays. None if no test is of much use.
+
+    Its sum is about 0 for a click on time, whatever its height, and grows as the pulse moves in the window.
+    """
+    if labels.features.counts_by_height:
+        return None  # such a detector is not dead after a click, so its dark counts ride on real pulses
+    layout, survey = labels.clicks.layout, job.survey
+    length = min(layout.snspd.length, default_window(survey))
+    real = _real_clicks(job, labels, length)
+    patterns = np.transpose([*_patterns(layout, survey, length)])
+    strays = _strays(layout, _some(real.windows, ENOUGH_CLICKS // 2))
+    if not patterns.size or not len(strays):
+        return None
+    (lows, highs), sums = real.bounds(patterns, MOST_CLICKS // 10), strays @ patterns
+    caught = ((sums < lows) | (highs < sums)).mean(axis=0)
+    if caught.max() < LEAST_CAUGHT:
+        return None
+    best = patterns[:, [caught.argmax()]]
+    (low,), (high,) = real.bounds(best, MOST_CLICKS)
+    signs = np.pad(layout.recovery.polarity * best[:, 0], (0, layout.snspd.length - length))
+    return ArrivalTest(signs=signs.astype(np.int8), low=math.floor(low), high=math.ceil(high))
+
+
+def _real_clicks(job: Job, labels: Labels, length: int) -> _RealClicks:
+    """The first `length` samples of the bright recordings' clicks, without the strays among them."""
+    layout, survey = labels.clicks.layout, job.survey
+    rows = labels.clicks.some(labels.is_bright, MOST_CLICKS)
+    codes, scores = labels.clicks.windows.snspd[rows, :length], labels.posteriors[rows] @ SCORES
+    windows, heights = layout.recovery.polarity * codes.astype(np.float64), pulse_heights(layout, codes)
+    times = steepest_times(windows, survey.snspd.edge.rise)
+
+    def on_time(lateness: Floats) -> NDArray[np.bool_]:
+        usual, width = median_and_width(lateness)
+        reach = (SIGNIFICANT - 1) * width + DELAY_S * layout.sample_rate
+        return np.asarray(np.abs(lateness - usual) <= reach)
+
+    kept = on_time(times)
+    by_score = np.polyfit(scores[kept, 0], times[kept], 1)[0]
+    kept = on_time(times - by_score * scores[:, 0])
+    windows, scores, heights = windows[kept], scores[kept], heights[kept]
+
+    # Time follows the first score and height the second, so the brightest clicks seen can be carried further.
+    high = scores[:, 0] >= np.quantile(scores[:, 0], 0.8)
+    growth = np.polyfit(scores[:, 1], heights, 1)
+    seen, furthest = scores[high].mean(axis=0), (1 - BRIGHTEST**-0.5, (BRIGHTEST - 1) * SCORES[1, 1])
+    taller = max(np.polyval(growth, furthest[1]) / heights[high].mean(), 1)
+    sync = job.triggering_edge
+    walk = 0.0 if sync is None else sync.walk(1 - SYNC_CHANGE)
+    if not labels.features.free_clock:
+        walk = math.ceil(walk)  # all triggers then jump at once
+    return _RealClicks(
+        windows=windows,
+        brightest=taller * windows[high] @ shift_matrix(by_score * (furthest[0] - seen[0]), length),
+        tail=heights.mean() * np.exp(-np.arange(length) / (TAIL_S * layout.sample_rate)),
+        slack=DELAY_S * layout.sample_rate + walk,
+    )
+
+
+def _patterns(layout: Calibration, survey: Survey, length: int) -> Iterator[Floats]:
+    """Blocks of +1 and -1 around the edge. They add up to 0, so the baseline cancels."""
+    edge, middle = survey.snspd.edge, survey.snspd.middle - layout.snspd.offset
+    step = max(length // 32, 1)
+    sizes = np.unique(np.geomspace(1, max(length // 4, 1), 8).round().astype(int))
+    for size, place in product(sizes, range(-3 * step, 3 * step + 1, step)):
+        # The edge, less the window's start and a part of the top.
+        start, stop = middle + place - size, middle + place + size
+        if size <= start and stop + size <= length:
+            for top in np.unique(np.linspace(stop, length - size, 5).round().astype(int)):
+                pattern = np.zeros(length)
+                pattern[:size], pattern[start:stop], pattern[top : top + size] = -1, 1, -1
+                yield pattern
+        # A short pulse has no top: its first half, less its second.
+        peak = middle + place + edge.top - edge.middle
+        if size <= peak <= length - size:
+            yield np.repeat([0.0, 1, -1, 0], [peak - size, size, size, length - peak - size])
+
+
+def _strays(layout: Calibration, windows: Floats) -> Floats:
+    """These clicks at all times at which they still pass the click test."""
+    length = windows.shape[1]
+    moved = np.vstack([windows @ shift_matrix(late, length) for late in np.linspace(-length, length, 128)])
+    response = moved @ (layout.recovery.polarity * layout.click.signs[:length])
+    return np.asarray(moved[response >= layout.click.threshold])
+
+
+def _some(rows: NDArray[Any], most: int) -> NDArray[Any]:
+    return rows[:: -(-len(rows) // most)]

@@ -1,39 +1,126 @@
-"""Trains the core's filter on the labels, and fits the peaks that it gives."""
+"""Trains the core's filter on the labels, with its window and its recovery table, and fits its peaks."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
-from ..calibration import Calibration
-from ..peaks.evidence import MAX_ERROR, MAX_UNAIDED_ERROR, OPENING
-from ..peaks.joint import fitted_to_labels, rescaled
-from ..peaks.light import LAWS
-from ..peaks.model import MIN_CLASSES, SLIGHT_ERROR, intervals_between
-from ..peaks.selection import KnownLight
-from ..peaks.shapes import Floats
-from ..projection import weighted_sum_ps
-from .clusters import labelled_error
-from .corrections import with_corrections
+from ...support.errors import CalibrationError, PnrWarning
+from ..calibration import MAX_CORRECTIONS, Calibration
+from ..peaks.histogram import ENOUGH_CLICKS
+from ..peaks.joint import KnownLight, fitted_to_labels, rescaled
+from ..peaks.model import (
+    MAX_ERROR,
+    MAX_UNAIDED_ERROR,
+    SLIGHT_ERROR,
+    PeakFit,
+    intervals_between,
+    no_information,
+)
+from ..peaks.photon_distributions import LAWS
+from ..peaks.shapes import MIN_CLASSES, Floats
+from ..projection import LONG_AGO, LONGEST_RECOVERY_S, correction_ps, weighted_sum_ps
+from ..pulses.placement import MAX_WINDOW, tail_length
+from .clicks import cut_again, tail_group
+from .filters import optimal_filter, paper_filter
 from .job import Job
-from .labels import Labels, find_peaks
-from .optimal import optimal_filter
-from .paper import paper_filter
-from .validate import Problem, unexplained
+from .labels import Labels, find_peaks, labelled_error
+from .regression import BankedRegression, least_squares
+from .validation import Problem, unexplained
+
+NEAR_BEST = 0.002  # the shortest window is taken that comes this close to the whole pulse
+
+MAX_ADDED_ERROR = 0.1  # clicks that a correction leaves worse than this stay flagged
 
 MIN_GAP = 0.3  # widths, between the clicks of one and of two photons in a feature that shows them
 TWO_PHOTONS = 100.0  # where they lie in a projection that is no time
 AGREEING = 1.15  # two estimates of one figure may differ by this factor
 
 
+def best_window(job: Job, labels: Labels) -> int:
+    """The samples of the SNSPD window. A longer one must save a point of error, unless the user allows it."""
+    request, features, usual = job.request, labels.features, labels.clicks.layout.snspd.length
+    classes, group = request.trained_classes, tail_group(tail_length(job.survey, labels.clicks.layout))
+    groups = min(features.tail_columns, ((request.window or 2**30) - usual) // group)
+    if groups <= 0 or request.method == "paper":
+        return min(request.window or usual, usual)
+    rows = labels.clicks.some(labels.is_bright)
+    columns, importance = features.columns[rows], labels.importance(classes, with_dim=False)[rows]
+
+    def error(count: int) -> float:
+        end = columns.shape[1] - features.history_columns
+        seen = np.delete(columns, np.s_[end - features.tail_columns + count : end], axis=1)
+        values = BankedRegression(seen, importance).fit(labels.values[rows, None]).held_out[:, 0]
+        return labelled_error(values, labels.posteriors[rows], classes)
+
+    least = error(groups)  # which the labels favour a little, as they were made from the whole pulse
+    if error(0) < AGREEING * least + (NEAR_BEST if request.window else 2 * SLIGHT_ERROR):
+        return usual
+    return usual + group * next(count for count in range(1, groups + 1) if error(count) <= least + NEAR_BEST)
+
+
+def with_corrections(
+    calibration: Calibration, labels: Labels, values_ps: Floats
+) -> tuple[Calibration, Floats]:
+    """The calibration with a table that holds its peaks in place during recovery, and its projections."""
+    clicks, features, is_dim = labels.clicks, labels.features, ~labels.is_bright
+    curve, since, shows_recovery = clicks.recovery, clicks.windows.since_click, features.shows_recovery
+    weights = np.add.reduceat(labels.posteriors, np.arange(MIN_CLASSES), axis=1) * features.is_usual[:, None]
+    recovery, longest = calibration.recovery, min(LONGEST_RECOVERY_S * calibration.sample_rate, LONG_AGO - 1)
+    seen = np.sort(since[rows := weights.any(axis=1)])
+    affected = (seen < (longest if shows_recovery else recovery.flag_below)).sum()
+    if affected < ENOUGH_CLICKS or not clicks.knows_last_clicks:
+        return calibration, values_ps
+    # Each laser period needs an entry of its own, and the table must span the recovery.
+    shortest = int(seen[ENOUGH_CLICKS // 2])
+    step = 1 << int(np.log2(max(min(seen[len(seen) // 50], longest / MAX_CORRECTIONS), 1)))
+    entries = int(min((shortest + 6 * curve.time) // step + 1, MAX_CORRECTIONS))
+    # Each class counts alike, since it is the thresholds between them that must stay.
+    balanced = weights @ (weights.sum(axis=0) + ENOUGH_CLICKS) ** -1
+    shares = weights / (weights.sum(axis=1, keepdims=True) + 1e-12)
+    terms = curve.terms(since)
+    # The gaps grow as the detector recovers. After long waits, it is the middle peak that is held in place.
+    widening = np.minimum(terms[:, 0] - np.median(terms[~is_dim, 0]), 0) * (shares[:, -1] - shares[:, 0])
+    amounts = least_squares(np.c_[terms, widening, shares], values_ps, balanced)[: terms.shape[1]]
+    entry = np.minimum(since // step, entries)
+    # Dimmer light has longer waits than any that were seen. Nothing is added beyond the table's end.
+    totals, sums = (np.bincount(entry, balanced * factor, entries + 1) for factor in (1, since))
+    waits = np.r_[(np.arange(entries) + 0.5) * step, entries * step + curve.time]
+    shifts_ps = curve.terms(np.divide(sums, totals, waits, where=totals > 0)) @ amounts
+    table = shifts_ps[-1] - shifts_ps[:-1]
+    # A filter that does well without a table also suits records that do not say when the last click was.
+    added = np.r_[table, 0][entry]
+    before = labelled_error(values_ps[rows], shares[rows], MIN_CLASSES)
+    after = labelled_error((values_ps + added)[rows], shares[rows], MIN_CLASSES)
+    gap_ps = np.diff(labels.class_means(values_ps))[0]
+    moves_dim_light = abs(np.average(added, weights=balanced)) > gap_ps / 5
+    table *= after < before - SLIGHT_ERROR or moves_dim_light  # its length still says how long recovery lasts
+    recovery = replace(recovery, step=step, corrections_ps=tuple(table.tolist()))
+    values_ps = values_ps + correction_ps(recovery, since)
+
+    # Only the times that were seen are known to be good.
+    centres = values_ps @ weights / (weights.sum(axis=0) + 1e-12)
+    counted, sizes = np.searchsorted((centres[1:] + centres[:-1]) / 2, values_ps), weights.sum(axis=1)
+    wrong = sizes - weights[np.arange(len(since)), counted]
+    errors = np.bincount(entry, wrong) / (np.bincount(entry, sizes) + ENOUGH_CLICKS / 5)
+    most = wrong.sum() / sizes.sum() + MAX_ADDED_ERROR
+    hopeless = np.flatnonzero(errors[: int(np.median(entry[~is_dim]))] > most)
+    flag_below = max(shortest - step // 8, int(hopeless.max(initial=-1) + 1) * step)
+    if not shows_recovery:
+        flag_below = min(flag_below, recovery.flag_below)
+    return replace(calibration, recovery=replace(recovery, flag_below=flag_below)), values_ps
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class TrainedFilter:
-    """A filter without thresholds, whose one-photon peak lies at 0.
+    """A filter whose one-photon peak lies at 0.
 
-    labels: that it was trained on, with their clicks in its windows.
-    peaks: of its own projections, each of which leaves that click out of the training.
-    paper_ps: the projections by the paper's filter in the same windows; None if it sees no photon number.
+    calibration: holds the filter. It has no thresholds until `finish` has added them.
+    labels: those that it was trained on, with their clicks in its windows.
+    peaks: those of its projections, each of which leaves that click out of the training.
+    paper_ps: the projections by the paper's filter in the same windows; None if they show no photon number.
     spent: the error that tolerance of drifts has added. Filters are compared without it.
     by_labels: whether the peaks were fitted to the labels, and not to the histograms alone.
     """
@@ -48,23 +135,33 @@ class TrainedFilter:
     by_labels: bool
 
     def errors(self, classes: int, recording: int | None = None) -> tuple[float, float]:
-        """The error that the peaks promise, and what to add because the labels show clearly more."""
+        """The error that the peaks predict, and what to add because the labels show clearly more."""
         fit, labels, fitted = self.peaks.fit, self.labels, self.peaks.fitted
         shares = fit.working_shares if recording is None else np.equal(fitted, recording) * 1.0
         thresholds_ps, seen = fit.thresholds(classes, fit.working), 0.0
-        promised = fit.error(intervals_between(thresholds_ps), shares @ fit.weights)
+        expected = fit.error(intervals_between(thresholds_ps), shares @ fit.weights)
         for share, index in zip(shares, fitted, strict=True):
             if share and (rows := labels.features.is_usual & (labels.clicks.recording == index)).any():
-                values, chances = self.peaks.values[rows], labels.posteriors[rows]
-                seen += share * labelled_error(values, chances, classes, thresholds_ps)
+                values, posteriors = self.peaks.values[rows], labels.posteriors[rows]
+                seen += share * labelled_error(values, posteriors, classes, thresholds_ps)
         # Labels that err as much themselves are no test.
-        own = labels.fit.least_error(classes, labels.fit.working)
-        is_test = labels.fit.merged or own < max(seen / AGREEING, promised + 4 * SLIGHT_ERROR)
-        return promised, float(max(seen - AGREEING * promised, 0.0) * is_test)
+        of_labels = labels.fit.least_error(classes, labels.fit.working)
+        is_test = labels.fit.merged or of_labels < max(seen / AGREEING, expected + 4 * SLIGHT_ERROR)
+        return expected, float(max(seen - AGREEING * expected, 0.0) * is_test)
 
     @property
     def error(self) -> float:
         return sum(self.errors(self.job.request.trained_classes)) - self.spent
+
+    @property
+    def fit(self) -> PeakFit:
+        """The peaks of all recordings, except a reference that was left out."""
+        return self.peaks.fit
+
+    @property
+    def extra_error(self) -> float:
+        """What the labels add to the peaks' error, for the classes of the finished calibration."""
+        return self.errors(len(self.calibration.intervals_ps))[1]
 
 
 def train(job: Job, labels: Labels) -> TrainedFilter:
@@ -83,16 +180,14 @@ def train(job: Job, labels: Labels) -> TrainedFilter:
             projection = "height" if labels.separation(features.heights) > MIN_GAP else "shape"
     calibration, values = with_corrections(calibration, labels, values)
 
-    # A law that the user named is that of the light, and not of what a recovering detector absorbs.
+    # The user names the distribution of the light, and not of what a recovering detector absorbs.
     known = KnownLight(laws=LAWS if features.shows_recovery else request.laws, numbered=labels.fit)
     # Nor are the peaks of a reference, whose clicks have all recovered, quite those of the others.
     fitted = clicks.bright if features.shows_recovery else labels.fitted
     peaks = find_peaks(clicks, features, values, fitted, known, labels.posteriors)
     fit, by_labels = peaks.fit, _is_lumpy(peaks, labels)
     if by_labels:
-        fit = fitted_to_labels(
-            fit, *(clicks.parts(rows, peaks.fitted) for rows in (values, labels.posteriors))
-        )
+        fit = fitted_to_labels(fit, *(clicks.parts(x, peaks.fitted) for x in (values, labels.posteriors)))
     gap_ps = np.diff(labels.class_means(paper_ps))[0] if projection == "time" else TWO_PHOTONS
     zero, scale = fit.peaks[0].mean_ps, 1.0 if request.method == "paper" else gap_ps / fit.gap_ps
     is_proven = labels.fit.anchored or labels.fit.is_law_tested or fit.usual_error <= MAX_UNAIDED_ERROR
@@ -109,43 +204,55 @@ def train(job: Job, labels: Labels) -> TrainedFilter:
     )
 
 
+def train_in(job: Job, labels: Labels, window: int) -> TrainedFilter:
+    """The job's filter, in a window of so many samples. A long one is brought down by averaging."""
+    may_average = job.request.as_recorded and job.preparation.average == 1
+    average = math.ceil(window / MAX_WINDOW) if may_average else 1
+    if average > 1:
+        job = job.with_averaging(average)
+    layout = job.layout(min(math.ceil(window / average), MAX_WINDOW))
+    old, new = ((c.trigger, [part.length for part in c.channels]) for c in (labels.clicks.layout, layout))
+    if new != old:
+        clicks = cut_again(labels.clicks, job.survey, layout, free_clock=labels.features.free_clock)
+        labels = replace(labels, clicks=clicks)
+    return train(job, labels)
+
+
 def validate_filter(trained: TrainedFilter) -> Iterator[Problem]:
-    """Why the filter's own peaks cannot give its thresholds and its error; then what deserves a remark."""
-    fit, counts, hint = trained.peaks.fit, trained.labels.clicks.counts, ""
+    """Why the filter's own peaks cannot give its thresholds and its error; then any warnings."""
+    fit, counts, hint = trained.fit, trained.labels.clicks.counts, ""
     if trained.job.request.method == "paper":
-        hint = " The method 'optimal' also looks at slope and height."
+        hint = " The method 'optimal' also uses slope and height."
         if trained.paper_ps is None:
-            yield Problem("no peaks", f"{OPENING}: more photons do not make the pulse earlier.{hint}")
-    if fit.problem is not None:
-        yield Problem("no peaks", fit.problem + hint)
+            yield no_information(f"more photons do not make the pulse earlier.{hint}", "no_earlier_arrival")
+    if fit.problem is not None:  # the labels have settled the numbers, so unclear ones mean merged peaks
+        code = "no_separate_peaks" if fit.problem.code == "unclear_numbers" else fit.problem.code
+        yield CalibrationError(f"{fit.problem}{hint}", code)
     if not trained.by_labels:
         yield from unexplained(trained.peaks)
-    promised, extra = trained.errors(MIN_CLASSES)
-    if extra > promised + 10 * SLIGHT_ERROR or promised + extra > MAX_ERROR:
-        yield Problem(
-            "misfit",
-            f"The peaks of this filter promise {promised:.1%} of wrong photon numbers, but a closer look at "
-            f"each pulse finds {AGREEING * promised + extra:.1%}. Lower the jitter and the noise, or use a "
-            f"faster sample rate or a longer window.{hint}",
+    expected, extra = trained.errors(MIN_CLASSES)
+    if extra > expected + 10 * SLIGHT_ERROR or expected + extra > MAX_ERROR:
+        yield CalibrationError(
+            f"The peaks of this filter predict {expected:.1%} of wrong photon numbers, but the whole pulses "
+            f"show {AGREEING * expected + extra:.1%}. Lower the jitter and the noise, or use a faster "
+            f"sample rate or a longer window.{hint}",
+            "error_too_large",
         )
     has_law = fit.law != "free" and not trained.labels.features.shows_recovery
     for index, mu, counted in zip(trained.peaks.fitted, fit.mu, fit.counted, strict=True):
-        stated, evidence = counts[index].mu, "share of empty records means" if counted else "peaks mean"
+        stated, evidence = counts[index].mu, "empty records" if counted else "peaks"
         if stated is not None and has_law and abs(mu - stated) > max(stated / 10, 0.02):
-            yield Problem(
-                "remark",
-                f"{counts[index].name}: mu is given as {stated:g}, but its {evidence} {mu:.3g}. It was "
+            yield PnrWarning(
+                f"{counts[index].name}: mu is given as {stated:g}, but its {evidence} mean {mu:.3g}. It was "
                 "estimated instead. mu counts the photons that the detector absorbs.",
+                "wrong_mu",
             )
     if trained.calibration.relies_on_baseline:
-        yield Problem(
-            "remark",
-            "The calibration relies on the SNSPD channel's baseline, which saves errors on this detector. "
-            "Calibrate again whenever the baseline moves.",
-        )
+        text = "The calibration relies on the SNSPD channel's baseline, which saves errors on this detector."
+        yield PnrWarning(f"{text} Calibrate again whenever the baseline moves.", "relies_on_baseline")
     if fit.merged:
-        remedy = f"Lower the jitter or the noise.{hint}"
-        yield Problem("remark", f"The calibration's peaks merge, so many clicks get a wrong number. {remedy}")
+        text = "The calibration's peaks merge, so many clicks get a wrong number."
+        yield PnrWarning(f"{text} Lower the jitter or the noise.{hint}", "merged_peaks")
 
 
 def _is_lumpy(peaks: Labels, labels: Labels) -> bool:
@@ -153,8 +260,8 @@ def _is_lumpy(peaks: Labels, labels: Labels) -> bool:
     least = labels.error_of(peaks.values, MIN_CLASSES)
     seen = labels.error_of(peaks.values, MIN_CLASSES, peaks.fit.thresholds(MIN_CLASSES, peaks.fit.working))
     is_misled = seen > AGREEING * least + SLIGHT_ERROR / 2 or not peaks.fit.is_sound
-    own = labels.fit.least_error(MIN_CLASSES, labels.fit.working)
-    return own < (0.7 * least + SLIGHT_ERROR / 2 if is_misled else 0.3 * (least - SLIGHT_ERROR))
+    of_labels = labels.fit.least_error(MIN_CLASSES, labels.fit.working)
+    return of_labels < (0.7 * least + SLIGHT_ERROR / 2 if is_misled else 0.3 * (least - SLIGHT_ERROR))
 
 
 def _rescaled(old: Calibration, scale: float, zero: float) -> Calibration:

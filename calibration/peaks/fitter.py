@@ -1,4 +1,4 @@
-"""The one fitter: it finds the parameters of any model of a histogram, by maximum likelihood with priors."""
+"""Finds the parameters of any model of a histogram, by maximum likelihood with priors."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -16,7 +16,7 @@ GAUSSIAN = 1e6  # degrees of freedom at which Student's t is a Gaussian
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Fitter:
-    """Fits a model to counts that follow Poisson's law.
+    """Fits a model to counts with Poisson noise.
 
     expected: from parameters to the counts that they predict, all above 0 and in the shape of `counts`.
     prior: 2 × parameters, the centre and the width of each one's prior.

@@ -1,29 +1,69 @@
-"""Bins the projections of several recordings alike, and judges a model against the counts."""
+"""Bins the projections of several recordings alike, finds their visible peaks, and tests a model's fit."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike, NDArray
 
 from ...support.errors import CalibrationError
-from .shapes import Floats
-from .spacing import PEAKS
-from .visible import median_and_width, visible_peaks
+from .shapes import PEAKS, Floats
+
+BINS = 1024
+BLURS = (1.5, 3, 6, 12, 24, 48)  # in bins; narrow peaks show at the first, and faint ones at the last
+SIGNIFICANT = 5  # standard errors, beyond which nothing is put down to chance
+MOST_SPIKES = 12  # more than so many are a comb, and fewer may be very sharp peaks
+LEAST_SHARE = 0.004
 
 MIN_CLICKS = 10  # for a mean pulse, or a peak
 ENOUGH_CLICKS = 100  # to rely on either
 BINS_PER_WIDTH = 4
 EVEN_STEPS = 0.85  # a step between peaks, against an earlier one
 MIN_BINS, MAX_BINS = 60, 400
-MIN_EXPECTED = 5  # below this, a bin's chi-square term does not follow its law
+MIN_EXPECTED = 5  # below this, a bin's chi-square term is no longer chi-square distributed
+
+
+def median_and_width(values: NDArray[Any]) -> tuple[float, float]:
+    """The median, and the standard deviation of a Gaussian with the same quartiles. Outliers move neither."""
+    low, median, high = np.quantile(values, [0.25, 0.5, 0.75])
+    return float(median), float(high - low) / (2 * float(scipy.special.ndtri(0.75)))
+
+
+def visible_peaks(values: NDArray[Any]) -> list[tuple[float, float]]:
+    """The centre and rough width of each peak, the lowest first. There is always at least one."""
+    low, high = np.quantile(values, [0.002, 0.998])
+    if not high - low > 1e-9 * abs(high):
+        return [(float(low), 0.0)]
+    counts, edges = np.histogram(values, BINS, (low - (high - low) / 4, high + (high - low) / 4))
+    step = edges[1] - edges[0]
+    # Values that are whole codes form a comb, which the least blur must hide.
+    teeth = np.flatnonzero(counts > counts.max() / 20)
+    comb = np.quantile(np.diff(teeth), 0.75) if len(teeth) > MOST_SPIKES else 0.0
+    found: list[tuple[float, float]] = []
+    for blur in np.unique(np.maximum(BLURS, min(0.7 * comb, BLURS[-1]))):
+        smooth = scipy.ndimage.gaussian_filter1d(counts.astype(np.float64), blur, mode="constant")
+        # The root of a count has a standard error of a half, whatever the count.
+        roots = np.sqrt(smooth * 2 * np.sqrt(np.pi) * blur + 3 / 8)
+        tops, _ = scipy.signal.find_peaks(roots, prominence=SIGNIFICANT * np.sqrt(0.5))
+        halves = [top - np.flatnonzero(smooth[:top] < smooth[top] / 2).max(initial=0) for top in tops]
+        gaps = np.diff(tops, prepend=-BINS)
+        for top, half_width, gap in zip(tops, halves, gaps, strict=True):
+            width = min(half_width, gap / 2) / np.sqrt(2 * np.log(2))
+            holds = smooth[top] * width * np.sqrt(2 * np.pi) >= LEAST_SHARE * len(values)
+            is_new = all(abs(top - other) > 1.5 * max(width, other_width) for other, other_width in found)
+            if holds and is_new:
+                found.append((top, width))
+    peaks = [(float(edges[0] + (top + 0.5) * step), float(width * step)) for top, width in sorted(found)]
+    return peaks or [median_and_width(values)]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Histograms:
-    """counts: recordings × bins. Clicks far from every peak are left out.
+    """The histograms of several recordings, in the same bins.
 
+    counts: recordings × bins. Clicks far from every peak are left out.
     reference: the recording in which nearly every click is one photon, if there is one.
     centre_ps, width_ps: roughly those of the reference's peak or, without one, of the lowest peak.
     """
@@ -85,16 +125,20 @@ def bin_projections(projections_ps: Sequence[ArrayLike], reference: int | None) 
     if len(lowest) < MIN_CLICKS:
         raise CalibrationError(
             f"Too few clicks: the {'recording' if reference is None else 'reference'} has "
-            f"{len(lowest)}, and a peak fit needs {MIN_CLICKS}. Record for longer."
+            f"{len(lowest)}, and a peak fit needs {MIN_CLICKS}. Record for longer.",
+            "too_few_clicks",
         )
     if not np.isfinite(pooled).all():
-        raise CalibrationError("The projections hold NaN or infinite values. Pass only those of clicks.")
+        raise CalibrationError(
+            "Some projections are NaN or infinite. Pass only those of clicks.", "not_finite"
+        )
     visible = visible_peaks(pooled)
     centre, width = visible[0] if reference is None else median_and_width(lowest)
     if not width > 1e-9 * abs(centre):
         raise CalibrationError(
             "Most clicks have the very same projection, so their peak has no width. "
-            "Check that the records are not copies of each other, and not clipped."
+            "Check that the records are not copies of each other, and not clipped.",
+            "identical_clicks",
         )
     filled = [values for values in samples if len(values)]
     bulk = np.array([np.quantile(values, [0.03, 0.97]) for values in filled])
@@ -124,7 +168,7 @@ def _end_of_even_peaks(centres: list[float]) -> float:
     return float(centres[0] + (PEAKS - 1.5) * gaps[:3].mean())
 
 
-def judge(counts: Floats, expected: Floats, parameters: float) -> Goodness:
+def goodness_of_fit(counts: Floats, expected: Floats, parameters: float) -> Goodness:
     """Pearson's chi-square, with sparse bins merged into their neighbours."""
     starts, gathered = [0], 0.0
     for index, amount in enumerate(expected):
@@ -142,3 +186,4 @@ def judge(counts: Floats, expected: Floats, parameters: float) -> Goodness:
         dof=max(round(len(starts) - 1 - parameters), 1),
         misfit=float(beyond_noise / (2 * max(counts.sum(), 1))),
     )
+judge = goodness_of_fit  # FORWARD

@@ -1,5 +1,11 @@
-"""The model of all recordings' histograms at once: peaks that they share, and each one's own light."""
+"""The likelihood of all recordings' histograms at once, and starting values for its fit.
 
+The recordings have the same peaks, and each has its own light. The likelihood has a local optimum for every
+wrong way to number sharp peaks, so fits start from labelled histograms: recordings × peaks × bins, the clicks
+of each photon number.
+"""
+
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,23 +14,48 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from . import light, spacing
 from .fitter import MAX_PULL, STEP, Fitter
-from .histogram import Histograms
-from .light import Law
-from .shapes import Floats, emg_cdf, emg_cdf_slopes, gaussian_cdf_slopes
-from .spacing import INDEX, PEAKS
+from .histogram import Histograms, visible_peaks
+from .photon_distributions import (
+    Law,
+    click_probability,
+    click_weights,
+    counted_mu,
+    free_priors,
+    free_terms,
+    free_weights,
+    mean_photons,
+)
+from .shapes import (
+    INDEX,
+    MAX_CROWDING,
+    NUMBERS,
+    PEAKS,
+    PRIOR,
+    Floats,
+    emg_cdf,
+    emg_cdf_slopes,
+    gaussian_cdf_slopes,
+    peak_moments,
+    peak_places,
+    stray_fraction,
+    wing_fractions,
+)
 
 TAILS = 5  # the priors are Student's t with this many degrees of freedom, so that clear data overrule them
 REFERENCE_MU = 0.01  # the centre of its prior
 TOP = [INDEX["saturation"], INDEX["widening"]]
 
+TRIAL_MU = (0.4, 1.2, 3.0)
+MU_GRID = np.geomspace(0.003, 10, 200)
+CROWDING_GRID = np.linspace(-1, MAX_CROWDING, 22)
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Likelihood:
-    """Its parameters are those of `spacing`, and a row of `light` for each recording.
+    """The parameters are those of the peaks in `PRIOR`, and then a row for each recording's light.
 
-    Such a row is log(mu) and the bends of free weights. Parameters that a fit does not use keep their place,
+    Such a row is log(mu) and those of `free_priors`. Parameters that a fit does not use keep their place,
     so that any fit can start from any other.
 
     given_mu: NaN where mu is to be estimated.
@@ -46,7 +77,7 @@ class Likelihood:
     def prior(self) -> Floats:
         """The centres (row 0) and widths (row 1)."""
         log_mu = np.where(self.histograms.is_bright, 0, np.log(REFERENCE_MU))
-        prior = np.hstack([spacing.PRIOR, *(np.c_[[mean, 2], light.free_priors(PEAKS)] for mean in log_mu)])
+        prior = np.hstack([PRIOR, *(np.c_[[mean, 2], free_priors(PEAKS)] for mean in log_mu)])
         prior[0, TOP] *= self.open_top
         return prior
 
@@ -61,26 +92,26 @@ class Likelihood:
 
     def light_rows(self, parameters: NDArray[Any]) -> NDArray[Any]:
         """A view of ... × recordings × the parameters of each one's light."""
-        rows = parameters[..., spacing.PRIOR.shape[1] :]
+        rows = parameters[..., PRIOR.shape[1] :]
         return rows.reshape(*parameters.shape[:-1], len(self.given_mu), -1)
 
     def mu(self, parameters: Floats) -> Floats:
         if self.law != "free":
             return self._law_mu(parameters)
-        counted = [*map(light.mean_photons, self.weights(parameters), *self.outcomes.T)]
+        counted = [*map(mean_photons, self.weights(parameters), *self.outcomes.T)]
         return np.where(self._is_free, counted, self._law_mu(parameters))
 
     def weights(self, parameters: Floats) -> Floats:
         """... × recordings × peaks."""
         if self.law != "free":
-            return light.click_weights(self._law_mu(parameters), PEAKS, self.law)
-        free = light.free_weights(self.light_rows(parameters), self.most)
-        return np.where(self._is_free[:, None], free, light.click_weights(self._law_mu(parameters), PEAKS))
+            return click_weights(self._law_mu(parameters), PEAKS, self.law)
+        free = free_weights(self.light_rows(parameters), self.most)
+        return np.where(self._is_free[:, None], free, click_weights(self._law_mu(parameters), PEAKS))
 
     @property
     def fitter(self) -> Fitter:
         limits = self.prior[0] + MAX_PULL * self.prior[1] * [[-1], [1]]
-        limits[1, INDEX["crowding"]] = spacing.MAX_CROWDING
+        limits[1, INDEX["crowding"]] = MAX_CROWDING
         return Fitter(
             counts=np.hstack([self.histograms.counts, self._law_outcomes]),
             expected=self.expected,
@@ -93,22 +124,22 @@ class Likelihood:
 
     def expected(self, parameters: Floats) -> Floats:
         """Recordings × (bins + 2): the model's histograms, each followed by its `outcomes`."""
-        return self._normalised(parameters, self._amounts(parameters) @ self._shares(parameters))
+        return self._normalised(parameters, self._amounts(parameters) @ self._in_bins(parameters))
 
     def labelled(self, parameters: Floats) -> Floats:
         """Recordings × peaks × bins: the counts, divided among the peaks by these parameters."""
-        parts = self._amounts(parameters)[..., None] * self._shares(parameters).clip(1e-12)
+        parts = self._amounts(parameters)[..., None] * self._in_bins(parameters).clip(1e-12)
         parts = parts[:, :PEAKS] + parts[:, PEAKS:]
         return np.asarray(parts * (self.histograms.counts / parts.sum(axis=1))[:, None])
 
     @cached_property
     def _is_free(self) -> NDArray[np.bool_]:
-        """A reference is always a dim laser, or free weights could explain away any change in it."""
+        """A reference is always a dim laser, or free weights could select_fit away any change in it."""
         return self.histograms.is_bright & (self.law == "free")
 
     @cached_property
     def _law_outcomes(self) -> Floats:
-        """Only a law says how many records are empty."""
+        """`outcomes` of laser and thermal light. Free weights do not predict the empty records."""
         return self.outcomes * ~self._is_free[:, None]
 
     @cached_property
@@ -120,9 +151,9 @@ class Likelihood:
     def _law_mu(self, parameters: Floats) -> Floats:
         return np.where(np.isnan(self.given_mu), np.exp(self.light_rows(parameters)[..., 0]), self.given_mu)
 
-    def _shares(self, parameters: Floats) -> Floats:
+    def _in_bins(self, parameters: Floats) -> Floats:
         """The peaks and then their wings × bins."""
-        mean, std, skew = spacing.moments(parameters).T[..., None]
+        mean, std, skew = peak_moments(parameters).T[..., None]
         peaks = emg_cdf(self._edges, mean[:PEAKS], std[:PEAKS], skew[:PEAKS])
         return np.diff(np.vstack([peaks, special.ndtr((self._edges - mean[PEAKS:]) / std[PEAKS:])]))
 
@@ -132,7 +163,7 @@ class Likelihood:
         The costly special functions are evaluated for the three moments, not for each parameter.
         """
         trials = parameters + STEP * np.eye(len(parameters) + 1, len(parameters))[[*self.used, -1]]
-        moments, amounts = spacing.moments(trials), self._amounts(trials)
+        moments, amounts = peak_moments(trials), self._amounts(trials)
         mean, std, skew = moments[-1].T[..., None]
         peaks = emg_cdf_slopes(self._edges, mean[:PEAKS], std[:PEAKS], skew[:PEAKS])
         wings = gaussian_cdf_slopes(self._edges, mean[PEAKS:], std[PEAKS:])
@@ -144,13 +175,129 @@ class Likelihood:
 
     def _amounts(self, parameters: Floats) -> Floats:
         """... × recordings × the peaks and then their wings."""
-        weights, in_wing = self.weights(parameters), spacing.wing_shares(parameters)[..., None, :]
+        weights, in_wing = self.weights(parameters), wing_fractions(parameters)[..., None, :]
         return np.concatenate([weights * (1 - in_wing), weights * in_wing], axis=-1)
 
     def _normalised(self, parameters: Floats, shares: Floats) -> Floats:
-        stray = spacing.stray_share(parameters)[..., None, None]
+        stray = stray_fraction(parameters)[..., None, None]
         shares = (1 - stray) * np.maximum(shares, 0) + (stray + 1e-7) / shares.shape[-1]
         counts = shares * (self.histograms.clicks[:, None] / shares.sum(axis=-1, keepdims=True))
-        chance = light.click_chance(self._law_mu(parameters), self.law)
+        chance = click_probability(self._law_mu(parameters), self.law)
         outcomes = np.stack([chance, 1 - chance], axis=-1) * self._law_outcomes.sum(axis=1)[:, None]
         return np.asarray(np.concatenate([counts, outcomes], axis=-1) + 1e-12)
+
+
+def by_posteriors(
+    histograms: Histograms, values_ps: Sequence[Floats], posteriors: Sequence[Floats]
+) -> Floats:
+    """Labelled histograms from each recording's projections and posteriors (clicks × peaks)."""
+    labelled = np.zeros((len(values_ps), PEAKS, len(histograms.edges_ps) + 1))
+    for rows, values, by_peak in zip(labelled, values_ps, posteriors, strict=True):
+        bins = np.searchsorted(histograms.edges_ps, values)
+        rows[:] = [np.bincount(bins, column, rows.shape[1]) for column in by_peak.T]
+    return labelled[..., 1:-1]
+
+
+def by_valleys(histograms: Histograms) -> Floats:
+    """Labelled histograms, cut between the visible peaks. The lowest peak, or the reference's, is 1."""
+    counts = histograms.counts[histograms.is_bright].sum(axis=0).astype(np.intp)
+    visible = visible_peaks(np.repeat(histograms.centres_ps, counts)) if counts.any() else []
+    centres = [centre for centre, _ in visible]
+    if histograms.reference is not None:
+        above = histograms.centre_ps + 2 * histograms.width_ps
+        centres = [histograms.centre_ps, *(centre for centre in centres if centre > above)]
+    # Above the last, they are taken to go on at a shrinking distance.
+    gap = np.diff(centres)[-1] if len(centres) > 1 else 3 * histograms.width_ps
+    centres = np.r_[centres, centres[-1] + gap * np.cumsum(0.7**NUMBERS)][:PEAKS]
+    return _cut(histograms, np.searchsorted((centres[1:] + centres[:-1]) / 2, histograms.centres_ps))
+
+
+def by_law(likelihood: Likelihood) -> Iterator[Floats]:
+    """Labelled histograms, cut at the quantiles that the photon-number distribution predicts."""
+    histograms, law = likelihood.histograms, likelihood.law
+    is_lit = histograms.is_bright & (histograms.clicks > 0)
+    brightest = int(np.where(is_lit, histograms.means_ps, -np.inf).argmax())
+    given, (clicks, empty) = likelihood.given_mu[brightest], likelihood.outcomes[brightest]
+    counts = histograms.counts[brightest]
+    below = (np.cumsum(counts) - counts / 2) / max(counts.sum(), 1)
+    known = [counted_mu(clicks, empty, law)] if empty else TRIAL_MU
+    for mu in known if np.isnan(given) else [given]:
+        yield _cut(histograms, np.searchsorted(np.cumsum(click_weights(mu, PEAKS, law))[:-1], below))
+
+
+def renumbered(histograms: Histograms, labelled: Floats, numbers: NDArray[np.intp]) -> Floats:
+    """Labelled histograms with these photon numbers for the peaks of the bright recordings."""
+    moved = np.eye(PEAKS)[np.clip(numbers, 1, PEAKS) - 1].T @ labelled
+    return np.where(histograms.is_bright[:, None, None], moved, labelled)
+
+
+def start_from(likelihood: Likelihood, labelled: Floats) -> Floats:
+    """The parameters whose peaks and light come nearest to these labelled histograms."""
+    histograms, pooled = likelihood.histograms, labelled.sum(axis=0)
+    x = (histograms.centres_ps - histograms.centre_ps) / histograms.width_ps
+    totals = pooled.sum(axis=1) + 1e-9
+    means = pooled @ x / totals
+    # The mean distance from the centre gives a width that strays hardly change.
+    widths = np.maximum(np.sqrt(np.pi / 2) * (pooled * np.abs(x - means[:, None])).sum(axis=1) / totals, 0.1)
+
+    def ladder(crowding: Floats) -> tuple[float, float, float, Floats]:
+        terms = np.c_[np.ones(PEAKS), peak_places(crowding)]
+        first, gap = np.linalg.solve(
+            (terms.T * totals) @ terms + np.diag([0, 1e-3]), terms.T @ (totals * means)
+        )
+        misses = totals @ (terms @ (first, gap) - means) ** 2
+        return misses + (crowding - PRIOR[0, INDEX["crowding"]]) ** 2, first, gap, crowding
+
+    _, first, gap, crowding = min(map(ladder, CROWDING_GRID))
+    trust, by_number = np.sqrt(totals / totals.sum()), np.c_[np.ones(PEAKS), -np.log(NUMBERS)]
+    width, narrowing = np.linalg.lstsq(
+        np.r_[by_number * trust[:, None], [[0, 0.1]]], np.r_[np.log(widths) * trust, 0]
+    )[0]
+    start: Floats = likelihood.prior[0].copy()
+    names = "mean", "gap", "crowding", "width", "narrowing"
+    start[[INDEX[name] for name in names]] = first, np.log(max(gap, 0.1)), crowding, width, narrowing
+    return with_light(likelihood, start, labelled.sum(axis=2))
+
+
+def with_light(likelihood: Likelihood, parameters: Floats, totals: Floats) -> Floats:
+    """The same peaks, with the light that comes nearest to `totals`: recordings × the clicks in each peak."""
+    start = parameters.copy()
+    rows = zip(likelihood.light_rows(start), totals + 1e-9, likelihood.histograms.is_bright, strict=True)
+    for row, clicks, is_bright in rows:
+        if likelihood.law == "free" and is_bright:
+            row[:] = _free_light(clicks, likelihood.most)
+        else:
+            in_a_click = click_weights(MU_GRID, PEAKS, likelihood.law) @ NUMBERS
+            row[0] = np.log(np.interp(clicks @ NUMBERS / clicks.sum(), in_a_click, MU_GRID))
+            row[1:] = free_priors(PEAKS)[0]
+    return start
+
+
+def with_fresh_shoulder(likelihood: Likelihood, parameters: Floats, side: int) -> Floats:
+    """A start with the shoulder on this side, as it can trade places with the tail or with two photons."""
+    start = parameters.copy()
+    start[[INDEX["shoulder"], INDEX["shoulder_mean"], INDEX["shoulder_width"]]] = -2.5, side, -1
+    likelihood.light_rows(start)[~likelihood.histograms.is_bright, 0] = np.log(MU_GRID[0])
+    return start
+
+
+def _cut(histograms: Histograms, peak_of_bin: NDArray[np.intp]) -> Floats:
+    """Labelled histograms with each bin in one peak. All of a reference's clicks are one photon."""
+    peaks = np.where(histograms.is_bright[:, None], peak_of_bin, 0)
+    return np.asarray(histograms.counts[:, None] * (peaks[:, None] == np.arange(PEAKS)[:, None]))
+
+
+def _free_light(clicks: Floats, most: int | None) -> Floats:
+    """Weighted least squares on log(clicks), with an unknown constant, held back by the priors."""
+    (logs, terms), (centre, width) = free_terms(PEAKS, most), free_priors(PEAKS)
+    terms, trust = np.c_[np.ones(PEAKS), terms], clicks.clip(0.5, 400)
+    stiffness = np.r_[1e-6, 0.05, width**-2]
+    targets = np.log(clicks + 0.5) - logs
+    if most is not None:
+        trust[most:] = 0
+    _, *row = np.linalg.solve(
+        (terms.T * trust) @ terms + np.diag(stiffness),
+        (terms.T * trust) @ targets + stiffness * np.r_[0, 0, centre],
+    )
+    row[2] = np.sqrt(max(row[2], centre[1] ** 2))
+    return np.array(row)

@@ -1,4 +1,4 @@
-"""A fitted set of peaks, and all that follows from it: densities, thresholds and errors."""
+"""A fitted set of peaks: its densities, thresholds and errors, and whether it shows photon number at all."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import astuple, dataclass, replace
@@ -10,16 +10,14 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from ...support.errors import CalibrationError, InputError
-from ..calibration import MAX_CLASSES
-from .histogram import ENOUGH_CLICKS, Goodness, Histograms
-from .light import Law, click_weights
+from .histogram import ENOUGH_CLICKS, SIGNIFICANT, Goodness, Histograms
 from .likelihood import Likelihood
-from .shapes import Floats, Peak
+from .photon_distributions import Law, click_weights
+from .shapes import MAX_CLASSES, MIN_CLASSES, Floats, Peak
 
 Intervals = Sequence[tuple[float, float]]
 # A mean photon number, the share of the clicks in each peak, or None for the bright recordings' light.
 Light = float | Floats | None
-MIN_CLASSES = 3
 USEFUL_RECALL = 0.6  # a class is worth having if this share of its events lands in it
 SLIGHT_ERROR = 0.005  # what more classes may cost, and what anything less robust must save
 USUAL_MU = 1.77  # the paper's
@@ -29,6 +27,13 @@ CLEAR_MISFIT = 1e-4  # the chance of so poor a fit from counting noise
 DIM_MU = 0.3  # below this, nearly every click is one photon
 FEW_SINGLES = 0.1  # of the clicks; a smaller peak does not say that it is the first
 NUDGE = 0.01  # standard deviations between a fit and each of its `neighbours`
+
+ADD_REFERENCE = "Add a dim reference, with mu below 0.1, or calibrate with a laser at mu of 1 to 2."
+# The codes of the problems with which there are no peaks at all. With any other, their numbers are unclear.
+NO_PEAKS = ("only_reference", "later_than_reference", "like_reference", "no_separate_peaks", "no_singles")
+MAX_ERROR = 0.42  # in 1, 2 and 3+ at the usual mu, where a guess errs on 0.64
+MIN_OTHERS = 0.05  # of the clicks lie beside the largest peak; fewer could be its shoulder
+MAX_UNAIDED_ERROR = 0.18  # beyond this, peaks need a reference, and laser or thermal light
 
 
 def intervals_between(thresholds_ps: ArrayLike) -> tuple[tuple[float, float], ...]:
@@ -44,7 +49,7 @@ class PeakFit:
     depends on the light; wherever `mu` is left out, it is `working`. A number there means thermal
     light if `law` is "thermal", and else a laser. An array gives each peak's share of the clicks.
 
-    law: of the recordings' light: "laser", "thermal", or "free" for none.
+    law: the recordings' photon-number distribution: "laser", "thermal", or "free" for any other.
     mu, mu_error, goodness: for each recording. A given mu has no error.
     weights: recordings × peaks, the shares of the clicks.
     cost: -log(likelihood × prior). Of two fits of the same projections, the lower explains them better.
@@ -64,7 +69,7 @@ class PeakFit:
     counted: tuple[bool, ...]
     stray_share: float
     cost: float
-    problem: str | None
+    problem: CalibrationError | None
     weights: Floats
     expected: Floats
     likelihood: Likelihood
@@ -94,11 +99,6 @@ class PeakFit:
         return self.peaks[1].mean_ps - self.peaks[0].mean_ps
 
     @property
-    def misfit(self) -> float:
-        """The share of all clicks that the peaks do not explain."""
-        return float(np.average([one.misfit for one in self.goodness], weights=self.histograms.clicks))
-
-    @property
     def unexplained(self) -> list[int]:
         """The recordings whose histograms these peaks clearly miss."""
         rows = enumerate(self.goodness)
@@ -106,17 +106,17 @@ class PeakFit:
 
     @property
     def is_sound(self) -> bool:
-        """Whether these peaks give photon numbers, and explain every recording."""
+        """Whether these peaks give photon numbers, and select_fit every recording."""
         return self.informative and not self.unexplained
 
     @property
     def is_law_tested(self) -> bool:
-        """Whether a law of light gives both the peaks' sizes and a bright recording's empty records."""
+        """Whether laser or thermal light explains both the peaks' sizes and the empty records."""
         return self.law != "free" and any(self.histograms.is_bright & self.counted)
 
     @property
     def working_recording(self) -> int:
-        """The one with the most clicks of several photons."""
+        """The recording with the most clicks of several photons."""
         return int(((1 - self.weights[:, 0]) * self.likelihood.sizes * self.histograms.is_bright).argmax())
 
     @property
@@ -132,7 +132,7 @@ class PeakFit:
 
     @property
     def working(self) -> Floats:
-        """Each peak's share of those clicks."""
+        """The working light: each peak's share of the clicks that thresholds and errors are for."""
         return self.working_shares @ self.weights
 
     @property
@@ -152,7 +152,7 @@ class PeakFit:
     def require_information(self) -> None:
         """Refuse a projection that says nothing about photon number."""
         if self.problem is not None:
-            raise CalibrationError(self.problem)
+            raise CalibrationError(str(self.problem), self.problem.code)
 
     def uncertainty(self, quantity: Callable[["PeakFit"], ArrayLike]) -> Floats:
         """The standard error of anything that is computed smoothly from the fit."""
@@ -183,12 +183,8 @@ class PeakFit:
         """Classes × points: each class's distribution function."""
         return np.asarray(self.blend(classes, mu) @ [peak.cdf(x_ps) for peak in self.peaks])
 
-    def posterior(self, x_ps: ArrayLike, mu: Light = None) -> Floats:
-        """7 × points: the chance that a click at x holds 1, 2, ..., 7 or more photons."""
-        return np.add.reduceat(self.peak_chances(x_ps, mu), np.arange(MAX_CLASSES))
-
-    def peak_chances(self, x_ps: ArrayLike, mu: Light = None) -> Floats:
-        """Peaks × points: the chance that a click at x belongs to each peak."""
+    def posteriors(self, x_ps: ArrayLike, mu: Light = None) -> Floats:
+        """Peaks × points: the probability that a click at x belongs to each peak."""
         # Beyond the outer peaks the longest tail would win, whichever peak it belongs to.
         first, last = self.peaks[0], self.peaks[-1]
         x = np.clip(np.asarray(x_ps), first.mean_ps - 3 * first.std_ps, last.mean_ps + 3 * last.std_ps)
@@ -245,7 +241,7 @@ class PeakFit:
         return fewest
 
     def cheap_classes(self, mu: Light = None, *, most: int = MAX_CLASSES) -> int:
-        """The most classes that err hardly more than 1, 2 and 3+ do."""
+        """The most classes whose error is hardly above that of 1, 2 and 3+."""
         allowed, classes = self.least_error(MIN_CLASSES, mu) + SLIGHT_ERROR, MIN_CLASSES
         while classes < most and self.least_error(classes + 1, mu) <= allowed:
             classes += 1
@@ -254,7 +250,7 @@ class PeakFit:
     def blend(self, classes: int, mu: Light = None) -> Floats:
         """Classes × peaks: what each class is made of."""
         if not 1 <= classes <= MAX_CLASSES:
-            raise InputError(f"There can be 1 to {MAX_CLASSES} classes, not {classes}.")
+            raise InputError(f"There can be 1 to {MAX_CLASSES} classes, not {classes}.", "bad_classes")
         blend = np.eye(classes, len(self.peaks))
         pooled = self.priors(len(self.peaks), mu)[classes - 1 :]
         blend[-1, classes - 1 :] = pooled / pooled.sum()
@@ -270,3 +266,99 @@ def least_error_cuts(below: Floats, priors: Floats, penalty: Floats | float = 0.
     for row in totals[::-1]:
         path.append(int(row[: path[-1]].argmin()))
     return path[:0:-1]
+
+
+def no_information(cause: str, code: str) -> CalibrationError:
+    return CalibrationError(f"No photon-number information: {cause}", code)
+
+
+def like_reference() -> CalibrationError:
+    return no_information(
+        "the brighter recordings project like the reference, within their noise. Record more clicks with mu "
+        "of 1 to 2. If these are such, the detector or its jitter hides it.",
+        "like_reference",
+    )
+
+
+def unclear_numbers(cause: str, remedy: str = ADD_REFERENCE) -> CalibrationError:
+    return CalibrationError(f"{cause} {remedy}", "unclear_numbers")
+
+
+def find_problem(fit: PeakFit) -> CalibrationError | None:
+    """Why these peaks do not give photon numbers, or None if they do."""
+    histograms, (first, second, third) = fit.histograms, fit.working[:3]
+    if not histograms.clicks[histograms.is_bright].any():
+        return no_information("only the reference has clicks. Add light with mu of 1 to 2.", "only_reference")
+    if problem := _against_reference(fit) if fit.anchored else _without_reference(fit):
+        return problem
+    if not fit.anchored and (singles := fit.weights[histograms.clicks > 0, 0].max()) < FEW_SINGLES:
+        return unclear_numbers(f"At most {singles:.0%} of the clicks are single photons, too few to go by.")
+    if second < min(first, third) / 2:
+        return unclear_numbers("The second peak is far smaller than both its neighbours, as in no light.")
+    if fit.usual_error > MAX_UNAIDED_ERROR and fit.law == "free":
+        return unclear_numbers(
+            "No photon-number information: the peaks merge, and fit neither laser nor thermal light.",
+            "Calibrate with a steady laser, and check that no delay changed between the recordings.",
+        )
+    if fit.merged and not (fit.anchored or fit.law == "laser" or fit.is_law_tested):
+        return unclear_numbers("The peaks merge, and the lowest may hide two photons if they come in pairs.")
+    if fit.law == "free" and not fit.anchored and _are_sized_like_pairs(fit):
+        return unclear_numbers("The peaks have the sizes of 2, 4 and 6 photons of squeezed light.")
+    return None
+
+
+def _are_sized_like_pairs(fit: PeakFit) -> bool:
+    """The share of pulses without a click fixes those of one and two pairs in squeezed vacuum."""
+    clicks, empty = fit.likelihood.outcomes[fit.working_recording]
+    none = empty / max(clicks + empty, 1)
+    pairs = none * (1 + none) * np.array([1 / 2, 3 / 8 * (1 - none**2)])
+    return bool(np.abs(fit.weights[fit.working_recording, :2] - pairs).max() < MIN_OTHERS / 2)
+
+
+def _against_reference(fit: PeakFit) -> CalibrationError | None:
+    histograms, peaks, reference = fit.histograms, fit.peaks, fit.histograms.reference
+    clicks, means = np.maximum(histograms.clicks, 1), histograms.means_ps
+    variances = (histograms.counts * (histograms.centres_ps - means[:, None]) ** 2).sum(axis=1) / clicks
+    errors = np.sqrt(np.maximum(variances, variances[reference]) / clicks + (variances / clicks)[reference])
+    significance = (means - means[reference]) / errors * (histograms.clicks > 0)
+    if significance.min() < -SIGNIFICANT and significance.max() < SIGNIFICANT:
+        return no_information(
+            "the brighter pulses come later than the reference's, not earlier. Check that the "
+            "reference is the dimmest recording, and that no delay changed between the recordings.",
+            "later_than_reference",
+        )
+    if significance.max() < SIGNIFICANT:
+        return like_reference()
+    if fit.usual_error > MAX_ERROR:
+        return no_information(
+            f"two photons lie only {fit.gap_ps:.2g} ps from one, whose peak is "
+            f"{peaks[0].fwhm_ps:.3g} ps wide. Lower the jitter of the laser, the sync and the detector.",
+            "no_separate_peaks",
+        )
+    light = fit.working
+    if light[0] < MIN_OTHERS and (fit.merged or light.max() > 1 - MIN_OTHERS or light[-1] > MIN_OTHERS):
+        return no_information(
+            "no brighter recording shows the one-photon peak. The light is too bright or a pure number "
+            "state, or a delay changed after the reference was recorded. Use a laser with mu of 1 to 2.",
+            "no_singles",
+        )
+    return None
+
+
+def _without_reference(fit: PeakFit) -> CalibrationError | None:
+    """The peak of two photons must show by itself, with a valley or a ledge before it."""
+    single, double, *_ = fit.peaks
+    weights = fit.weights[fit.working_recording]
+    x = np.linspace(single.mean_ps - single.std_ps, double.mean_ps + double.std_ps, 200)
+    density = weights @ [peak.pdf(x) for peak in fit.peaks]
+    rim = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
+    others = 1 - weights.max()
+    is_filled = others >= MIN_OTHERS and others * fit.histograms.clicks.sum() >= 2 * SIGNIFICANT**2
+    is_apart = fit.usual_error <= MAX_UNAIDED_ERROR and fit.gap_ps > 2 * single.std_ps
+    if is_filled and is_apart and (density < 0.98 * rim).any():
+        return None
+    return no_information(
+        "the clicks show no separate peaks for one and two photons. Use light with mu of 1 to 2. If this is "
+        "such, the peaks merge: add a dim reference, or lower the jitter and the noise.",
+        "no_separate_peaks",
+    )

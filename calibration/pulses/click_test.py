@@ -8,16 +8,15 @@ import scipy
 from numpy.typing import NDArray
 
 from ...waveforms.edges import Edge
-from ..calibration import Calibration, ClickTest
-from ..peaks.histogram import ENOUGH_CLICKS
-from ..peaks.visible import median_and_width, visible_peaks
+from ..calibration import Calibration
+from ..peaks.histogram import ENOUGH_CLICKS, median_and_width, visible_peaks
 
 GUARD_S = 0.4e-9  # how much earlier than one photon's the edge of many may begin
 CLICK_LEVEL = 0.35  # of the smallest pulse's response: below half, for the sake of partly recovered pulses
 CLEAR = 3.5  # standard deviations of the noise
 LEAST_PULSE = 0.03  # of the large ones; a peak below this is pick-up from the sync channel
-TOP_SHARES = (0.6, 0.4, 0.2, 0.04)  # of the mean pulse's height; the samples above it are added up
-FEW = 0.01  # ambiguous records for each click
+TOP_LEVELS = (0.6, 0.4, 0.2, 0.04)  # of the mean pulse's height; the samples above it are added up
+FEW_AMBIGUOUS = 0.01  # ambiguous records for each click
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -51,10 +50,6 @@ class Responses:
         low = CLICK_LEVEL * self.smallest
         return max(round(low if low > CLEAR * self.noise else self._valley()), 1)
 
-    @property
-    def test(self) -> ClickTest:
-        return ClickTest(signs=self.signs, threshold=self.pedestal + self.level)
-
     def _valley(self) -> float:
         """Where the fewest records lie between no click and the smallest pulse."""
         percent = np.histogram(self.values, 100, (0, max(self.smallest, 1)))[0].astype(np.float64)
@@ -75,48 +70,39 @@ def last_quiet_sample(edge: Edge, cut: slice, sample_rate: float) -> int:
     return int(max(edge.foot - guard_samples(sample_rate), (cut.start + edge.foot) // 2, cut.start))
 
 
-def respond(
+def best_click_test(
     records: NDArray[np.int16], mean: NDArray[np.float64], edge: Edge, cut: slice, sample_rate: float
 ) -> Responses:
-    """The click test within `cut` that best parts these records, of which `mean` is the mean pulse."""
+    """The click test within `cut` that best separates these records, of which `mean` is the mean pulse."""
     quiet = last_quiet_sample(edge, cut, sample_rate)
     shape = edge.relative(mean)[: cut.stop]
     end = edge.middle + int(np.r_[shape[edge.middle :] < 0.3, True].argmax())
     highest = quiet + 1 + np.argsort(-shape[quiet + 1 : max(end, edge.middle + 1)], kind="stable")
 
     def responses(count: int, taken: int) -> Responses:
-        """Of `count` samples of the top, less `taken` of the baseline."""
+        """The sum of `count` samples of the top, less that of `taken` samples of the baseline."""
         signs = np.zeros(len(mean), np.int8)
         signs[highest[:count]], signs[quiet + 1 - taken : quiet + 1] = edge.polarity, -edge.polarity
         values = np.asarray(records[:, cut] @ signs[cut].astype(np.int32), np.int32)
-        level, noise = (
-            median_and_width(values[empty]) if taken < count else (0, _sum_noise(records, edge, count))
-        )
+        level, noise = median_and_width(values[empty]) if taken < count else (0, _noise(records, edge, count))
         values -= (pedestal := round(level))
         smallest = _smallest_pulse(values, noise)
         return Responses(signs=signs[cut], values=values, pedestal=pedestal, noise=noise, smallest=smallest)
 
     room = quiet - cut.start + 1
-    counts = [max(int((shape[highest] >= share * shape[highest[0]]).sum()), 1) for share in TOP_SHARES]
+    counts = [max(int((shape[highest] >= share * shape[highest[0]]).sum()), 1) for share in TOP_LEVELS]
     balanced = [min(count, room) for count in counts]
-    if (best := responses(balanced[0], balanced[0])).ambiguous < FEW:
+    if (best := responses(balanced[0], balanced[0])).ambiguous < FEW_AMBIGUOUS:
         return best
     # A pulse of a sample or two moves its charge between them, and only their sum is steady.
     best = min(map(responses, balanced, balanced), key=lambda found: found.ambiguous)
     empty, dips = best.values < best.level, np.mean(best.values < -best.smallest / 3)
-    if empty.sum() < ENOUGH_CLICKS or not (best.is_noisy or dips > FEW / 2):
+    if empty.sum() < ENOUGH_CLICKS or not (best.is_noisy or dips > FEW_AMBIGUOUS / 2):
         return best
     # A steady baseline only adds its noise and its dark counts. The last click's tail has fallen by the top.
-    trials = {(count, 0) for count in counts} | {
-        (n, n * eighths // 8) for n in balanced for eighths in (5, 6, 7)
-    }
+    trials = {(n, 0) for n in counts} | {(n, n * eighths // 8) for n in balanced for eighths in (5, 6, 7)}
     other = min((responses(*trial) for trial in sorted(trials)), key=lambda found: found.ambiguous)
-    return other if other.ambiguous < best.ambiguous - FEW else best
-
-
-def baseline_samples(layout: Calibration) -> int:
-    """How many samples of the SNSPD window lie before every click."""
-    return layout.recovery.lookback - layout.snspd.offset + 1
+    return other if other.ambiguous < best.ambiguous - FEW_AMBIGUOUS else best
 
 
 def pulse_heights(layout: Calibration, windows: NDArray[np.int16]) -> NDArray[np.float64]:
@@ -124,7 +110,7 @@ def pulse_heights(layout: Calibration, windows: NDArray[np.int16]) -> NDArray[np
     polarity = layout.recovery.polarity
     top = np.flatnonzero(layout.click.signs == polarity)
     # A dark count hardly moves the median.
-    baseline = np.median(windows[:, : baseline_samples(layout)], axis=1)
+    baseline = np.median(windows[:, : layout.baseline_samples], axis=1)
     return np.asarray(polarity * (windows[:, top].mean(axis=1) - baseline))
 
 
@@ -135,7 +121,7 @@ def baseline_noise(records: NDArray[np.int16], edge: Edge, lag: int) -> float:
     return float(np.quantile(np.abs(baseline[:, lag:] - baseline[:, :-lag]), 0.68))
 
 
-def _sum_noise(records: NDArray[np.int16], edge: Edge, count: int) -> float:
+def _noise(records: NDArray[np.int16], edge: Edge, count: int) -> float:
     """The deviation of `count` baseline samples less as many before them. Neighbours' noise is correlated."""
     end = max(edge.foot - 1, 2)
     taken = min(count, end // 2)

@@ -1,16 +1,14 @@
 """Places the windows, and sets the click test and the edge detector that live in them."""
 
 import math
-import warnings
-from dataclasses import asdict, replace
+from dataclasses import asdict
 
 import numpy as np
 
-from ...support.errors import CalibrationError, PnrWarning
-from ..calibration import EDGE_LAG, Calibration, Channel, Recovery
-from .click_test import baseline_noise, guard_samples, last_quiet_sample, respond
-from .mean_pulse import MeanPulse
-from .survey import Survey
+from ...support.errors import CalibrationError, warn
+from ..calibration import EDGE_LAG, Calibration, Channel, ClickTest, Recovery
+from .click_test import baseline_noise, best_click_test, guard_samples, last_quiet_sample
+from .survey import MeanPulse, Survey
 
 MIN_WINDOW, MAX_WINDOW = 8, 512
 USUAL_WINDOW = 32  # at 5 GS/s, this keeps up with an 80 MHz laser
@@ -20,8 +18,8 @@ SETTLED = 0.02  # of its height: a pulse that has decayed to this is over
 
 
 def default_window(survey: Survey) -> int:
-    """Long enough for baseline, edge and top. Beyond 64 samples, the banks no longer all fit."""
-    rate = survey.recordings[0].sample_rate
+    """The window's samples: enough for baseline, edge and top. Beyond 64, the banks no longer all fit."""
+    rate = survey.sample_rate
     usual = np.clip(round(USUAL_WINDOW * rate / 5e9), USUAL_WINDOW, 2 * USUAL_WINDOW)
     return int(np.clip(2 * survey.snspd.edge.rise + 2 * guard_samples(rate), usual, MAX_WINDOW))
 
@@ -29,29 +27,31 @@ def default_window(survey: Survey) -> int:
 def snspd_cut(survey: Survey, window: int) -> slice:
     """The SNSPD window among the surveyed samples. What it has beyond the default length follows the edge."""
     edge, usual = survey.snspd.edge, min(window, default_window(survey))
-    before = edge.middle - edge.foot + guard_samples(survey.recordings[0].sample_rate) + 2
+    before = edge.middle - edge.foot + guard_samples(survey.sample_rate) + 2
     return _fit_inside(survey.snspd, edge.middle - max(3 * usual // 8, min(before, 5 * usual // 8)), window)
 
 
 def lay_out(survey: Survey, window: int, *, for_banks: bool) -> Calibration:
-    """A calibration that cuts windows and tells clicks, with a filter of zeros."""
-    pulse, edge, sync, first = survey.snspd, survey.snspd.edge, survey.sync, survey.timed[0]
+    """A layout: a calibration that cuts windows and detects clicks, but whose filter is all zeros."""
+    pulse, edge, sync = survey.snspd, survey.snspd.edge, survey.sync
+    first = survey.recordings[survey.delays[0] is None]  # which is timed by the laser
     cut = snspd_cut(survey, window)
     if edge.foot <= 0 or edge.middle >= cut.stop - 1:
         raise CalibrationError(
             f"{first.name}: the pulse's edge lies at the very start or end of the records. Record some "
-            "baseline before it, and its top after it."
+            "baseline before it, and its top after it.",
+            "edge_outside_record",
         )
     near_edge = slice(cut.start, min(cut.stop, cut.start + default_window(survey)))
-    responses = respond(pulse.records, pulse.mean, edge, near_edge, first.sample_rate)
+    responses = best_click_test(pulse.records, pulse.mean, edge, near_edge, first.sample_rate)
     if responses.is_noisy:
-        warnings.warn(
+        warn(
             f"{first.name}: the smallest pulse is only {responses.smallest / responses.noise:.1f} times the "
             "noise of the click test, so some empty records will count as clicks, and the reverse. Lower "
             "the noise if you can.",
-            PnrWarning,
-            stacklevel=2,
+            "noisy_click_test",
         )
+    signs = np.pad(responses.signs, (0, cut.stop - near_edge.stop))
     return Calibration(
         method="paper",
         sample_rate=float(first.sample_rate),
@@ -60,7 +60,7 @@ def lay_out(survey: Survey, window: int, *, for_banks: bool) -> Calibration:
         sync=None if sync is None else _channel(sync, _sync_cut(sync, window, for_banks)),
         trigger=survey.trigger,
         record_offset=survey.record_offset,
-        click=replace(responses.test, signs=np.pad(responses.signs, (0, cut.stop - near_edge.stop))),
+        click=ClickTest(signs=signs, threshold=responses.pedestal + responses.level),
         recovery=Recovery(
             edge_level=_edge_level(pulse),
             lookback=pulse.offset + last_quiet_sample(edge, cut, first.sample_rate),
@@ -84,7 +84,7 @@ def end_of_pulse(pulse: MeanPulse, after: int) -> int:
     noise = float(np.median(np.abs(np.diff(shape[after - 1 :])))) if after < len(shape) else 0
     end = int(np.flatnonzero(np.abs(shape) > np.clip(5 * noise, SETTLED, 0.3)).max()) + 1 + lag
     end = min(end, len(shape) - lag)  # an edge that begins after that would go unseen
-    # Dim light leaves hardly a trace of the next pulse in the mean, so the single records are asked too.
+    # Dim light leaves hardly a trace of the next pulse in the mean, so single records are searched too.
     climbs = pulse.edge.polarity * (pulse.records[:, lag:].astype(np.int32) - pulse.records[:, :-lag])
     often = (climbs > abs(pulse.edge.height) / 2).mean(axis=0)
     again = np.flatnonzero(often[after:] > 0.03 * often.max() + 3 * np.median(often))

@@ -17,8 +17,8 @@ from snspd_pnr import (
     several_detectors,
     synthesize,
 )
+from snspd_pnr.calibration.calibrate import learn
 from snspd_pnr.calibration.calibration_set import calibrations_in
-from snspd_pnr.calibration.learning import learn
 from snspd_pnr.calibration.preparation import Preparation
 from snspd_pnr.sim.detector import DetectorStream
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from snspd_pnr import InputError, PnrWarning, read_traces
-from snspd_pnr.waveforms.sync_level import find_sync_level
+from snspd_pnr.waveforms.edges import find_sync_level
 
 TIME = np.arange(200.0)
 

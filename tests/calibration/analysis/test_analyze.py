@@ -8,7 +8,7 @@ import pytest
 
 from snspd_pnr.calibration.analysis import projections as clicks
 from snspd_pnr.calibration.analysis.analyze import analyze
-from snspd_pnr.calibration.analysis.report.summary import summarize
+from snspd_pnr.calibration.analysis.summary import summarize
 from snspd_pnr.calibration.analysis.sweep import sweep_digitizer
 from snspd_pnr.sim.detector import DETECTORS, synthesize
 from snspd_pnr.support.errors import InputError, PnrWarning

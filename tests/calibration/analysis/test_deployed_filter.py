@@ -11,8 +11,8 @@ from other_detectors import as_segments, long_pulses
 from snspd_pnr import CalibrationError, PnrWarning, analyze, calibrate, draw_figures, summarize, synthesize
 from snspd_pnr.calibration.analysis import sweep
 from snspd_pnr.calibration.analysis.report import trace_figures
-from snspd_pnr.calibration.analysis.report.conclusions import conclusions
 from snspd_pnr.calibration.analysis.resolution import resolve
+from snspd_pnr.calibration.analysis.summary import conclusions
 from snspd_pnr.calibration.peaks.joint import fit_peaks
 from snspd_pnr.cli.main import main
 from snspd_pnr.recordings import write_traces

@@ -5,8 +5,10 @@ import pytest
 from scipy import special
 
 from snspd_pnr.calibration.analysis.budget import width_budget
-from snspd_pnr.calibration.analysis.offline import fourier_shift, learn_offline, parabola_peaks
+from snspd_pnr.calibration.analysis.offline import learn_offline
 from snspd_pnr.calibration.analysis.pca import fit_angle, principal_components
+from snspd_pnr.waveforms.edges import parabola_peaks
+from snspd_pnr.waveforms.shifts import fourier_shift
 from snspd_pnr.waveforms.traces import Traces
 
 T = np.arange(128.0)

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import pytest
 
 from snspd_pnr import PnrWarning, analyze, summarize, synthesize
-from snspd_pnr.calibration.analysis.power_meter import fitted_efficiency
+from snspd_pnr.calibration.analysis.analyze import fitted_efficiency
 
 FIT = SimpleNamespace(law="laser", mu=(0.6, 1.2, 2.4), mu_error=(0.006, 0.012, 0.024))
 

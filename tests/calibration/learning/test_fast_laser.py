@@ -9,9 +9,8 @@ from lab_recordings import detector
 from snspd_pnr import CalibrationError, Flag, calibrate, classify, synthesize
 from snspd_pnr.calibration.learning.features import describe_clicks
 from snspd_pnr.calibration.learning.job import Job, Request
-from snspd_pnr.calibration.projection import project_events
+from snspd_pnr.calibration.projection import project_events, with_since_click
 from snspd_pnr.calibration.pulses.survey import survey
-from snspd_pnr.calibration.windows import with_since_click
 
 pytestmark = pytest.mark.filterwarnings("ignore::snspd_pnr.PnrWarning")
 RATE = 80e6

@@ -7,14 +7,13 @@ import pytest
 from lab_recordings import detector, fresh, in_volts, recordings, true_error, with_samples
 
 from snspd_pnr.calibration.calibrate import calibrate
-from snspd_pnr.calibration.projection import project, project_events
+from snspd_pnr.calibration.preparation import Rewiring, redigitize
+from snspd_pnr.calibration.projection import cut_windows, project, project_events
 from snspd_pnr.calibration.pulses import gather
 from snspd_pnr.calibration.pulses.placement import lay_out
 from snspd_pnr.calibration.pulses.survey import survey
-from snspd_pnr.calibration.rewiring import Rewiring
-from snspd_pnr.calibration.windows import cut_windows
 from snspd_pnr.support.errors import CalibrationError
-from snspd_pnr.waveforms.digitizer import Digitizer, redigitize
+from snspd_pnr.waveforms.digitizer import Digitizer
 
 
 @pytest.fixture(scope="module")

@@ -7,24 +7,21 @@ import pytest
 from lab_recordings import detector
 
 from snspd_pnr import synthesize
-from snspd_pnr.calibration.calibrate import plan_for
-from snspd_pnr.calibration.learning.clusters import labelled_error
-from snspd_pnr.calibration.learning.delays import measure_delays
-from snspd_pnr.calibration.learning.directions import first_directions
+from snspd_pnr.calibration.calibrate import label_all, start_job
+from snspd_pnr.calibration.learning.clicks import RecoveryCurve
+from snspd_pnr.calibration.learning.delays import measure_delays, smooth_trend
 from snspd_pnr.calibration.learning.features import describe_clicks
-from snspd_pnr.calibration.learning.learn import label_all
-from snspd_pnr.calibration.learning.recovery import RecoveryCurve, follow_singles
-from snspd_pnr.calibration.learning.regression import predicted
-from snspd_pnr.calibration.learning.training import train, validate_filter
-from snspd_pnr.calibration.learning.trend import smooth_trend
-from snspd_pnr.calibration.learning.validate import validate_labels
-from snspd_pnr.calibration.learning.window import best_window
+from snspd_pnr.calibration.learning.labelling import first_directions
+from snspd_pnr.calibration.learning.labels import labelled_error
+from snspd_pnr.calibration.learning.regression import follow_singles, predicted
+from snspd_pnr.calibration.learning.training import best_window, train, validate_filter
+from snspd_pnr.calibration.learning.validation import validate_labels
 
 
 def start(model="demo", **options):
     """The job, and the true number of each of its clicks."""
     light = synthesize(model, mu=1.5, records=8000, samples=128, seed=4, **options)
-    job = plan_for(None, light.traces).job
+    job = start_job(None, light.traces).job
     return job, light.photons[job.clicks.windows.record]
 
 
@@ -68,10 +65,10 @@ def test_the_first_direction_already_parts_the_photon_numbers(lab):
 
 def test_the_labels_are_as_often_right_as_they_claim(lab):
     _, photons, labels = lab
-    chances = np.add.reduceat(labels.posteriors, [0, 1, 2], axis=1)
-    right = np.mean(chances.argmax(axis=1) + 1 == photons.clip(max=3))
+    posteriors = np.add.reduceat(labels.posteriors, [0, 1, 2], axis=1)
+    right = np.mean(posteriors.argmax(axis=1) + 1 == photons.clip(max=3))
     assert right > 0.95
-    assert chances.max(axis=1).mean() == pytest.approx(right, abs=0.01)
+    assert posteriors.max(axis=1).mean() == pytest.approx(right, abs=0.01)
     assert validate_labels(labels) == []
 
 

@@ -7,7 +7,7 @@ import pytest
 from lab_recordings import changed, detector, fresh, recordings
 
 from snspd_pnr.calibration.calibrate import calibrate
-from snspd_pnr.calibration.projection import NO_VERDICT, project_events
+from snspd_pnr.calibration.projection import UNCLASSIFIED, project_events
 from snspd_pnr.sim.detector import synthesize
 
 MODELS = {"demo": detector(), "inverted, with an echo": detector("echo")}
@@ -24,7 +24,7 @@ def strays(model, count):
 def lost(calibration, light, convert=lambda traces: traces):
     """The share of the laser's clicks without a verdict."""
     return np.mean(
-        project_events(calibration, convert(light.traces)).photons[light.photons > 0] == NO_VERDICT
+        project_events(calibration, convert(light.traces)).photons[light.photons > 0] == UNCLASSIFIED
     )
 
 

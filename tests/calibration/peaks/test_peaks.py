@@ -6,8 +6,8 @@ from drawn_peaks import HOTSPOT_PEAKS, draw_clicks
 from scipy import integrate, stats
 
 from snspd_pnr.calibration.peaks.joint import fit_peaks
-from snspd_pnr.calibration.peaks.light import click_weights
 from snspd_pnr.calibration.peaks.model import intervals_between
+from snspd_pnr.calibration.peaks.photon_distributions import click_weights
 from snspd_pnr.calibration.peaks.shapes import Peak
 from snspd_pnr.support.errors import CalibrationError, InputError
 

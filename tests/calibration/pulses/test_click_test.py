@@ -2,10 +2,9 @@ import numpy as np
 import pytest
 
 from snspd_pnr import Traces
-from snspd_pnr.calibration.projection import is_click
+from snspd_pnr.calibration.projection import cut_windows, is_click
 from snspd_pnr.calibration.pulses.placement import lay_out
 from snspd_pnr.calibration.pulses.survey import survey
-from snspd_pnr.calibration.windows import cut_windows
 
 
 @pytest.mark.parametrize("seed", range(3))

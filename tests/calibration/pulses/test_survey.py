@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from snspd_pnr import DETECTORS, CalibrationError, analyze, calibrate, synthesize
-from snspd_pnr.calibration.pulses import scan
 from snspd_pnr.calibration.pulses.gather import gather
 from snspd_pnr.calibration.pulses.placement import lay_out
+from snspd_pnr.calibration.pulses.preview import scan
 from snspd_pnr.calibration.pulses.survey import survey
 
 

@@ -6,7 +6,7 @@ import pytest
 
 from snspd_pnr.calibration.analysis import sweep
 from snspd_pnr.calibration.analysis.analyze import analyze
-from snspd_pnr.calibration.analysis.report import FIGURES, draw_figures, write_report
+from snspd_pnr.calibration.analysis.html_report import FIGURES, draw_figures, write_report
 from snspd_pnr.cli.main import main
 from snspd_pnr.recordings import write_traces
 from snspd_pnr.sim.detector import synthesize
