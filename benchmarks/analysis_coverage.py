@@ -14,10 +14,9 @@ from scipy import signal
 
 from snspd_pnr import CalibrationError, PnrWarning, project
 from snspd_pnr.calibration.analysis.confidence import bhattacharyya_confidence, humphreys_confidence
-from snspd_pnr.calibration.analysis.filters import CoreFilter
 from snspd_pnr.calibration.analysis.offline import learn_offline
 from snspd_pnr.calibration.analysis.resolution import resolve
-from snspd_pnr.calibration.calibrate import start_job
+from snspd_pnr.calibration.calibrate import learn_photon_numbers, start_job
 from snspd_pnr.calibration.peaks.joint import fit_peaks
 from snspd_pnr.calibration.peaks.photon_distributions import click_weights
 from snspd_pnr.sim.detector import DETECTORS, synthesize
@@ -27,8 +26,8 @@ MU, REFERENCE_MU = 1.77, 0.003
 SAMPLES = 96
 EDGES_PS = np.arange(-400, 500, 1.0)
 EFFICIENCY = 0.85  # which gives squeezed light its odd numbers
-SHARES = ("share of 1", "share of 2", "share of 3+")
-NAMES = ("C(1→2)", "C(2→3+)", "Humphreys C(1)", "Humphreys C(2)", "FWHM (ps)", "mu", *SHARES, "error")
+FRACTIONS = ("fraction of 1", "fraction of 2", "fraction of 3+")
+NAMES = ("C(1→2)", "C(2→3+)", "Humphreys C(1)", "Humphreys C(2)", "FWHM (ps)", "mu", *FRACTIONS, "error")
 
 
 def clicks(detector: str, mu: float, count: int, seed: int):
@@ -60,7 +59,7 @@ def experiment(detector: str, count: int, seed: int, procedure: str) -> list[tup
         clicks(detector, MU, count, seed + 1),
     )
     method = learn_offline(reference.traces, remove_baseline=True)
-    fit = fit_peaks([method.project(method.align(one.traces)) for one in (reference, bright)])
+    fit = fit_peaks([method.project(method.align(made.traces)) for made in (reference, bright)])
     found = resolve(fit, procedure=procedure)
     return [
         *((pair.bhattacharyya, pair.bhattacharyya_error) for pair in found.confidence),
@@ -73,22 +72,22 @@ def experiment(detector: str, count: int, seed: int, procedure: str) -> list[tup
 
 
 def deployed_experiment(detector: str, light: str, count: int, seed: int) -> list[tuple[float, float, float]]:
-    """The shares and the error, each with its stated error and its truth. Nothing is told of the light."""
+    """The fractions and the error, each with its stated error and its truth. Nothing is told of the light."""
     bright, fresh = (
         synthesize(
-            detector, mu=MU, light=light, efficiency=EFFICIENCY, records=count, samples=SAMPLES, seed=one
+            detector, mu=MU, light=light, efficiency=EFFICIENCY, records=count, samples=SAMPLES, seed=start
         )
-        for one in (seed + 1, seed + 10**6)
+        for start in (seed + 1, seed + 10**6)
     )
     reference = clicks(detector, REFERENCE_MU, count // 2, seed)
-    core = CoreFilter.of(start_job(*(replace(one.traces, mu=None) for one in (reference, bright))).job)
+    core = learn_photon_numbers(start_job(*(replace(made.traces, mu=None) for made in (reference, bright))))
     found = resolve(core.fit, light_of=core.fit)
     counted = 1 + np.searchsorted(found.thresholds_ps, project(core.calibration, fresh.traces))
     wrong = (counted != np.minimum(fresh.photons, 3))[fresh.photons > 0].mean()
     law = photon_law(light, MU, EFFICIENCY)
-    shares = np.diff([*law.cumulative[:3], 1]) / law.lit_share
+    fractions = np.diff([*law.cumulative[:3], 1]) / law.lit_share
     return [
-        *zip(found.probabilities[-1], found.probability_errors[-1], shares, strict=True),
+        *zip(found.probabilities[-1], found.probability_errors[-1], fractions, strict=True),
         (found.error + core.extra_error, found.error_uncertainty, wrong),
     ]
 
@@ -116,7 +115,7 @@ def main() -> None:
             print(f"Seed {seed} is refused. {refusal}")
     print("| figure | truth | mean | scatter | stated error | within 1σ (68 %) | within 2σ (95 %) |")
     print("|---|---|---|---|---|---|---|")
-    names = (*SHARES, "error") if args.deployed else NAMES
+    names = (*FRACTIONS, "error") if args.deployed else NAMES
     for name, (values, errors, true) in zip(names, np.transpose(runs, (1, 2, 0)), strict=True):
         pulls = np.abs(values - true) / errors
         print(

@@ -1,6 +1,6 @@
 """Calibrates the laboratories of the frozen corpus with default options, and counts new records of each.
 
-SNSPD_PNR_SHARED names the folder that holds bench/ and recordings/. Errors are shares of the clicks, through
+SNSPD_PNR_SHARED names the folder that holds bench/ and recordings/. Errors are per click, through
 the integer model. Each calibration ends as one of these, and the exit status is 1 after a WRONG or a CRASH.
 
     right     within 2 points of a filter that is told the true numbers, and honest about its error

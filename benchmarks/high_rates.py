@@ -40,7 +40,7 @@ def calibrate_on_captures(url: str) -> pnr.Calibration:
 
 
 def measure(url: str, calibration: pnr.Calibration, mu: float, count: int) -> list[str]:
-    """The figures of `COLUMNS`. All but the last are shares of the true clicks, in classes 1, 2 and 3+."""
+    """The figures of `COLUMNS`. All but the last are fractions of the true clicks, in 1, 2 and 3+."""
     with pnr.open_device(f"{url}&mu={mu}&seed=3") as device:
         truth = Truth(device)
         device.load(calibration)
@@ -49,8 +49,8 @@ def measure(url: str, calibration: pnr.Calibration, mu: float, count: int) -> li
     true = truth.photons(events).clip(max=3)
     wrong, flagged = events["photons"].clip(max=3) != true, events["flags"] & (DOUBTFUL | pnr.Flag.MISFIT) > 0
     clicks = true > 0
-    shares = wrong[clicks], flagged[clicks], wrong[clicks & ~flagged], events["photons"][clicks] == 0
-    return [*(f"{share.mean():.1%}" if len(share) else "none" for share in shares), str(lost)]
+    parts = wrong[clicks], flagged[clicks], wrong[clicks & ~flagged], events["photons"][clicks] == 0
+    return [*(f"{part.mean():.1%}" if len(part) else "none" for part in parts), str(lost)]
 
 
 def main() -> None:

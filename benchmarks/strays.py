@@ -45,10 +45,9 @@ def main() -> int:
             calibration = calibrate(folder / "reference.npz", folder / "bright.npz")
             test, truth = read_traces(folder / "test.npz"), np.load(folder / "truth.npz")["photons"]
             stray = (truth == 0) & (np.ptp(test.snspd[:] / bench.FULL_SCALE, axis=1) > 0.6 * abs(model.peak))
-            verdicts = [
-                project_events(one, test).photons[stray] for one in (unguarded(calibration), calibration)
-            ]
-        counted, lost = [np.mean(one >= least) for one in verdicts for least in (1, 2)], []
+            both = unguarded(calibration), calibration
+            numbers = [project_events(tried, test).photons[stray] for tried in both]
+        counted, lost = [np.mean(photons >= least) for photons in numbers for least in (1, 2)], []
         for mu in LIGHTS:
             arrays, _ = bench.record_photons(model, rng.poisson(mu, 20_000).clip(min=1), 256, rng)
             lost.append(np.mean(project_events(calibration, Traces(**arrays)).photons == UNCLASSIFIED))

@@ -26,7 +26,7 @@ CHANGES = [
 
 
 def errors(calibration: Calibration, traces: Traces, truth: np.ndarray) -> list[float]:
-    """The predicted error, and the true one after each of `CHANGES`. A click without a verdict is wrong."""
+    """The predicted error, and the true one after each of `CHANGES`. A click without a class is wrong."""
     found = [calibration.statistics.error]
     for channel, factor in CHANGES:
         scaled = np.rint(factor * getattr(traces, channel)[:]).astype(np.int16)
@@ -53,7 +53,7 @@ def main() -> int:
                 bench.write(model, folder, 40_000, 256, seed)
                 test, truth = read_traces(folder / "test.npz"), np.load(folder / "truth.npz")["photons"]
                 files = folder / "reference.npz", folder / "bright.npz"
-                runs.append([errors(calibrate(*files, tolerance=one), test, truth) for one in TOLERANCES])
+                runs.append([errors(calibrate(*files, tolerance=value), test, truth) for value in TOLERANCES])
         unchanged = np.array(runs)[..., 1]
         costs = (unchanged - unchanged[:, :1]).max(axis=0)
         for tolerance, row, cost in zip(TOLERANCES, np.mean(runs, axis=0), costs, strict=True):

@@ -88,8 +88,8 @@ def calibrate(
     classes: 3 to 7, the last meaning "or more". By default, 3 and all further ones that are well resolved.
     thresholds: the mu at which they give the least error, by default for the bright recordings
         together; or "independent", for thresholds that assume nothing about the light.
-    reject: the share of clicks, those nearest to a threshold, that get no photon number.
-    tolerance: the error, as a share of the clicks, that "optimal" may add to make its filter indifferent to
+    reject: the fraction of clicks, those nearest to a threshold, that get no photon number.
+    tolerance: the error, as a fraction of the clicks, that "optimal" may add to make its filter immune to
         the amplifier's gain and the laser's power. 0 gives the sharpest filter.
     digitizer: calibrate for less bandwidth, rate or resolution than the recordings have.
     rewiring: calibrate for a set-up with other cables and gains than the recordings had.

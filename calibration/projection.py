@@ -89,8 +89,8 @@ def trigger_bank(
 ) -> NDArray[np.int64]:
     """In which of `banks` equal parts of the sample period a straight line meets `level`."""
     start = before.astype(np.float64)  # exact for these integers, and quicker to divide
-    share = (banks * np.abs(level - start) - 1) / np.maximum(np.abs(after - start), 1)
-    bank: NDArray[np.int64] = np.clip(share, 0, banks - 1).astype(np.int64)
+    fraction = (banks * np.abs(level - start) - 1) / np.maximum(np.abs(after - start), 1)
+    bank: NDArray[np.int64] = np.clip(fraction, 0, banks - 1).astype(np.int64)
     return bank
 
 

@@ -47,7 +47,7 @@ class RecordingSummary:
     mu: stated or estimated.
     shares: the fraction of its clicks in each class, before any are rejected.
     expected_shares: the same, from the photon-number distribution and the fitted peaks.
-    error: the share of its clicks that get a wrong number, before any are rejected; None in older files.
+    error: the fraction of its clicks that get a wrong number, before any are rejected; None in older files.
     delay_ps: how much later its pulses came, at its end, than the calibration expects them.
     drift_ps: how much later they came at its end than at its start.
     in_fit: False for a reference that keeps no time with the laser, or whose peak has another shape than
@@ -76,22 +76,22 @@ class Statistics:
     light: the recordings' photon-number distribution: "laser", "thermal", or "free" for neither.
     projection: what `projected_ps` measures. "time" is on the scale of how much earlier the pulse comes.
         "height" and "shape" are no times: one photon lies at 0, and two lie at 100.
-    error: the share of the classified clicks that are in a wrong class.
+    error: the fraction of the classified clicks that are in a wrong class.
     error_uncertainty: its standard error.
-    efficiency: the share of clicks that get a class; below 1 only with reject zones.
+    efficiency: the fraction of clicks that get a class; below 1 only with reject zones.
     error_without_rejection: `error` if every click got a class.
     paper_error: the same for the paper's filter; None if that shows no photon number.
     default_window: its samples before any averaging, if the calibration has another.
     default_window_error: the error with that window; None also if it shows no photon number.
     confusion: P(counted class | true class), with a row for each true class. The last column is "none".
-    shares, centres_ps, widths_ps: each true class's share of the clicks, its mean and its deviation.
+    shares, centres_ps, widths_ps: each true class's fraction of the clicks, its mean and its deviation.
     grid_ps, densities: the fitted peak of each photon number from 1, per ps, on this even grid.
     peak_shares: the fraction of clicks in each of those peaks; empty in files before version 3.
     peaks: the shapes of all fitted peaks, from one photon; empty in files before version 4.
     peak_deviations: their uncertainty. Each row moves all fields of all `peaks`, in order, by one standard
         error, independently of the other rows.
     waits: for recordings of a fast laser, rows of (recording, ns since the last click, triggers, clicks).
-    recovery_depth: the share of its height that a pulse lacked, if it came soon after a click.
+    recovery_depth: the fraction of its height that a pulse lacked, if it came soon after a click.
     gains: rows of (ns since the last click, the pulses' height then over their usual one).
     recordings: any reference first.
     """

@@ -18,7 +18,7 @@ MIN_SAMPLES = 8
 BASELINE_S = 1e-9  # the start of a record that stands for all that came before it
 # Its multiples spread evenly over the records. The golden ratio would beat with the synthetic laser's phase.
 PHASE_STEP = math.sqrt(2) - 1
-CLIPPED_SHARE = 1e-3
+CLIPPED_FRACTION = 1e-3
 CODE_MIN, CODE_MAX = -32768, 32767
 ANY_ADC_RANGE = (CODE_MIN, CODE_MAX + 1 - 256)  # what every MSB-aligned ADC of 8 bits or more reaches
 
@@ -172,7 +172,7 @@ def _warn_if_clipped(records: NDArray[Any], limits: Limits | None, name: str) ->
     low, high = limits
     margin = (high - low) / 2**10
     clipped = (records.min(axis=1) <= low + margin) | (records.max(axis=1) >= high - margin)
-    if clipped.mean() > CLIPPED_SHARE:
+    if clipped.mean() > CLIPPED_FRACTION:
         warn(f"{name} is clipped, which filtering hides. Record with a wider range.", "clipped")
 
 
@@ -211,4 +211,6 @@ def _full_scale(source: Records, limits: Limits | None) -> float:
         records = source[first : first + block]
         low, high = min(low, float(records.min())), max(high, float(records.max()))
     return float(2.0 ** math.ceil(math.log2(high - low))) if 0 < high - low < math.inf else 1.0
+
+
 def redigitize(traces, digitizer): return __import__("importlib").import_module("snspd_pnr.calibration.preparation").redigitize(traces, digitizer)  # type: ignore  # noqa  # FORWARD  # fmt: skip

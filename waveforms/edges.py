@@ -18,7 +18,7 @@ from .shifts import take_windows
 LOWEST_LEVEL = 0.15  # of the pulse's height
 BRIGHTER = 1.25  # the laser's power may rise this far before the pulse's ringing comes near the level
 SMOOTH_RISE = 6  # samples; a faster edge is only straight enough around its middle
-MIN_SIGNAL = 0.05  # the share of the derivative's energy that must be left without baseline and height
+MIN_SIGNAL = 0.05  # the fraction of the derivative's energy that must be left without baseline and height
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -220,17 +220,17 @@ def find_sync_level(
     if edge is None or abs(edge.height) < 4 * noise:
         return None
     shape = _before_the_next(edge.relative(pulse), edge)
-    share, margin = 0.5, min(0.05 + 5 * noise / abs(edge.height), 0.2)
+    fraction, margin = 0.5, min(0.05 + 5 * noise / abs(edge.height), 0.2)
     if low and _is_wave(pulse):
-        share = (rest_level(pulse, edge) - edge.baseline) / edge.height
+        fraction = (rest_level(pulse, edge) - edge.baseline) / edge.height
     elif low and edge.rise >= SMOOTH_RISE:
         fallen = edge.top + int(np.r_[shape[edge.top :] < margin, True].argmax())
         ringing = np.r_[shape[max(edge.foot - 4 * edge.rise, 0) : edge.foot], shape[fallen:]].max(initial=0)
-        share = float(np.clip(max(BRIGHTER * ringing, margin) + margin, LOWEST_LEVEL, 0.5))
-    share = _level_fraction(stated, edge.baseline, edge.height, share, tolerance=0.1)
-    last_below = int(np.flatnonzero(shape[: edge.top] < share).max(initial=0))
-    last_near = int(np.flatnonzero(shape > share - margin).max())
-    return SyncLevel(edge.baseline + share * edge.height, edge.height, last_near - last_below + 2)
+        fraction = float(np.clip(max(BRIGHTER * ringing, margin) + margin, LOWEST_LEVEL, 0.5))
+    fraction = _level_fraction(stated, edge.baseline, edge.height, fraction, tolerance=0.1)
+    last_below = int(np.flatnonzero(shape[: edge.top] < fraction).max(initial=0))
+    last_near = int(np.flatnonzero(shape > fraction - margin).max())
+    return SyncLevel(edge.baseline + fraction * edge.height, edge.height, last_near - last_below + 2)
 
 
 def rest_level(pulse: NDArray[np.float64], edge: Edge) -> float:
@@ -277,6 +277,6 @@ def _is_wave(pulse: NDArray[np.float64]) -> bool:
 def _level_fraction(
     stated: float | None, baseline: float, height: float, wanted: float, tolerance: float
 ) -> float:
-    """The level as a share of the height: the stated one if it is close to ours."""
+    """The level as a fraction of the height: the stated one if it is close to ours."""
     recorded = wanted if stated is None else (stated - baseline) / height
     return recorded if abs(recorded - wanted) < tolerance else wanted

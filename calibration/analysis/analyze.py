@@ -67,7 +67,7 @@ def analyze(
     classes: 2 to 7, the last meaning "or more". By default, those that `calibrate` chooses.
     at_mu: the light for which errors, pooled classes and Humphreys' figure are stated. By default, that
         of the bright recordings together.
-    efficiency: the chance that a photon is absorbed. With it, `mu`, `at_mu` and the reported mu and POVM
+    efficiency: the probability that a photon is absorbed. With it, `mu`, `at_mu` and the reported mu and POVM
         count the photons that arrive. A mu stored in a recording always counts absorbed ones.
         By default it is fitted if `mu` is clearly more than the detector absorbed, and else it is 1.
     procedure: "joint" fits all peaks at once; "paper" one after the other.

@@ -14,8 +14,8 @@ def bhattacharyya_confidence(densities: ArrayLike) -> Floats:
 
     densities: classes × points, on one equally spaced grid that covers them all. Any normalisation will do.
     """
-    shares = _normalised(densities)
-    return np.asarray(1 - np.sqrt(shares[:-1] * shares[1:]).sum(axis=1))
+    fractions = _normalised(densities)
+    return np.asarray(1 - np.sqrt(fractions[:-1] * fractions[1:]).sum(axis=1))
 
 
 def humphreys_confidence(densities: ArrayLike, priors: ArrayLike) -> Floats:
@@ -23,16 +23,16 @@ def humphreys_confidence(densities: ArrayLike, priors: ArrayLike) -> Floats:
 
     Humphreys et al., New J. Phys. 17, 103044 (2015). `priors` are the p(n), so it depends on the light.
     """
-    shares = _normalised(densities)
-    joint = as_numbers(priors, "priors", 1)[:, None] * shares
-    return np.asarray((shares * joint / np.maximum(joint.sum(axis=0), np.finfo(float).tiny)).sum(axis=1))
+    fractions = _normalised(densities)
+    joint = as_numbers(priors, "priors", 1)[:, None] * fractions
+    return np.asarray((fractions * joint / np.maximum(joint.sum(axis=0), np.finfo(float).tiny)).sum(axis=1))
 
 
 def povm(response: ArrayLike, efficiency: float = 1.0) -> Floats:
-    """The diagonal POVM: entry [k, n] is the chance of outcome k (0 is no click) when n photons arrive.
+    """The diagonal POVM: entry [k, n] is the probability of outcome k (0 is no click) when n photons arrive.
 
-    response: row n - 1 holds the chance of each class when n photons are absorbed.
-    efficiency: the chance that a photon is absorbed. Dark counts are left out.
+    response: row n - 1 holds the probability of each class when n photons are absorbed.
+    efficiency: the probability that a photon is absorbed. Dark counts are left out.
     """
     check_efficiency(efficiency)
     absorbed = np.pad(as_numbers(response, "response", 2).T, ((1, 0), (1, 0)))

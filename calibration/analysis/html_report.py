@@ -76,8 +76,8 @@ def by_light(analysis: Analysis, most: int) -> list[tuple[int, Any]]:
 def _label_counts(axes: Axes, analysis: Analysis, method: str, counts: Floats) -> None:
     """Name the axes, and show the bins that hold all but the outermost of `counts`."""
     histograms, unit = analysis.fits[method].histograms, " ps" if analysis.measures(method) == "time" else ""
-    share = counts.cumsum() / max(counts.sum(), 1)
-    low, high = histograms.centres_ps[np.searchsorted(share, [2e-4, 1 - 2e-4]).clip(max=len(share) - 1)]
+    fraction = counts.cumsum() / max(counts.sum(), 1)
+    low, high = histograms.centres_ps[np.searchsorted(fraction, [2e-4, 1 - 2e-4]).clip(max=len(fraction) - 1)]
     margin = histograms.width_ps
     axes.set(xlabel=projection_label(analysis, method), xlim=(low - margin, high + margin))
     axes.set_ylabel(f"Clicks per {histograms.bin_ps:.2g}{unit}")
@@ -134,11 +134,14 @@ def peak_fit(analysis: Analysis) -> Figure | None:
     law: Law = "thermal" if resolution.fit.law == "thermal" else "laser"
     law_name = "thermal light" if law == "thermal" else "Poisson"
     for number, (label, colour) in enumerate(zip(resolution.labels, COLOURS, strict=False)):
-        shares, errors = resolution.probabilities[seen, number], resolution.probability_errors[seen, number]
+        fractions, errors = (
+            resolution.probabilities[seen, number],
+            resolution.probability_errors[seen, number],
+        )
         predicted = click_weights(smooth, classes, law)[:, number]
         statistics.plot(smooth / analysis.efficiency, predicted, color=colour, lw=1)
-        statistics.errorbar(arriving, shares, errors, fmt="o", ms=4, color=colour, label=label)
-        excess = shares - click_weights(mu, classes, law)[:, number]
+        statistics.errorbar(arriving, fractions, errors, fmt="o", ms=4, color=colour, label=label)
+        excess = fractions - click_weights(mu, classes, law)[:, number]
         departures.errorbar(arriving, excess, errors, fmt="o", ms=3, lw=0.8, color=colour)
     statistics.set(ylabel="Fraction of the clicks", ylim=(-0.04, 1.3), yticks=np.linspace(0, 1, 6))
     statistics.set_title(f"Lines: {law_name}", fontsize="medium")
@@ -191,9 +194,11 @@ def response(analysis: Analysis) -> Figure | None:
     figure, (matrix, curves) = panels(2, width_ratios=(2, 3))
     labels, places = resolution.labels, range(len(resolution.labels))
     matrix.imshow(resolution.confusion, cmap="Blues", vmin=0, vmax=1)
-    for (row, column), share in np.ndenumerate(resolution.confusion):
-        size, colour = "medium" if len(labels) < 6 else "x-small", "white" if share > 0.5 else "black"
-        matrix.text(column, row, f"{100 * share:.1f}", ha="center", va="center", color=colour, fontsize=size)
+    for (row, column), fraction in np.ndenumerate(resolution.confusion):
+        size, colour = "medium" if len(labels) < 6 else "x-small", "white" if fraction > 0.5 else "black"
+        matrix.text(
+            column, row, f"{100 * fraction:.1f}", ha="center", va="center", color=colour, fontsize=size
+        )
     matrix.set_xticks(places, labels)
     matrix.set_yticks(places, labels)
     matrix.set(xlabel="Photons counted", ylabel="Photons absorbed")
@@ -238,7 +243,7 @@ def digitizer_sweep(analysis: Analysis) -> Figure | None:
 
 
 def _merits(point: SweepPoint, pairs: int) -> Floats:
-    """The values and then their errors: the share miscounted in per cent, and each pair's confidence."""
+    """The values and then their errors: the fraction miscounted in per cent, and each pair's confidence."""
     if point.miscounted is None or point.miscounted_error is None:
         return np.full((2, 1 + pairs), np.nan)
     values = [100 * point.miscounted, *point.bhattacharyya]

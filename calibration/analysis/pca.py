@@ -17,7 +17,7 @@ class Components:
     """The principal components of one recording's clicks.
 
     vectors: the first two, as rows of unit length, each signed to go with the derivative.
-    explained: every component's share of the variance, the largest first.
+    explained: every component's fraction of the variance, the largest first.
     overlaps: for those two, the cosine of the angle with the derivative.
     """
 

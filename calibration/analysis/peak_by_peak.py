@@ -48,7 +48,7 @@ def fit_peak_by_peak(guess: PeakFit, classes: int, shown: int, counts: Floats | 
     edges = guess.histograms.edges_ps
     counts = guess.histograms.counts if counts is None else counts
     left = np.zeros_like(counts)  # what the peaks so far select_fit
-    peaks, shares, amounts, windows = [], [], [], []
+    peaks, fractions, amounts, windows = [], [], [], []
     for number, start in enumerate(guess.peaks[: classes - 1], 1):
         window = int(np.searchsorted(edges, start.mean_ps + REACH * start.std_ps))
         if number == 1:
@@ -56,12 +56,12 @@ def fit_peak_by_peak(guess: PeakFit, classes: int, shown: int, counts: Floats | 
         else:
             plain = replace(start, shoulder_share=0)  # half a peak cannot fix a shoulder as well
             peak = fit_one_peak(edges[: window + 1], counts[shown, :window], plain, left[shown, :window])
-        share = np.maximum(np.diff(peak.cdf(edges)), 0)
-        amount = (counts - left)[:, :window].sum(axis=1) / max(share[:window].sum(), 1e-9)
+        fraction = np.maximum(np.diff(peak.cdf(edges)), 0)
+        amount = (counts - left)[:, :window].sum(axis=1) / max(fraction[:window].sum(), 1e-9)
         amount = np.clip(amount, 0, np.maximum((counts - left).sum(axis=1), 0))
-        left += np.outer(amount, share)
+        left += np.outer(amount, fraction)
         peaks.append(peak)
-        shares.append(share)
+        fractions.append(fraction)
         amounts.append(amount)
         windows.append(window)
 
@@ -71,7 +71,7 @@ def fit_peak_by_peak(guess: PeakFit, classes: int, shown: int, counts: Floats | 
     amounts.append(np.maximum((counts - left).sum(axis=1), 0))
     return PeakByPeak(
         peaks=tuple(peaks),
-        shares=np.array([*shares, residual / residual.sum()]),
+        shares=np.array([*fractions, residual / residual.sum()]),
         probabilities=np.transpose(amounts) / np.maximum(np.sum(amounts, axis=0), 1e-9)[:, None],
         windows=tuple(windows),
     )
@@ -91,10 +91,10 @@ def fit_one_peak(edges_ps: Floats, counts: Floats, start: Peak, background: Floa
     total = max((counts - background).sum(), 1) / max(np.ptp(start.cdf(edges_ps)), 1e-9)
 
     def expected(p: Floats) -> Floats:
-        shares = np.maximum(np.diff(peak_at(p).cdf(edges_ps)), 0)
-        return np.asarray(total * np.exp(p[0]) * shares + background + FLOOR)
+        fractions = np.maximum(np.diff(peak_at(p).cdf(edges_ps)), 0)
+        return np.asarray(total * np.exp(p[0]) * fractions + background + FLOOR)
 
-    # The amount, mean, width and skew; the shoulder's share, mean and width.
+    # The amount, mean, width and skew; the shoulder's fraction, mean and width.
     first = np.array([0, 0, 0, start.skew, start.shoulder_share, 0, 0])
     widths = [WIDE_PRIOR] * 3 + [SKEW_PRIOR if np.any(background) else WIDE_PRIOR] + [WIDE_PRIOR] * 3
     fitter = Fitter(

@@ -16,7 +16,7 @@ from .resolution import MOST_ERROR, Resolution
 from .result import METHOD_NAMES, Analysis
 from .sweep import SweepPoint
 
-LEFT_OUT = 0.001  # shares of records or clicks that are worth a word
+LEFT_OUT = 0.001  # fractions of records or clicks that are worth a word
 STRAYS = 0.01
 FEW_CLICKS = 1000
 LOW_MU = 0.2
@@ -88,11 +88,11 @@ def warn_of_weak_points(analysis: Analysis) -> None:
         warn(f"{text} Its peak and its confidences are mostly inferred from its neighbours.", "weak_class")
 
 
-def percent(share: float) -> str:
+def percent(fraction: float) -> str:
     """Down to where a fit of peaks no longer supports a figure."""
-    if share < 1e-4:
+    if fraction < 1e-4:
         return "under 0.01 %"
-    return f"{100 * share:.{2 if share < 0.01 else 1}f} %"
+    return f"{100 * fraction:.{2 if fraction < 0.01 else 1}f} %"
 
 
 def title(analysis: Analysis, method: str) -> str:
@@ -125,8 +125,8 @@ def conclusions(analysis: Analysis) -> list[str]:
     opening = [_headline(shown)] if analysis.deployed else [NO_CALIBRATION, str(analysis.refusal)]
     paragraphs = [_errors(analysis, shown), _others(analysis), _limit(analysis), _digitizer(analysis)]
     if analysis.efficiency_error is not None:
-        share = plus_minus(100 * analysis.efficiency, 100 * analysis.efficiency_error)
-        paragraphs.append(f"The detector absorbs {share} % of the photons, if mu is a true power meter's.")
+        fraction = plus_minus(100 * analysis.efficiency, 100 * analysis.efficiency_error)
+        paragraphs.append(f"The detector absorbs {fraction} % of the photons, if mu is a true power meter's.")
     return [text for text in opening + paragraphs if text]
 
 
@@ -147,12 +147,12 @@ def _errors(analysis: Analysis, shown: Resolution) -> str:
     else:
         why = " because a learned one showed no gain" if analysis.deployed == "paper" else ""
         opening = f"That is with the {METHOD_NAMES[analysis.deployed]}, which pnr calibrate deploys{why}."
-    shares = zip(shown.labels, shown.confusion.diagonal(), strict=True)
-    right = _listed([f"{percent(share)} for {label}" for label, share in shares])
+    fractions = zip(shown.labels, shown.confusion.diagonal(), strict=True)
+    right = _listed([f"{percent(fraction)} for {label}" for label, fraction in fractions])
     sentences = [
         opening,
         f"It holds for {light_in_words(analysis)}, and is estimated from the fitted peaks.",
-        f"The share counted right is {right}.",
+        f"The fraction counted right is {right}.",
     ]
     if shown.extra_error >= NOTABLE:
         sentences.append(f"The whole pulses show that another {percent(shown.extra_error)} are miscounted.")
@@ -207,8 +207,8 @@ def _limit(analysis: Analysis) -> str:
     shown = analysis.resolutions[analysis.shown]
     if analysis.shown == "optimal" and shown.error < CLEAR_GAIN * offline.error and largest == "jitter_ps":
         remedy = "The optimal filter gets round part of it by using the pulse's shape."
-    share = variances[largest] / sum(variances.values())
-    return f"{text} Its limit is {cause}, with {100 * share:.0f} % of that peak's variance. {remedy}"
+    fraction = variances[largest] / sum(variances.values())
+    return f"{text} Its limit is {cause}, with {100 * fraction:.0f} % of that peak's variance. {remedy}"
 
 
 def _digitizer(analysis: Analysis) -> str:

@@ -39,7 +39,7 @@ class SweepPoint:
 
     bhattacharyya, errors: for each pair of classes; empty where no photon numbers are left.
     method: the projection that they are of. It is None where they are empty, and so are the next two.
-    miscounted, miscounted_error: the share of the clicks in a wrong class, and its standard error.
+    miscounted, miscounted_error: the fraction of the clicks in a wrong class, and its standard error.
     """
 
     axis: Axis

@@ -29,7 +29,9 @@ DIMMING = 4  # about the power of its pulses' height with which a recovering det
 
 SAMPLED_CLICKS = 12_000  # enough for any search
 RESOLVED_RISE = 3  # an edge of fewer samples cannot be interpolated
-FAR_FROM_DIM = 0.6  # the share of records with a click, which even a pair of detectors' dim light stays below
+FAR_FROM_DIM = (
+    0.6  # the fraction of records with a click, which even a pair of detectors' dim light stays below
+)
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ class RecordingCounts:
     is_timed: bool = True
 
     def is_brighter_than(self, fraction: float) -> bool:
-        """Whether its stated mu, or else its empty records, show clicks from over `fraction` of the pulses."""
+        """Whether its stated mu, or else its empty records, show that over `fraction` of the pulses click."""
         if self.mu is not None:
             return -math.expm1(-self.mu) > fraction
         return fraction * self.triggered < self.clicks < 0.99 * self.triggered

@@ -199,9 +199,9 @@ class _TimedPeaks:
         fit, values, misses = self.labels.fit, self.labels.values[rows], self.misses[rows].astype(np.float32)
         grid = fit.grid_ps(4001)
         table = np.column_stack([peak.pdf(grid) * fit.peaks[0].std_ps for peak in fit.peaks]).astype("f4")
-        shares = (lights.T / lights.sum(axis=1)).astype(np.float32)
+        fractions = (lights.T / lights.sum(axis=1)).astype(np.float32)
         for delay_ps in trials_ps.tolist():
             cells = (values + self.slopes[0] * delay_ps - grid[0]) / (grid[1] - grid[0]) + 0.5
             squares = np.minimum((misses + np.float32(self.slopes[1] * delay_ps)) ** 2, 60)
             densities = table.take(cells.astype(np.intp), axis=0, mode="clip") * np.exp(-squares / 2)
-            yield np.log(densities @ shares + 1e-4)
+            yield np.log(densities @ fractions + 1e-4)

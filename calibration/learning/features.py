@@ -170,8 +170,8 @@ def _recovery(clicks: Clicks) -> tuple[Floats, Floats]:
     # Brighter light has both shorter waits and more photons, so only neighbouring clicks are compared.
     parts = clicks.parts(logs, range(len(clicks.counts)))
     logs -= np.concatenate([scipy.ndimage.uniform_filter1d(part, BLOCK_CLICKS) for part in parts])
-    share = predicted(terms, logs, is_bright)[is_bright].var() / logs[is_bright].var()
-    if not share * is_bright.sum() > terms.shape[1] + SIGNIFICANT**2:
+    fraction = predicted(terms, logs, is_bright)[is_bright].var() / logs[is_bright].var()
+    if not fraction * is_bright.sum() > terms.shape[1] + SIGNIFICANT**2:
         return terms[:, :0], np.ones(len(logs))
     # The last click's tail falls while the pulse rises, which makes that seem lower than it is.
     tails = clicks.layout.recovery.polarity * clicks.baselines

@@ -33,7 +33,7 @@ MIN_COVERAGE = 0.99  # of the clicks lie in trained banks, or there are fewer ba
 GAIN_CHANGE = 0.07
 SYNC_CHANGES = (-0.15, -0.075, 0.075, 0.15)
 
-ONE_PHOTON_SHARE = 0.22  # of all clicks' weight: most errors lie between the higher peaks
+ONE_PHOTON_WEIGHT = 0.22  # of all clicks' weight: most errors lie between the higher peaks
 FULL_STRENGTH = 0.002  # the tolerance that allows the drifts of `drift_scatter`; more allows larger ones
 SPENT = 0.6  # of the tolerance beyond that, since the labels understate what a filter loses
 
@@ -107,7 +107,7 @@ class WindowFeatures:
         self.values[:, -1] /= self._noise
 
     def bank_at(self, phase: Floats) -> NDArray[np.int64]:
-        """The trained bank that serves a crossing at each of these shares of the sample period."""
+        """The trained bank that serves a crossing at each of these fractions of the sample period."""
         banks = len(self.trained)
         return np.asarray(self._nearest[np.clip(phase * banks, 0, banks - 1).astype(np.intp)])
 
@@ -158,7 +158,7 @@ def _assign_banks(
 
 
 class _Halfway(NamedTuple):
-    """Banks × thresholds: the mean windows halfway between two classes, and their shares of the clicks."""
+    """Banks × thresholds: the mean windows halfway between two classes, and their fractions of the clicks."""
 
     snspd: Floats
     sync: Floats
@@ -183,9 +183,9 @@ def drift_scatter(
         sums = np.array([weights[bank == at].T @ both[bank == at] for at in range(banks)])
         means = sums / np.maximum(counts, MIN_CLICKS)[..., None]
         lower, upper = counts[:, :-1], counts[:, 1:]
-        shares = np.sqrt(lower * upper) * (np.minimum(lower, upper) >= MIN_CLICKS)
+        fractions = np.sqrt(lower * upper) * (np.minimum(lower, upper) >= MIN_CLICKS)
         snspd, sync = np.split((means[:, :-1] + means[:, 1:]) / 2, [layout.snspd.length], axis=-1)
-        return _Halfway(snspd, sync, shares / max(shares.sum(), 1e-9))
+        return _Halfway(snspd, sync, fractions / max(fractions.sum(), 1e-9))
 
     def seen(pulses: _Halfway) -> Floats:
         return np.array([features.in_bank(at, pulses.snspd[at], pulses.sync[at]) for at in range(banks)])
@@ -287,5 +287,5 @@ def _for_any_light(importance: Floats, labels: Labels) -> Floats:
     # Low pulses have the noisiest labels. High ones are rare in bright light, but the rule in dim light.
     weights = importance * np.where(labels.is_bright, labels.features.gains**DIMMING, 1)
     singles = labels.posteriors[:, 0]
-    odds = ONE_PHOTON_SHARE / (1 - ONE_PHOTON_SHARE) * (weights.sum() / (weights @ singles + 1) - 1)
+    odds = ONE_PHOTON_WEIGHT / (1 - ONE_PHOTON_WEIGHT) * (weights.sum() / (weights @ singles + 1) - 1)
     return np.asarray(weights * (1 + (np.clip(odds, 0.01, 5) - 1) * singles))

@@ -57,8 +57,8 @@ def whitening_of(values: Floats) -> tuple[Floats, Floats]:
 
 def peak_contrast(values: Floats) -> float:
     """0 for a Gaussian, about 0.1 for peaks that overlap by a few per cent, and more for separate ones."""
-    shares = _histogram((values - values.mean()) / (values.std() or 1))
-    return float(shares @ _log_contrast(shares) - _of_a_gaussian())
+    fractions = _histogram((values - values.mean()) / (values.std() or 1))
+    return float(fractions @ _log_contrast(fractions) - _of_a_gaussian())
 
 
 def pursue(whitened: Floats, starts: Floats) -> list[Floats]:
@@ -80,11 +80,11 @@ def pursue(whitened: Floats, starts: Floats) -> list[Floats]:
 
 def _newton_step(whitened: Floats, direction: Floats) -> Floats:
     values = whitened @ direction
-    shares = _histogram(values)
-    slope = scipy.ndimage.gaussian_filter1d(np.gradient(_log_contrast(shares), GRID_STEP), 1)
+    fractions = _histogram(values)
+    slope = scipy.ndimage.gaussian_filter1d(np.gradient(_log_contrast(fractions), GRID_STEP), 1)
     cell, part = _cells(values)
     gradient = (slope[cell] + part * np.diff(slope)[cell]) @ whitened / len(values)
-    curvature = shares @ (GRID * slope - np.gradient(slope, GRID_STEP))
+    curvature = fractions @ (GRID * slope - np.gradient(slope, GRID_STEP))
     turn = (gradient - direction * (direction @ gradient)) / max(curvature, 0.05)
     return np.asarray(turn * min(1, LONGEST_TURN / (np.linalg.norm(turn) + 1e-12)))
 
@@ -102,17 +102,18 @@ def _histogram(values: Floats) -> Floats:
     return np.asarray(counts / len(values))
 
 
-def _log_contrast(shares: Floats) -> Floats:
+def _log_contrast(fractions: Floats) -> Floats:
     fine, coarse = (
-        scipy.ndimage.gaussian_filter1d(shares, blur / GRID_STEP) + DENSITY_FLOOR for blur in (FINE, COARSE)
+        scipy.ndimage.gaussian_filter1d(fractions, blur / GRID_STEP) + DENSITY_FLOOR
+        for blur in (FINE, COARSE)
     )
     return np.asarray(np.log(fine / coarse))
 
 
 @cache
 def _of_a_gaussian() -> float:
-    shares = np.exp(-(GRID**2) / 2) * GRID_STEP / np.sqrt(2 * np.pi)
-    return float(shares @ _log_contrast(shares))
+    fractions = np.exp(-(GRID**2) / 2) * GRID_STEP / np.sqrt(2 * np.pi)
+    return float(fractions @ _log_contrast(fractions))
 
 
 def first_directions(features: Features, clicks: Clicks, bright: Mask, reference: Mask) -> Iterator[Floats]:

@@ -54,7 +54,7 @@ class Clusters:
     def best_direction(self, weights: Floats, classes: int) -> Floats:
         """The blend of the dimensions that tells `classes` apart best.
 
-        weights: each peak's share of the clicks.
+        weights: each peak's fraction of the clicks.
         """
         whitening = np.linalg.inv(np.linalg.cholesky(self.covariance)).T
         gaps = np.diff(self.centres @ whitening, axis=0)
@@ -120,7 +120,7 @@ class Labels:
 
     @cached_property
     def posteriors(self) -> Floats:
-        """Clicks × peaks: the probability of each photon number. Recordings not fitted count as one photon."""
+        """Clicks × peaks: each photon number's probability. A recording that is not fitted counts as 1."""
         posteriors, grid = np.eye(PEAKS)[0 * self.clicks.recording], self.fit.grid_ps(1001)
         for recording, weights in zip(self.fitted, self.fit.weights, strict=True):
             rows = self.clicks.rows(recording)
@@ -148,7 +148,7 @@ class Labels:
         return float((means[1] - means[0]) / np.sqrt(variance + 1e-300))
 
     def error_of(self, values: Floats, classes: int, thresholds: Floats | None = None) -> float:
-        """The share of the bright clicks that another projection puts in a wrong class, by these labels."""
+        """The error of another projection on the bright clicks, by these labels."""
         return labelled_error(values[self.is_bright], self.posteriors[self.is_bright], classes, thresholds)
 
 
@@ -164,10 +164,10 @@ def find_peaks(
     tried = []
     for fitted, reference in _roles(clicks, values, tuple(recordings)):
         counts = [clicks.counts[index] for index in fitted]
-        shares = tuple((recording.clicks, recording.triggered) for recording in counts)
+        fractions = tuple((recording.clicks, recording.triggered) for recording in counts)
         light = replace(known, reference=reference)
         if not features.shows_recovery:  # which leaves more records empty, and absorbs less than was stated
-            light = replace(light, mu=tuple(recording.mu for recording in counts), click_shares=shares)
+            light = replace(light, mu=tuple(recording.mu for recording in counts), click_shares=fractions)
         start = None if posteriors is None else clicks.parts(posteriors, fitted)
         fit = select_fit(clicks.parts(values, fitted), light, start)
         # Dim light may be pairs, unless it was given as the reference or fits laser or thermal light.

@@ -64,12 +64,12 @@ class BankedRegression:
 
         # How much of its own target each click's fitted value repeats.
         self._leverage = np.empty(len(features))
-        for index, (rows, part, share) in enumerate(
+        for index, (rows, part, fraction) in enumerate(
             zip(self._rows, self._centred, self._fractions, strict=True)
         ):
             block = slice(index * size, (index + 1) * size)
             spread = np.einsum("ij,ij->i", part @ self._inverse[block, block], part)
-            self._leverage[rows] = np.minimum(importance[rows] * spread + share, 0.9)
+            self._leverage[rows] = np.minimum(importance[rows] * spread + fraction, 0.9)
 
     def fit(self, targets: Floats, scatter: Floats | None = None) -> BankFilters:
         """`targets` is clicks × targets.
@@ -77,7 +77,7 @@ class BankedRegression:
         scatter: banks × features × features, of noise that these clicks lack and the filters must bear.
         """
         parts = list(zip(self._rows, self._centred, self._fractions, strict=True))
-        levels = np.array([share @ targets[rows] for rows, _, share in parts])
+        levels = np.array([fraction @ targets[rows] for rows, _, fraction in parts])
         weighted = targets * self._importance[:, None]
         products = np.array([part.T @ weighted[rows] for rows, part, _ in parts])
         flat, size = products.reshape(len(self._inverse), -1), products.shape[1]

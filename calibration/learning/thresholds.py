@@ -89,7 +89,7 @@ def _outer_ends(trained: TrainedFilter) -> tuple[float, float]:
 
 
 def _with_reject_zones(fit: PeakFit, thresholds_ps: Floats, light: Floats, reject: float) -> Intervals:
-    """Intervals that leave out the share `reject` of the clicks: those whose class is least certain."""
+    """Intervals that leave out the fraction `reject` of the clicks: those whose class is least certain."""
     whole = intervals_between(thresholds_ps)
     if not reject:
         return whole

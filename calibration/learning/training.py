@@ -79,11 +79,13 @@ def with_corrections(
     entries = int(min((shortest + 6 * curve.time) // step + 1, MAX_CORRECTIONS))
     # Each class counts alike, since it is the thresholds between them that must stay.
     balanced = weights @ (weights.sum(axis=0) + ENOUGH_CLICKS) ** -1
-    shares = weights / (weights.sum(axis=1, keepdims=True) + 1e-12)
+    fractions = weights / (weights.sum(axis=1, keepdims=True) + 1e-12)
     terms = curve.terms(since)
     # The gaps grow as the detector recovers. After long waits, it is the middle peak that is held in place.
-    widening = np.minimum(terms[:, 0] - np.median(terms[~is_dim, 0]), 0) * (shares[:, -1] - shares[:, 0])
-    amounts = least_squares(np.c_[terms, widening, shares], values_ps, balanced)[: terms.shape[1]]
+    widening = np.minimum(terms[:, 0] - np.median(terms[~is_dim, 0]), 0) * (
+        fractions[:, -1] - fractions[:, 0]
+    )
+    amounts = least_squares(np.c_[terms, widening, fractions], values_ps, balanced)[: terms.shape[1]]
     entry = np.minimum(since // step, entries)
     # Dimmer light has longer waits than any that were seen. Nothing is added beyond the table's end.
     totals, sums = (np.bincount(entry, balanced * factor, entries + 1) for factor in (1, since))
@@ -92,8 +94,8 @@ def with_corrections(
     table = shifts_ps[-1] - shifts_ps[:-1]
     # A filter that does well without a table also suits records that do not say when the last click was.
     added = np.r_[table, 0][entry]
-    before = labelled_error(values_ps[rows], shares[rows], MIN_CLASSES)
-    after = labelled_error((values_ps + added)[rows], shares[rows], MIN_CLASSES)
+    before = labelled_error(values_ps[rows], fractions[rows], MIN_CLASSES)
+    after = labelled_error((values_ps + added)[rows], fractions[rows], MIN_CLASSES)
     gap_ps = np.diff(labels.class_means(values_ps))[0]
     moves_dim_light = abs(np.average(added, weights=balanced)) > gap_ps / 5
     table *= after < before - SLIGHT_ERROR or moves_dim_light  # its length still says how long recovery lasts
@@ -137,13 +139,13 @@ class TrainedFilter:
     def errors(self, classes: int, recording: int | None = None) -> tuple[float, float]:
         """The error that the peaks predict, and what to add because the labels show clearly more."""
         fit, labels, fitted = self.peaks.fit, self.labels, self.peaks.fitted
-        shares = fit.working_shares if recording is None else np.equal(fitted, recording) * 1.0
+        fractions = fit.working_shares if recording is None else np.equal(fitted, recording) * 1.0
         thresholds_ps, seen = fit.thresholds(classes, fit.working), 0.0
-        expected = fit.error(intervals_between(thresholds_ps), shares @ fit.weights)
-        for share, index in zip(shares, fitted, strict=True):
-            if share and (rows := labels.features.is_usual & (labels.clicks.recording == index)).any():
+        expected = fit.error(intervals_between(thresholds_ps), fractions @ fit.weights)
+        for fraction, index in zip(fractions, fitted, strict=True):
+            if fraction and (rows := labels.features.is_usual & (labels.clicks.recording == index)).any():
                 values, posteriors = self.peaks.values[rows], labels.posteriors[rows]
-                seen += share * labelled_error(values, posteriors, classes, thresholds_ps)
+                seen += fraction * labelled_error(values, posteriors, classes, thresholds_ps)
         # Labels that err as much themselves are no test.
         of_labels = labels.fit.least_error(classes, labels.fit.working)
         is_test = labels.fit.merged or of_labels < max(seen / AGREEING, expected + 4 * SLIGHT_ERROR)

@@ -32,7 +32,7 @@ HERALD = (
 MOST_SHARED_NATS = 0.1  # of mutual information, between a projection and the sample clock's phase
 MOST_PREDICTED = 0.7  # of the variance between the peaks, by what came before the pulse
 APART = 2.5  # widths, between peaks that show by themselves
-VANISHING = 0.15  # the one-photon share in one part of a recording, against its highest in any
+VANISHING = 0.15  # the one-photon fraction in one part of a recording, against its highest in any
 UNLIKE = 0.25  # gaps, between a reference's pulses and the lowest peak
 
 # The codes of peaks that something other than photon number has made.
@@ -290,11 +290,11 @@ def _unsteady(labels: Labels) -> Iterator[CalibrationError]:
     for recording in labels.fitted:
         singles = labels.posteriors[labels.clicks.rows(recording), 0]
         parts = np.array_split(singles, int(np.clip(singles.sum() // ENOUGH_CLICKS, 1, 16)))
-        shares = [part.mean() for part in parts if len(part)]
-        if shares and min(shares) < VANISHING * max(shares):
+        fractions = [part.mean() for part in parts if len(part)]
+        if fractions and min(fractions) < VANISHING * max(fractions):
             yield CalibrationError(
-                f"{labels.clicks.counts[recording].name}: its lowest peak holds {max(shares):.0%} of the "
-                f"clicks in one part of the recording and {min(shares):.0%} in another. A gain or the "
+                f"{labels.clicks.counts[recording].name}: its lowest peak holds {max(fractions):.0%} of the "
+                f"clicks in one part of the recording and {min(fractions):.0%} in another. A gain or the "
                 "detector's bias has jumped, or the light became far brighter. Record again, and keep the "
                 "set-up steady.",
                 "unsteady",

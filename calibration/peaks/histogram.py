@@ -15,7 +15,7 @@ BINS = 1024
 BLURS = (1.5, 3, 6, 12, 24, 48)  # in bins; narrow peaks show at the first, and faint ones at the last
 SIGNIFICANT = 5  # standard errors, beyond which nothing is put down to chance
 MOST_SPIKES = 12  # more than so many are a comb, and fewer may be very sharp peaks
-LEAST_SHARE = 0.004
+LEAST_FRACTION = 0.004
 
 MIN_CLICKS = 10  # for a mean pulse, or a peak
 ENOUGH_CLICKS = 100  # to rely on either
@@ -51,7 +51,7 @@ def visible_peaks(values: NDArray[Any]) -> list[tuple[float, float]]:
         gaps = np.diff(tops, prepend=-BINS)
         for top, half_width, gap in zip(tops, halves, gaps, strict=True):
             width = min(half_width, gap / 2) / np.sqrt(2 * np.log(2))
-            holds = smooth[top] * width * np.sqrt(2 * np.pi) >= LEAST_SHARE * len(values)
+            holds = smooth[top] * width * np.sqrt(2 * np.pi) >= LEAST_FRACTION * len(values)
             is_new = all(abs(top - other) > 1.5 * max(width, other_width) for other, other_width in found)
             if holds and is_new:
                 found.append((top, width))
@@ -100,7 +100,7 @@ class Histograms:
 class Goodness:
     """How well a model describes one histogram.
 
-    misfit: the share of clicks that would have to move, beyond counting noise, for the two to agree.
+    misfit: the fraction of clicks that would have to move, beyond counting noise, for the two to agree.
         Unlike chi-square it does not grow with the size of the recording.
     """
 
@@ -186,4 +186,6 @@ def goodness_of_fit(counts: Floats, expected: Floats, parameters: float) -> Good
         dof=max(round(len(starts) - 1 - parameters), 1),
         misfit=float(beyond_noise / (2 * max(counts.sum(), 1))),
     )
+
+
 judge = goodness_of_fit  # FORWARD

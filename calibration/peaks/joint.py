@@ -130,11 +130,11 @@ def likelihood_of(
     """The likelihood of these projections for laser light. The arguments are those of `fit_peaks`."""
     histograms, count = bin_projections(projections_ps, reference), len(projections_ps)
     given = np.array([None] * count if mu is None else as_mu_list(mu), np.float64)
-    shares = [None] * count if click_shares is None else click_shares
-    if len(given) != count or len(shares) != count:
+    fractions = [None] * count if click_shares is None else click_shares
+    if len(given) != count or len(fractions) != count:
         raise InputError(f"There are {count} recordings. Give mu and click_shares for each.", "bad_mu")
     clicks, records = np.transpose(
-        [share or (seen, seen) for share, seen in zip(shares, histograms.clicks, strict=True)]
+        [fraction or (seen, seen) for fraction, seen in zip(fractions, histograms.clicks, strict=True)]
     )
     for index in np.flatnonzero((clicks < 0) | (clicks > records)):
         raise InputError(f"{records[index]:g} records cannot hold {clicks[index]:g} clicks.", "bad_clicks")
@@ -268,38 +268,38 @@ def _ranked(
         ranked.append((found.cost + price, found))
         ranked.sort(key=lambda pair: pair[0])
 
-    for share, hypothesis in _hypotheses(plain, laws):
+    for fraction, hypothesis in _hypotheses(plain, laws):
         is_free = hypothesis.law == "free"
         fresh = [valleys] if is_free else [] if labelled is not None else [*by_law(hypothesis)]
         if not ranked:
-            add(share * penalty, hypothesis, [*fresh, valleys] if labelled is None else [labelled])
+            add(fraction * penalty, hypothesis, [*fresh, valleys] if labelled is None else [labelled])
             continue
         least, best = ranked[0]
-        if _is_numbered(best) and least - _counting_noise(best) < share * penalty:
+        if _is_numbered(best) and least - _counting_noise(best) < fraction * penalty:
             return ranked  # what is left unexplained could not pay for a freer hypothesis
-        add(share * penalty, hypothesis, fresh, with_light(hypothesis, best.parameters, best.totals))
+        add(fraction * penalty, hypothesis, fresh, with_light(hypothesis, best.parameters, best.totals))
 
     _, best = ranked[0]
     clicks, empty = plain.outcomes[histograms.is_bright].sum(axis=0)
     is_often_empty = empty > clicks / 3  # as squeezed light is, whose higher peaks may pass for one
     if is_free and renumber and not _is_numbered(best):
         for rows in [valleys, *_numberings(best)]:
-            shares = rows[histograms.is_bright].sum(axis=(0, 2))
-            top = int(NUMBERS[shares >= shares.max() / 3][-1])
-            if top > 1 and shares[top:].sum() < shares[top - 1] / 3:  # which looks like a number state
-                add((share + is_often_empty) * penalty, replace(hypothesis, most=top), [rows])
+            fractions = rows[histograms.is_bright].sum(axis=(0, 2))
+            top = int(NUMBERS[fractions >= fractions.max() / 3][-1])
+            if top > 1 and fractions[top:].sum() < fractions[top - 1] / 3:  # which looks like a number state
+                add((fraction + is_often_empty) * penalty, replace(hypothesis, most=top), [rows])
             if rows is not valleys:
-                add(share * penalty, hypothesis, [rows])
+                add(fraction * penalty, hypothesis, [rows])
         # Free weights can cut a number state's last peak into several, which hides where it ends.
         found = best.likelihood.labelled(best.parameters)
         for top in () if is_often_empty else (3, 4, 5):
             rows = renumbered(histograms, found, NUMBERS.clip(1, top))
-            add(share * penalty, replace(hypothesis, most=top), [rows])
+            add(fraction * penalty, replace(hypothesis, most=top), [rows])
     return ranked
 
 
 def _hypotheses(plain: Likelihood, laws: Sequence[Law]) -> Iterator[tuple[float, Likelihood]]:
-    """Each allowed distribution with the share of the penalty that it must gain, the cheapest first."""
+    """Each allowed distribution with the fraction of the penalty that it must gain, the cheapest first."""
     unstated = replace(plain, given_mu=np.full(len(plain.given_mu), np.nan))
     is_stated = np.isfinite(plain.given_mu).any()
     is_counted = plain.outcomes[plain.histograms.is_bright].any()
@@ -309,9 +309,9 @@ def _hypotheses(plain: Likelihood, laws: Sequence[Law]) -> Iterator[tuple[float,
         evidence.append((0.4, unstated))
     if is_stated and is_counted:
         evidence.append((0.5, replace(plain, outcomes=0 * plain.outcomes)))
-    for (share, trusted), law in product(evidence, LAWS[:2]):
+    for (fraction, trusted), law in product(evidence, LAWS[:2]):
         if law in laws:
-            yield share, replace(trusted, law=law)
+            yield fraction, replace(trusted, law=law)
     if "free" in laws:
         yield 1.0 if is_counted else 0.5, replace(unstated, law="free")
 

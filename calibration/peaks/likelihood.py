@@ -178,12 +178,12 @@ class Likelihood:
         weights, in_wing = self.weights(parameters), wing_fractions(parameters)[..., None, :]
         return np.concatenate([weights * (1 - in_wing), weights * in_wing], axis=-1)
 
-    def _normalised(self, parameters: Floats, shares: Floats) -> Floats:
+    def _normalised(self, parameters: Floats, fractions: Floats) -> Floats:
         stray = stray_fraction(parameters)[..., None, None]
-        shares = (1 - stray) * np.maximum(shares, 0) + (stray + 1e-7) / shares.shape[-1]
-        counts = shares * (self.histograms.clicks[:, None] / shares.sum(axis=-1, keepdims=True))
-        chance = click_probability(self._law_mu(parameters), self.law)
-        outcomes = np.stack([chance, 1 - chance], axis=-1) * self._law_outcomes.sum(axis=1)[:, None]
+        fractions = (1 - stray) * np.maximum(fractions, 0) + (stray + 1e-7) / fractions.shape[-1]
+        counts = fractions * (self.histograms.clicks[:, None] / fractions.sum(axis=-1, keepdims=True))
+        clicking = click_probability(self._law_mu(parameters), self.law)
+        outcomes = np.stack([clicking, 1 - clicking], axis=-1) * self._law_outcomes.sum(axis=1)[:, None]
         return np.asarray(np.concatenate([counts, outcomes], axis=-1) + 1e-12)
 
 

@@ -16,14 +16,14 @@ from .photon_distributions import Law, click_weights
 from .shapes import MAX_CLASSES, MIN_CLASSES, Floats, Peak
 
 Intervals = Sequence[tuple[float, float]]
-# A mean photon number, the share of the clicks in each peak, or None for the bright recordings' light.
+# A mean photon number, the fraction of the clicks in each peak, or None for the bright recordings' light.
 Light = float | Floats | None
-USEFUL_RECALL = 0.6  # a class is worth having if this share of its events lands in it
+USEFUL_RECALL = 0.6  # a class is worth having if this fraction of its events lands in it
 SLIGHT_ERROR = 0.005  # what more classes may cost, and what anything less robust must save
 USUAL_MU = 1.77  # the paper's
 MERGED_ERROR = 0.12  # for 1, 2 and 3+ at that mu; beyond it, fits have understated the error by a third
-MAX_MISFIT = 0.05
-CLEAR_MISFIT = 1e-4  # the chance of so poor a fit from counting noise
+MAX_UNEXPLAINED = 0.05
+CLEAR_MISFIT = 1e-4  # the probability of so poor a fit from counting noise
 DIM_MU = 0.3  # below this, nearly every click is one photon
 FEW_SINGLES = 0.1  # of the clicks; a smaller peak does not say that it is the first
 NUDGE = 0.01  # standard deviations between a fit and each of its `neighbours`
@@ -47,15 +47,15 @@ class PeakFit:
 
     With k `classes`, the classes are 1 to k - 1 photons and "k or more". That last one is a blend, which
     depends on the light; wherever `mu` is left out, it is `working`. A number there means thermal
-    light if `law` is "thermal", and else a laser. An array gives each peak's share of the clicks.
+    light if `law` is "thermal", and else a laser. An array gives each peak's fraction of the clicks.
 
     law: the recordings' photon-number distribution: "laser", "thermal", or "free" for any other.
     mu, mu_error, goodness: for each recording. A given mu has no error.
-    weights: recordings × peaks, the shares of the clicks.
+    weights: recordings × peaks, the fractions of the clicks.
     cost: -log(likelihood × prior). Of two fits of the same projections, the lower explains them better.
-    counted: for each recording, whether its share of empty records went into its mu.
+    counted: for each recording, whether its fraction of empty records went into its mu.
     expected: the model's counts in the bins of `histograms`.
-    stray_share: the share of clicks that lie in a flat background and belong to no peak.
+    stray_share: the fraction of clicks that lie in a flat background and belong to no peak.
     problem: why the projection says nothing about photon number, or None if it does.
     likelihood, solution: what was maximised, and its parameters at the maximum.
     neighbours: the peaks, mu and weights a small step along each independent direction of their covariance.
@@ -102,7 +102,7 @@ class PeakFit:
     def unexplained(self) -> list[int]:
         """The recordings whose histograms these peaks clearly miss."""
         rows = enumerate(self.goodness)
-        return [row for row, fit in rows if fit.misfit > MAX_MISFIT and fit.p_value < CLEAR_MISFIT]
+        return [row for row, fit in rows if fit.misfit > MAX_UNEXPLAINED and fit.p_value < CLEAR_MISFIT]
 
     @property
     def is_sound(self) -> bool:
@@ -121,7 +121,7 @@ class PeakFit:
 
     @property
     def working_shares(self) -> Floats:
-        """Each recording's share of the clicks that thresholds and errors are for.
+        """Each recording's fraction of the clicks that thresholds and errors are for.
 
         Dim recordings have none: thresholds for their light would count most larger numbers as one photon.
         """
@@ -132,7 +132,7 @@ class PeakFit:
 
     @property
     def working(self) -> Floats:
-        """The working light: each peak's share of the clicks that thresholds and errors are for."""
+        """The working light: each peak's fraction of the clicks that thresholds and errors are for."""
         return self.working_shares @ self.weights
 
     @property
@@ -157,7 +157,9 @@ class PeakFit:
     def uncertainty(self, quantity: Callable[["PeakFit"], ArrayLike]) -> Floats:
         """The standard error of anything that is computed smoothly from the fit."""
         value = np.asarray(quantity(self))
-        nearby = (replace(self, peaks=peaks, mu=mu, weights=shares) for peaks, mu, shares in self.neighbours)
+        nearby = (
+            replace(self, peaks=peaks, mu=mu, weights=fractions) for peaks, mu, fractions in self.neighbours
+        )
         nudged = np.array([quantity(fit) for fit in nearby])
         return np.asarray(np.linalg.norm(nudged - value, axis=0) / NUDGE)
 
@@ -169,7 +171,7 @@ class PeakFit:
         return np.asarray(changes[changes.any(axis=1)])
 
     def priors(self, classes: int, mu: Light = None) -> Floats:
-        """Each class's share of the clicks."""
+        """Each class's fraction of the clicks."""
         weights = self.weights[-1] if mu is None else mu
         if not isinstance(weights, np.ndarray) or not weights.ndim:
             weights = click_weights(weights, len(self.peaks), "thermal" if self.law == "thermal" else "laser")
@@ -214,14 +216,14 @@ class PeakFit:
         return x[least_error_cuts(below, weights, 1e-9 * ((x - np.c_[middles]) / np.ptp(x)) ** 2)]
 
     def confusion(self, intervals_ps: Intervals, mu: Light = None) -> Floats:
-        """Row i: the shares of class i + 1 that land in each interval and, last, in none."""
+        """Row i: the fractions of class i + 1 that land in each interval and, last, in none."""
         lows, highs = np.transpose(intervals_ps)
         classes = len(intervals_ps)
         inside = np.maximum(self.shares_below(highs, classes, mu) - self.shares_below(lows, classes, mu), 0)
         return np.column_stack([inside, np.maximum(1 - inside.sum(axis=1), 0)])
 
     def error(self, intervals_ps: Intervals, mu: Light = None) -> float:
-        """The share of all clicks that land in the interval of another class."""
+        """The fraction of all clicks that land in the interval of another class."""
         assigned = self.confusion(intervals_ps, mu)[:, :-1]
         return float(self.priors(len(assigned), mu) @ (assigned.sum(axis=1) - assigned.diagonal()))
 
@@ -308,7 +310,7 @@ def find_problem(fit: PeakFit) -> CalibrationError | None:
 
 
 def _are_sized_like_pairs(fit: PeakFit) -> bool:
-    """The share of pulses without a click fixes those of one and two pairs in squeezed vacuum."""
+    """The fraction of pulses without a click fixes those of one and two pairs in squeezed vacuum."""
     clicks, empty = fit.likelihood.outcomes[fit.working_recording]
     none = empty / max(clicks + empty, 1)
     pairs = none * (1 + none) * np.array([1 / 2, 3 / 8 * (1 - none**2)])

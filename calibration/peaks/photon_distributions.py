@@ -36,7 +36,7 @@ def check_efficiency(efficiency: float) -> None:
 
 
 def survival(efficiency: ArrayLike, most_before: int, most_after: int) -> Floats:
-    """... × before × after: the chance that so many photons are left of so many. The last means "or more"."""
+    """... × before × after: the probability that loss leaves so many photons. The last is "or more"."""
     before, after = np.ogrid[: most_before + 1, :most_after]
     kept = np.asarray(efficiency, np.float64)[..., None, None]
     exact = scipy.special.comb(before, after) * kept**after * (1 - kept) ** np.maximum(before - after, 0)
@@ -44,7 +44,7 @@ def survival(efficiency: ArrayLike, most_before: int, most_after: int) -> Floats
 
 
 def click_weights(mu: ArrayLike, count: int, law: Law = "laser") -> Floats:
-    """The shares of the clicks with 1 to `count` photons, the last meaning "or more", on a new last axis."""
+    """On a new last axis, the fractions of the clicks with 1 to `count` photons. The last is "or more"."""
     mean = np.maximum(np.asarray(mu, np.float64), MIN_MU)[..., None]
     n = np.arange(1, count)
     if law == "thermal":
@@ -56,7 +56,7 @@ def click_weights(mu: ArrayLike, count: int, law: Law = "laser") -> Floats:
 
 
 def click_probability(mu: ArrayLike, law: Law) -> Floats:
-    """The share of all light pulses that give a click."""
+    """The fraction of all light pulses that give a click."""
     mean = np.asarray(mu, np.float64)
     return mean / (1 + mean) if law == "thermal" else -np.expm1(-mean)
 

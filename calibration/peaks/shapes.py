@@ -37,11 +37,11 @@ _PRIORS = {  # the centre and the width of each
     "narrowing": (0.15, 0.2),  # q: widths follow n**-q
     "skew": (0.0, 0.4),  # of one photon, before it is squashed into ±MAX_SKEW
     "fading": (0.4, 0.4),  # r: skews follow n**-r
-    "shoulder": (-3.1, 1.2),  # logit(the share of the one-photon peak's shoulder)
+    "shoulder": (-3.1, 1.2),  # logit(the fraction of the one-photon peak's shoulder)
     "shoulder_mean": (0.0, 1.5),  # before it is squashed into its reach
     "shoulder_width": (-1.0, 1.0),  # log(its excess over the least)
-    "stray": (-8.0, 3.0),  # logit(the share of strays)
-    "halo": (-4.6, 1.2),  # logit(the share of each higher peak that lies in a wide halo)
+    "stray": (-8.0, 3.0),  # logit(the fraction of strays)
+    "halo": (-4.6, 1.2),  # logit(the fraction of each higher peak that lies in a wide halo)
     "last_gap": (0.0, 0.4),  # log(its excess): the last peak holds several numbers
     "last_width": (0.0, 0.4),  # likewise
     # Only fitted for other light than the recordings': a linear filter levels off, and its noise stays.
@@ -100,7 +100,7 @@ class Peak:
     """The projections of one photon number.
 
     mean_ps, std_ps, skew: the moments of the EMG. A negative skew puts the tail on the left.
-    shoulder_share: the share of events that lie in a Gaussian shoulder instead.
+    shoulder_share: the fraction of events that lie in a Gaussian shoulder instead.
     """
 
     mean_ps: float
@@ -120,15 +120,15 @@ class Peak:
         if not self.shoulder_share:
             return main
         shoulder = emg_log_pdf(x_ps, self.shoulder_mean_ps, self.shoulder_std_ps, 0)
-        share = self.shoulder_share
-        return np.asarray(np.logaddexp(main + np.log1p(-share), shoulder + np.log(share)))
+        fraction = self.shoulder_share
+        return np.asarray(np.logaddexp(main + np.log1p(-fraction), shoulder + np.log(fraction)))
 
     def pdf(self, x_ps: ArrayLike) -> Floats:
         """The probability density, in 1/ps."""
         return np.exp(self.log_pdf(x_ps))
 
     def cdf(self, x_ps: ArrayLike) -> Floats:
-        """The share of events below `x_ps`, which may be infinite."""
+        """The fraction of events below `x_ps`, which may be infinite."""
         x = np.clip(np.asarray(x_ps, np.float64), *self.span_ps(50))
         below = emg_cdf(x, self.mean_ps, self.std_ps, self.skew)
         if self.shoulder_share:
@@ -184,7 +184,7 @@ def peak_moments(parameters: Floats) -> Floats:
 
 
 def wing_fractions(parameters: Floats) -> Floats:
-    """... × PEAKS: the share of each peak that lies in its wing."""
+    """... × PEAKS: the fraction of each peak that lies in its wing."""
     logits = parameters[..., [INDEX["shoulder"]] + [INDEX["halo"]] * (PEAKS - 1)]
     return np.asarray(MAX_SHOULDER * scipy.special.expit(logits))
 
@@ -201,11 +201,11 @@ def to_peaks(parameters: Floats, centre_ps: float, width_ps: float) -> tuple[Pea
             mean_ps=mean,
             std_ps=std,
             skew=skew,
-            shoulder_share=share,
+            shoulder_share=fraction,
             shoulder_mean_ps=wing[0],
             shoulder_std_ps=wing[1],
         )
-        for (mean, std, skew), wing, share in zip(
+        for (mean, std, skew), wing, fraction in zip(
             rows[:PEAKS], rows[PEAKS:], wing_fractions(parameters).tolist(), strict=True
         )
     )

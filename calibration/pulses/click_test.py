@@ -90,7 +90,7 @@ def best_click_test(
         return Responses(signs=signs[cut], values=values, pedestal=pedestal, noise=noise, smallest=smallest)
 
     room = quiet - cut.start + 1
-    counts = [max(int((shape[highest] >= share * shape[highest[0]]).sum()), 1) for share in TOP_LEVELS]
+    counts = [max(int((shape[highest] >= fraction * shape[highest[0]]).sum()), 1) for fraction in TOP_LEVELS]
     balanced = [min(count, room) for count in counts]
     if (best := responses(balanced[0], balanced[0])).ambiguous < FEW_AMBIGUOUS:
         return best

@@ -155,12 +155,12 @@ class TriggeringEdge:
     trigger: Trigger
 
     def scaled(self, codes: NDArray[np.float64], height: float) -> NDArray[np.float64]:
-        """These samples at this share of the pulse's height."""
+        """These samples at this fraction of the pulse's height."""
         rest = rest_level(self.pulse.mean, self.pulse.edge)
         return rest + height * (codes - rest)
 
     def walk(self, height: float) -> float:
-        """The samples by which the trigger comes later at this share of the pulse's height."""
+        """The samples by which the trigger comes later at this fraction of the pulse's height."""
         edge, mean = self.pulse.edge, self.pulse.mean
         changed, usual = (
             crossing_time(edge.polarity * pulse[edge.foot : edge.top + 1], edge.polarity * self.trigger.level)

@@ -46,41 +46,42 @@ def test_peaks_are_fitted_to_series_and_lists():
 
 
 @pytest.mark.parametrize(
-    "call",
+    ("call", "facts"),
     [
-        lambda: pnr.calibrate(DIM, np.zeros((5, 96))),
-        lambda: pnr.calibrate(DIM, pd.DataFrame(np.zeros((5, 96)))),
-        lambda: pnr.calibrate(5, BRIGHT),
-        lambda: pnr.calibrate(DIM, BRIGHT, mu="1.7"),
-        lambda: pnr.calibrate(DIM, BRIGHT, digitizer=4),
-        lambda: pnr.analyze(DIM, BRIGHT, efficiency="high"),
-        lambda: pnr.analyze(DIM, BRIGHT, at_mu=[1, 2]),
-        lambda: pnr.analyze(DIM, BRIGHT, sweep="no"),
-        lambda: pnr.calibrate(DIM, BRIGHT, thresholds=np.array([40.0, 80])),
-        lambda: pnr.calibrate(DIM, BRIGHT, rewiring=np.ones(2)),
-        lambda: pnr.project(DIM, DIM),
-        lambda: pnr.project(calibration_of(), 5),
-        lambda: pnr.redigitize(DIM, 2),
-        lambda: pnr.Digitizer(band_hz=2e9),
-        lambda: pnr.Rewiring(delay_ps="2ns"),
-        lambda: pnr.Rewiring(gain="high"),
-        lambda: pnr.summarize("report"),
-        lambda: pnr.write_report(calibration_of(), "report"),
-        lambda: resolution.resolve([1, 2]),
-        lambda: sweep.sweep_digitizer(DIM, 5),
-        lambda: pca.principal_components(DIM),
-        lambda: fit_peaks(pd.DataFrame({"dim": [1.0], "bright": [2.0]})),
-        lambda: fit_peaks(["dim.npy", "bright.npy"]),
+        (lambda: pnr.calibrate(DIM, np.zeros((5, 96))), "ndarray Traces"),
+        (lambda: pnr.calibrate(DIM, pd.DataFrame(np.zeros((5, 96)))), "DataFrame Traces"),
+        (lambda: pnr.calibrate(5, BRIGHT), "int Traces"),
+        (lambda: pnr.calibrate(DIM, BRIGHT, mu="1.7"), "mu '1.7'"),
+        (lambda: pnr.calibrate(DIM, BRIGHT, digitizer=4), "digitizer Digitizer int"),
+        (lambda: pnr.analyze(DIM, BRIGHT, efficiency="high"), "efficiency str"),
+        (lambda: pnr.analyze(DIM, BRIGHT, at_mu=[1, 2]), "mu list"),
+        (lambda: pnr.analyze(DIM, BRIGHT, sweep="no"), "sweep str"),
+        (lambda: pnr.calibrate(DIM, BRIGHT, thresholds=np.array([40.0, 80])), "thresholds 40. 'independent'"),
+        (lambda: pnr.calibrate(DIM, BRIGHT, rewiring=np.ones(2)), "rewiring Rewiring ndarray"),
+        (lambda: pnr.project(DIM, DIM), "calibration Calibration Traces"),
+        (lambda: pnr.project(calibration_of(), 5), "int Traces"),
+        (lambda: pnr.redigitize(DIM, 2), "digitizer Digitizer int"),
+        (lambda: pnr.Digitizer(band_hz=2e9), "band_hz float"),
+        (lambda: pnr.Rewiring(delay_ps="2ns"), "delay_ps str"),
+        (lambda: pnr.Rewiring(gain="high"), "gain str"),
+        (lambda: pnr.summarize("report"), "analysis Analysis str"),
+        (lambda: pnr.write_report(calibration_of(), "report"), "analysis Analysis Calibration"),
+        (lambda: resolution.resolve([1, 2]), "fit PeakFit list"),
+        (lambda: sweep.sweep_digitizer(DIM, 5), "int Traces"),
+        (lambda: pca.principal_components(DIM), "aligned Traces"),
+        (lambda: fit_peaks(pd.DataFrame({"dim": [1.0], "bright": [2.0]})), "projections_ps list"),
+        (lambda: fit_peaks(["dim.npy", "bright.npy"]), "projections_ps str"),
     ],
 )
-def test_a_wrong_type_is_an_input_error(call):
-    with pytest.raises(pnr.InputError):
+def test_a_wrong_type_is_refused_with_the_argument_and_the_types(call, facts):
+    with pytest.raises(pnr.InputError) as refusal:
         call()
+    assert [fact for fact in facts.split() if fact not in str(refusal.value)] == [], refusal.value
 
 
 def test_an_analysis_and_its_parts_show_themselves_briefly():
     analysis = pnr.analyze(DIM, BRIGHT, sweep=False)
-    assert f"{analysis.deployed} {analysis.resolutions['optimal'].error:.2%}" in repr(analysis)
+    assert f"{analysis.deployed} {analysis.resolutions[analysis.deployed].error:.2%}" in repr(analysis)
     for part in (
         analysis,
         analysis.fits,

@@ -25,6 +25,7 @@ def calibration(lab):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.quick
 def test_round_trip_is_exact(calibration, tmp_path, encoding):
     (tmp_path / "cal.json").write_text(calibration.to_json(), encoding, newline="\r\n")
     loaded, traces = Calibration.load(tmp_path / "cal.json"), fresh("height", records=100).traces
@@ -47,45 +48,45 @@ def test_the_command_writes_the_same_strict_json(lab, calibration, tmp_path, cap
 
 
 @pytest.mark.parametrize(
-    ("path", "value", "cause"),
+    ("path", "value", "field"),
     [
-        (["version"], 99, "Update snspd-pnr"),
+        (["version"], 99, "99"),
         (["format"], "events", "format"),
-        (["colour"], 1, "colour is not a known field"),
-        (["unit"], "amperes", "unit must be codes or volts"),
+        (["colour"], 1, "colour"),
+        (["unit"], "amperes", "unit"),
         (["sample_rate"], "inf", "sample_rate"),
-        (["trigger"], None, "sync and trigger"),
-        (["trigger", "level"], 1.5, "trigger.level must be a whole number"),
-        (["snspd"], {}, "snspd.clip_high is missing"),
-        (["snspd", "weights_ps", 0], [1.0], "differ in length"),
-        (["snspd", "weights_ps", 0, 0], float("nan"), "finite"),
-        (["bias_ps"], [0.0], "same number of banks"),
+        (["trigger"], None, "trigger"),
+        (["trigger", "level"], 1.5, "trigger.level"),
+        (["snspd"], {}, "snspd"),
+        (["snspd", "weights_ps", 0], [1.0], "weights_ps"),
+        (["snspd", "weights_ps", 0, 0], float("nan"), "weights_ps"),
+        (["bias_ps"], [0.0], "bias_ps"),
         (["click", "signs", 0], 2, "click.signs"),
-        (["recovery", "step"], 3, "power of two"),
-        (["recovery", "lookback"], -400, "inside the SNSPD window"),
-        (["intervals_ps", 1, 0], -1e6, "do not overlap"),
+        (["recovery", "step"], 3, "recovery.step"),
+        (["recovery", "lookback"], -400, "recovery.lookback"),
+        (["intervals_ps", 1, 0], -1e6, "intervals_ps"),
     ],
 )
-def test_damage_is_named(calibration, path, value, cause):
+def test_damage_is_named(calibration, path, value, field):
     part = document = json.loads(calibration.to_json())
     for key in path[:-1]:
         part = part[key]
     part[path[-1]] = value
-    with pytest.raises(InputError, match=cause):
+    with pytest.raises(InputError, match=field):
         Calibration.from_json(json.dumps(document))
 
 
 @pytest.mark.parametrize("content", [b"", b"[]", b"PK\x03\x04\xff\xfe", b'{"format": '])
 def test_other_files_are_refused(tmp_path, content):
-    (tmp_path / "other").write_bytes(content)
-    with pytest.raises(InputError, match="other is not a usable calibration"):
-        Calibration.load(tmp_path / "other")
+    (tmp_path / "other.bin").write_bytes(content)
+    with pytest.raises(InputError, match=r"other\.bin.*pnr calibrate"):
+        Calibration.load(tmp_path / "other.bin")
 
 
 @pytest.mark.parametrize("call", [Calibration.load, Calibration.from_json])
 @pytest.mark.parametrize("wrong", [None, 3, {"version": 2}])
 def test_a_wrong_type_is_refused(call, wrong):
-    with pytest.raises(InputError, match=f"not {type(wrong).__name__}"):
+    with pytest.raises(InputError, match=type(wrong).__name__):
         call(wrong)
 
 

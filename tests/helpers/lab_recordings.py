@@ -26,7 +26,7 @@ def fresh(model="demo", *, mu=MU, records=10_000, samples=128, **options):
 
 
 def true_error(calibration, light, convert=lambda traces: traces):
-    """The share of clicks in the wrong one of 1, 2 and 3+. No record may fail the click test."""
+    """The fraction of clicks in the wrong one of 1, 2 and 3+. No record may fail the click test."""
     counted = project_events(calibration, convert(light.traces)).photons
     assert np.array_equal(counted == 0, light.photons == 0)
     return np.mean((np.minimum(counted, 3) != np.minimum(light.photons, 3))[light.photons > 0])

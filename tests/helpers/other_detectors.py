@@ -45,5 +45,5 @@ def as_segments(traces, *, start_ps=0.0):
 
 def joined(*parts):
     """One recording after the other."""
-    channels = {name: np.concatenate([getattr(one, name) for one in parts]) for name in ("snspd", "sync")}
+    channels = {name: np.concatenate([getattr(part, name) for part in parts]) for name in ("snspd", "sync")}
     return replace(parts[0], **channels, mu=None)

@@ -2,11 +2,12 @@ import argparse
 
 import numpy as np
 import pytest
+from problems import refused, warned
 
 from snspd_pnr import synthesize
 from snspd_pnr.calibration.preparation import redigitize
 from snspd_pnr.cli.digitizer_options import add_digitizer_options, read_digitizer
-from snspd_pnr.support.errors import InputError, PnrWarning
+from snspd_pnr.support.errors import InputError
 from snspd_pnr.waveforms.digitizer import PAPER_BAND_HZ, Digitizer
 from snspd_pnr.waveforms.traces import Traces
 
@@ -74,6 +75,7 @@ def test_rows_do_not_depend_on_how_they_are_read():
     assert np.array_equal(slow.snspd[:], np.vstack([slow.snspd[:17], slow.snspd[17:17], slow.snspd[17:99]]))
 
 
+@pytest.mark.quick
 def test_bits_span_the_recorders_range():
     ramp = np.linspace(-0.5, 0.5, 4096)[None]
     coarse = redigitize(Traces(snspd=ramp, sample_rate=1e9, snspd_range=(-1, 1)), Digitizer(bits=4))
@@ -85,16 +87,23 @@ def test_bits_span_the_recorders_range():
 
 def test_clipping_is_reported_before_the_filter_hides_it():
     clipped = Traces(snspd=np.resize(np.int16([0, 32764]), (4, 64)), sample_rate=5e9)
-    with pytest.warns(PnrWarning, match="clipped"):
+    with warned("clipped"):
         redigitize(clipped, Digitizer(band_hz=PAPER_BAND_HZ)).snspd[:]
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
-    "options",
-    [{"decimate": 0}, {"decimate": 200}, {"bits": 1}, {"band_hz": (2e9, 1e7)}, {"band_hz": (3e9, 4e9)}],
+    ("options", "code"),
+    [
+        ({"decimate": 0}, "bad_decimation"),
+        ({"decimate": 200}, "bad_decimation"),
+        ({"bits": 1}, "bad_bits"),
+        ({"band_hz": (2e9, 1e7)}, "bad_band"),
+        ({"band_hz": (3e9, 4e9)}, "bad_band"),
+    ],
 )
-def test_impossible_settings_are_refused(options):
-    with pytest.raises(InputError):
+def test_impossible_settings_are_refused(options, code):
+    with refused(code, kind=InputError):
         redigitize(Traces(snspd=clock(0), sample_rate=5e9), Digitizer(**options))
 
 

@@ -5,13 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from problems import warned
 
-from snspd_pnr.calibration.analysis import projections as clicks
+from snspd_pnr.calibration.analysis import methods
 from snspd_pnr.calibration.analysis.analyze import analyze
 from snspd_pnr.calibration.analysis.summary import summarize
 from snspd_pnr.calibration.analysis.sweep import sweep_digitizer
 from snspd_pnr.sim.detector import DETECTORS, synthesize
-from snspd_pnr.support.errors import InputError, PnrWarning
+from snspd_pnr.support.errors import InputError
 from snspd_pnr.waveforms import traces as traces_module
 from snspd_pnr.waveforms.digitizer import PAPER_BAND_HZ, Digitizer
 
@@ -48,6 +49,7 @@ def test_the_shift_detector_gives_its_known_figures(shared, tmp_path):
     assert summary["datasets"][1]["mu"] == pytest.approx(1.77, abs=0.05)
 
 
+@pytest.mark.quick
 def test_the_stated_error_is_the_true_one_by_every_method():
     bright = synthesize(mu=1.77, records=20_000, samples=96, seed=5)
     analysis = analyze(pair()[0], replace(bright.traces, mu=None), sweep=False)
@@ -58,12 +60,6 @@ def test_the_stated_error_is_the_true_one_by_every_method():
         assert found.error == pytest.approx(np.mean(counted != true_class), abs=0.01)
     assert analysis.warnings == ()
     assert all(name in analysis.fits for name in ("offline", "paper", "optimal", "pca"))
-    for results in (analysis.fits, analysis.resolutions, analysis.datasets[1].projections_ps):
-        assert "hybrid" in results and results["hybrid"] is results.get("hybrid") is results["paper"]
-
-
-def test_the_papers_filter_is_also_found_under_its_first_name(plain):
-    assert plain["methods"]["hybrid"] == plain["methods"]["paper"]
 
 
 def test_negative_volts_give_what_codes_give(plain):
@@ -80,7 +76,7 @@ def test_negative_volts_give_what_codes_give(plain):
 
 def test_a_recorder_that_triggers_on_the_laser_needs_no_sync(plain):
     summary = summary_of(
-        *(replace(one, sync=None) for one in pair(replace(DETECTORS["demo"], locked_phase=0.3)))
+        *(replace(traces, sync=None) for traces in pair(replace(DETECTORS["demo"], locked_phase=0.3)))
     )
     assert summary["fwhm_ps"] == pytest.approx(plain["fwhm_ps"], abs=2)
     assert summary["width_budget"]["sync_noise_ps"] == 0
@@ -88,9 +84,9 @@ def test_a_recorder_that_triggers_on_the_laser_needs_no_sync(plain):
 
 def test_a_nearly_empty_reference_and_a_dark_recording():
     reference, dark = recorded(mu=0.003, records=50_000, seed=0), recorded(mu=0, records=300)
-    with pytest.warns(PnrWarning):
+    with warned("few_clicks") as held:
         summary = summary_of(reference, recorded(), dark)
-    assert any("too few to show a shoulder" in text for text in summary["warnings"])
+    assert summary["warnings"] == [str(warning.message) for warning in held]
     assert summary["datasets"][0]["mu"] == pytest.approx(0.003, rel=0.25)
     assert summary["datasets"][2]["probabilities"] == []
     assert summary["at_mu"] == pytest.approx(1.77, abs=0.08)
@@ -108,15 +104,14 @@ def test_efficiency_turns_mu_and_the_povm_to_arriving_photons(plain):
 
 
 def test_a_wrong_mu_is_called_out():
-    with pytest.warns(PnrWarning):
+    with warned("wrong_mu", 0.6):
         summary = summary_of(*pair(), mu=0.6)
-    assert any("mu is given as 0.6" in text for text in summary["warnings"])
     assert not summary["datasets"][1]["mu_given"]
     assert summary["at_mu"] == summary["datasets"][1]["mu"] == pytest.approx(1.77, abs=0.08)
 
 
-def test_a_blind_detector_gets_a_verdict_and_no_confidences():
-    with pytest.warns(PnrWarning, match="no calibration"):
+def test_a_blind_detector_gets_a_headline_and_no_confidences():
+    with warned("no_calibration"):
         summary = summary_of(*pair("blind"))
     assert summary["verdict"][0] == "These recordings show no photon number."
     assert summary["confidence"] == summary["datasets"][1]["probabilities"] == []
@@ -134,12 +129,12 @@ def test_a_fast_oscilloscope_is_analysed_as_the_papers_digitizer(plain):
     fast = replace(DETECTORS["demo"], sample_rate=40e9)
     summary = summary_of(*pair(fast, samples=768), digitizer=Digitizer(band_hz=PAPER_BAND_HZ, decimate=8))
     assert summary["sample_rate_hz"] == 5e9
-    width, plain_width = (one["methods"]["offline"]["fwhm_ps"] for one in (summary, plain))
+    width, plain_width = (found["methods"]["offline"]["fwhm_ps"] for found in (summary, plain))
     assert width == pytest.approx(plain_width, abs=3)
 
 
 class Metered:
-    """Records that remember the most rows read at once."""
+    """Records that note the most rows read at once."""
 
     def __init__(self, array):
         self.array, self.shape, self.dtype, self.most = array, array.shape, array.dtype, 0
@@ -152,8 +147,8 @@ class Metered:
 def test_recordings_are_read_in_chunks_and_only_a_sample_is_kept(monkeypatch, plain):
     monkeypatch.setattr(traces_module, "CHUNK_SAMPLES", 96 * 700)
     monkeypatch.setattr("snspd_pnr.waveforms.lazy.CHUNK_SAMPLES", 96 * 700)
-    monkeypatch.setattr(clicks, "SAMPLE_BUDGET", 512 * 1100)
-    reference, bright = (replace(one, snspd=Metered(one.snspd)) for one in pair())
+    monkeypatch.setattr(methods, "SAMPLE_BUDGET", 512 * 1100)
+    reference, bright = (replace(traces, snspd=Metered(traces.snspd)) for traces in pair())
     analysis = analyze(reference, bright, sweep=False)
     assert bright.snspd.most == 700
     assert 550 <= len(analysis.plane.scores) <= 1100

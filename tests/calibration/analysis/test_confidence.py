@@ -3,12 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from drawn_peaks import HOTSPOT_PEAKS, draw_clicks
+from problems import refused
 from scipy import integrate, stats
 
 from snspd_pnr.calibration.analysis.confidence import bhattacharyya_confidence, humphreys_confidence, povm
 from snspd_pnr.calibration.analysis.resolution import class_probabilities, resolve
 from snspd_pnr.calibration.peaks.joint import fit_peaks
-from snspd_pnr.support.errors import InputError
 
 X = np.linspace(-200, 300, 5001)
 
@@ -45,14 +45,15 @@ def test_humphreys_is_the_prior_for_equal_peaks_and_1_for_separate_ones():
 
 @pytest.mark.parametrize("densities", [[1, 2], [[1, 2], [0, 0]], [[1, -1], [1, 1]], [[1, np.nan], [1, 1]]])
 def test_what_is_no_density_is_refused(densities):
-    with pytest.raises(InputError):
+    with refused("bad_densities"):
         bhattacharyya_confidence(densities)
 
 
+@pytest.mark.quick
 def test_the_povm_of_a_perfect_counter_is_binomial_loss():
     assert povm(np.eye(4)) == pytest.approx(np.eye(5))
     assert povm(np.eye(4), 0.8)[:, 3] == pytest.approx(stats.binom.pmf(range(5), 3, 0.8))
-    with pytest.raises(InputError, match="efficiency"):
+    with refused("bad_efficiency", 85):
         povm(np.eye(4), 85)
 
 
@@ -76,11 +77,11 @@ def test_probabilities_are_measured_and_not_assumed():
     assert found[1] == pytest.approx([np.mean(photons[odd] == 1), 0, np.mean(photons[odd] > 2)], abs=0.03)
 
 
-def test_one_bright_recording_gives_shares_whose_errors_match_their_scatter():
+def test_one_bright_recording_gives_fractions_whose_errors_match_their_scatter():
     runs = [class_probabilities(fitted(seed, light=(0.003, 1.77), clicks=4000), 3) for seed in range(12)]
-    shares, errors = np.array(runs)[:, :, 1].swapaxes(0, 1)
-    assert errors.mean(axis=0) / shares.std(axis=0) == pytest.approx(1.4, abs=0.9)
-    assert shares.mean(axis=0) == pytest.approx([0.3634, 0.3216, 0.3150], abs=0.01)
+    fractions, errors = np.array(runs)[:, :, 1].swapaxes(0, 1)
+    assert errors.mean(axis=0) / fractions.std(axis=0) == pytest.approx(1.4, abs=0.9)
+    assert fractions.mean(axis=0) == pytest.approx([0.3634, 0.3216, 0.3150], abs=0.01)
 
 
 def test_the_papers_procedure_agrees_where_peaks_stand_apart():

@@ -3,6 +3,7 @@ from dataclasses import replace
 from html.parser import HTMLParser
 
 import pytest
+from problems import warned
 
 from snspd_pnr.calibration.analysis import sweep
 from snspd_pnr.calibration.analysis.analyze import analyze
@@ -10,7 +11,6 @@ from snspd_pnr.calibration.analysis.html_report import FIGURES, draw_figures, wr
 from snspd_pnr.cli.main import main
 from snspd_pnr.recordings import write_traces
 from snspd_pnr.sim.detector import synthesize
-from snspd_pnr.support.errors import PnrWarning
 from snspd_pnr.support.numbers import plus_minus
 
 
@@ -52,7 +52,7 @@ def test_the_command_writes_a_self_contained_report(tmp_path, capsys, monkeypatc
 def test_file_names_stay_text_and_a_reference_alone_gets_a_report(tmp_path):
     name = "<script>alert(1)</script> {{ 7*7 }} $\\x$ & \udcff.npz"
     reference = replace(synthesize(mu=0.003, records=200, samples=96, clicks_only=True).traces, name=name)
-    with pytest.warns(PnrWarning, match="only 200 clicks"):
+    with warned("few_clicks", 200):
         analysis = analyze(reference)
     page = Page(write_report(analysis, tmp_path))
     assert "script" not in page.tags
@@ -60,8 +60,8 @@ def test_file_names_stay_text_and_a_reference_alone_gets_a_report(tmp_path):
     assert json.loads((tmp_path / "summary.json").read_text())["datasets"][0]["name"] == name
     assert all(
         axes.get_xlabel() and axes.get_ylabel()
-        for one in draw_figures(analysis).values()
-        for axes in one.axes
+        for figure in draw_figures(analysis).values()
+        for axes in figure.axes
     )
 
 

@@ -8,7 +8,6 @@ from snspd_pnr.calibration.analysis.budget import width_budget
 from snspd_pnr.calibration.analysis.offline import learn_offline
 from snspd_pnr.calibration.analysis.pca import fit_angle, principal_components
 from snspd_pnr.waveforms.edges import parabola_peaks
-from snspd_pnr.waveforms.shifts import fourier_shift
 from snspd_pnr.waveforms.traces import Traces
 
 T = np.arange(128.0)
@@ -43,13 +42,6 @@ def test_the_vertex_of_a_parabola_is_exact_for_either_sign():
     assert parabola_peaks(-parabolas, 20, 3) == pytest.approx(vertices)
 
 
-def test_a_record_that_ends_high_is_shifted_without_ringing():
-    shifts = np.array([-0.5, 0, 0.37])
-    assert fourier_shift(np.tile(step(T), (3, 1)), shifts) == pytest.approx(
-        step(T + shifts[:, None]), abs=2e-3
-    )
-
-
 @pytest.mark.parametrize("sync", [bump, lopsided, step, lambda t: -bump(t)])
 def test_trigger_jitter_goes_and_an_early_pulse_reads_its_ps(sync):
     method = learn_offline(records(sync=sync))
@@ -68,6 +60,7 @@ def test_baseline_removal_makes_the_projection_blind_to_it():
         assert low <= abs(method.project(method.align(raised)).mean()) < high
 
 
+@pytest.mark.quick
 def test_the_budget_finds_each_cause_that_was_put_in():
     rng, count = np.random.default_rng(1), 4000
     clean = records(count=count)

@@ -1,4 +1,4 @@
-"""Calibrations of many kinds of detector, judged on fresh records with known photon numbers."""
+"""Calibrations of many kinds of detector, tested on fresh records with known photon numbers."""
 
 import importlib
 import warnings
@@ -16,10 +16,17 @@ from snspd_pnr.recordings import read_traces
 pytestmark = pytest.mark.filterwarnings("error::snspd_pnr.support.errors.PnrWarning")
 
 
+def assert_predicted(calibration, error, clicks):
+    """The true error lies within three standard errors of the predicted one: the fit's and the sample's."""
+    statistics = calibration.statistics
+    noise = np.hypot(statistics.error_uncertainty, np.sqrt(error * (1 - error) / clicks))
+    assert statistics.error == pytest.approx(error, abs=min(3 * noise, 0.02))
+
+
 @pytest.mark.parametrize(
     ("model", "most"),
     [
-        pytest.param(detector(), 0.05, id="timing"),
+        pytest.param(detector(), 0.05, id="timing", marks=pytest.mark.quick),
         pytest.param(detector("height"), 0.05, id="height"),
         pytest.param(detector("echo"), 0.085, id="reflection, negative, before the sync"),
         pytest.param(detector(sample_rate=1e9), 0.12, id="1 GS/s"),
@@ -30,9 +37,10 @@ pytestmark = pytest.mark.filterwarnings("error::snspd_pnr.support.errors.PnrWarn
 )
 def test_error_is_low_and_predicted(model, most):
     calibration = calibrate(*recordings(model))
-    error = true_error(calibration, fresh(model))
+    light = fresh(model)
+    error = true_error(calibration, light)
     assert error < most
-    assert calibration.statistics.error == pytest.approx(error, abs=0.02)
+    assert_predicted(calibration, error, np.count_nonzero(light.photons))
     assert calibration.statistics.mu == pytest.approx(MU, rel=0.05)
 
 
@@ -43,14 +51,14 @@ def test_benchmark_detectors_through_the_integer_model(name, shared, tmp_path, m
     detectors.write(detectors.DETECTORS[name], tmp_path, 24_000, 128, seed=5)
     yardsticks, truth = score.yardsticks(tmp_path), np.load(tmp_path / "truth.npz")["photons"].clip(max=3)
     errors = {}
-    if name != "shift":  # there, the paper's filter leaves about 15 % error
-        warnings.filterwarnings("ignore", "The calibration's peaks merge")
     for method in ("paper", "optimal"):
-        calibration = calibrate(tmp_path / "reference.npz", tmp_path / "bright.npz", method=method)
+        with warnings.catch_warnings(record=True, action="always") as held:
+            calibration = calibrate(tmp_path / "reference.npz", tmp_path / "bright.npz", method=method)
+        assert {warning.message.code for warning in held} <= (set() if name == "shift" else {"merged_peaks"})
         counted = classify(calibration, read_traces(tmp_path / "test.npz"))["photons"].clip(max=3)
         assert np.sum((counted == 0) != (truth == 0)) <= len(truth) / 10_000
         errors[method] = np.mean((counted != truth)[truth > 0])
-        assert calibration.statistics.error == pytest.approx(errors[method], abs=0.02)
+        assert_predicted(calibration, errors[method], np.count_nonzero(truth))
     assert errors["paper"] < yardsticks["hybrid"] + 0.02
     assert errors["optimal"] < min(yardsticks["supervised"] + 0.01, errors["paper"] + 0.003)
 
@@ -115,7 +123,7 @@ def test_recordings_with_other_offsets_and_lengths_combine():
         snspd_offset=bright.snspd_offset + 30,
         sync_offset=bright.sync_offset + 9,
     )
-    whole, combined = (calibrate(dim, one, method="paper") for one in (bright, cut))
+    whole, combined = (calibrate(dim, traces, method="paper") for traces in (bright, cut))
     assert combined.snspd.offset == whole.snspd.offset
     assert true_error(combined, fresh()) == pytest.approx(true_error(whole, fresh()), abs=0.002)
 

@@ -1,18 +1,16 @@
 """Calibrations from one recording, and from light that is not a laser's."""
 
 import importlib
-import warnings
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from lab_recordings import MU, detector, fresh, in_volts, recordings, true_error
 from other_detectors import joined
+from problems import refused
 
 from snspd_pnr import (
     DETECTORS,
-    CalibrationError,
-    InputError,
     Traces,
     calibrate,
     synthesize,
@@ -47,13 +45,12 @@ def assert_honest(calibration, error):
 
 @pytest.mark.parametrize("has_reference", [True, False], ids=["with a reference", "alone"])
 @pytest.mark.parametrize("name", LIGHTS)
-def test_the_law_is_recognised_and_the_error_is_honest(name, has_reference, dim):
-    warnings.filterwarnings("ignore", "With no reference")
-    light, law = LIGHTS[name]
+def test_the_distribution_is_recognised_and_the_error_is_honest(name, has_reference, dim):
+    light, kind = LIGHTS[name]
     calibration = calibrate(dim if has_reference else None, replace(lit(**light), mu=None))
     error = true_error(calibration, fresh(**light))
-    assert calibration.statistics.light == law
-    assert calibration.statistics.mu == pytest.approx(light["mu"], rel=0.15 if law == "free" else 0.04)
+    assert calibration.statistics.light == kind
+    assert calibration.statistics.mu == pytest.approx(light["mu"], rel=0.15 if kind == "free" else 0.04)
     assert error < (0.085 if name == "number" else 0.05)
     assert_honest(calibration, error)
 
@@ -71,12 +68,12 @@ def test_records_kept_for_another_detectors_click_are_no_count_of_the_empty_ones
         reference, bright = replace(reference, mu=None), replace(bright, mu=None)
     statistics = calibrate(reference, bright, method="paper").statistics
     assert statistics.light == "laser"
-    assert [one.mu for one in statistics.recordings] == pytest.approx([0.02, 0.5], abs=0.02)
+    assert [summary.mu for summary in statistics.recordings] == pytest.approx([0.02, 0.5], abs=0.02)
 
 
 @pytest.mark.parametrize(("light", "named"), [("thermal", "laser"), ("laser", "thermal")])
-def test_a_law_that_the_light_does_not_follow_is_refused(dim, light, named):
-    with pytest.raises(CalibrationError, match="--light auto"):
+def test_a_distribution_that_the_light_does_not_follow_is_refused(dim, light, named):
+    with refused("wrong_light", named, "--light auto"):
         calibrate(dim, replace(lit(mu=MU, light=light), mu=None), light=named, window=32)
 
 
@@ -87,7 +84,7 @@ def test_free_weights_need_no_reference_where_single_photons_abound():
 
 @pytest.mark.parametrize("model", ["blind", detector("blind", shoulder_share=0.1, tail_ps=40)])
 def test_one_recording_of_a_single_peak_is_refused(model):
-    with pytest.raises(CalibrationError, match="no separate peaks"):
+    with refused("no_separate_peaks"):
         calibrate(bright=recordings(model)[1])
 
 
@@ -126,7 +123,7 @@ def test_light_that_changes_is_no_drift(dim):
 def test_the_last_bit_changes_no_class_and_no_threshold(model, unit):
     pair, rng = recordings(model, mu=2.5), np.random.default_rng(0)
     if unit == "volts":
-        pair = [in_volts(one) for one in pair]
+        pair = [in_volts(traces) for traces in pair]
 
     def disturbed(values):
         if unit == "codes":
@@ -136,7 +133,7 @@ def test_the_last_bit_changes_no_class_and_no_threshold(model, unit):
     plain = calibrate(*pair)
     for _ in range(2):
         other = calibrate(
-            *(replace(one, snspd=disturbed(one.snspd), sync=disturbed(one.sync)) for one in pair)
+            *(replace(traces, snspd=disturbed(traces.snspd), sync=disturbed(traces.sync)) for traces in pair)
         )
         assert len(other.intervals_ps) == len(plain.intervals_ps)
         found, wanted = np.ravel(other.intervals_ps), np.ravel(plain.intervals_ps)
@@ -156,9 +153,9 @@ def test_the_command_says_which_light_it_took_and_suggests_more_classes(tmp_path
 
 
 def test_nothing_to_calibrate_on_and_unknown_light(dim):
-    with pytest.raises(InputError, match="nothing to calibrate on"):
+    with refused("no_recordings"):
         calibrate()
-    with pytest.raises(InputError, match="no light 'squeezed'"):
+    with refused("bad_light", "squeezed"):
         calibrate(dim, light="squeezed")
 
 

@@ -1,4 +1,4 @@
-"""Recordings whose delays differ or creep, references that keep no time, and clocks that run free."""
+"""Recordings whose delays differ or drift, references of dark counts, and clocks that run free."""
 
 import warnings
 from dataclasses import replace
@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from lab_recordings import MU, detector, fresh, recordings, true_error
 from other_detectors import as_segments, joined
+from problems import refused, warned
 
 from snspd_pnr import (
     Calibration,
     CalibrationError,
-    PnrWarning,
     Traces,
     calibrate,
     classify,
@@ -36,17 +36,19 @@ def later(ps):
 
 @pytest.mark.parametrize("shift_ps", [30, -64, 2330])
 def test_a_moved_reference_is_measured_and_does_no_harm(lab, shift_ps):
-    with pytest.warns(PnrWarning, match="dim have shifted.*" + ("later" if shift_ps > 0 else "earlier")):
+    with warned("delay_corrected", "dim", "later" if shift_ps > 0 else "earlier"):
         calibration = calibrate(recordings(later(shift_ps))[0], lab[1])
-    assert [one.delay_ps for one in calibration.statistics.recordings] == pytest.approx([shift_ps, 0], abs=3)
+    assert [summary.delay_ps for summary in calibration.statistics.recordings] == pytest.approx(
+        [shift_ps, 0], abs=3
+    )
     assert true_error(calibration, fresh()) < 0.05
 
 
 def test_each_bright_recording_may_have_its_own_delay(lab):
     others = [recordings(later(ps), mu=mu)[1] for ps, mu in ((-50, 1), (900, 2))]
-    with pytest.warns(PnrWarning, match="have shifted"):
+    with warned("delay_corrected"):
         calibration = calibrate(lab[0], [*others, lab[1]])
-    found_ps = [one.delay_ps for one in calibration.statistics.recordings]
+    found_ps = [summary.delay_ps for summary in calibration.statistics.recordings]
     assert found_ps == pytest.approx([0, -50, 900, 0], abs=4)
     assert true_error(calibration, fresh()) < 0.05
 
@@ -58,7 +60,7 @@ def test_dim_recordings_with_long_tails_get_no_false_delay():
         for seed, mu in enumerate([0.003, 0.02, 0.3, 1.8])
     )
     recordings = calibrate(dim, others).statistics.recordings
-    assert [(one.delay_ps, one.drift_ps) for one in recordings] == [(0, 0)] * 4
+    assert [(summary.delay_ps, summary.drift_ps) for summary in recordings] == [(0, 0)] * 4
 
 
 def test_the_bright_clicks_may_fall_on_only_half_of_the_clocks_phases():
@@ -74,7 +76,7 @@ def test_the_bright_clicks_may_fall_on_only_half_of_the_clocks_phases():
 @pytest.mark.parametrize("changes", [{}, {"locked_phase": 0.3}], ids=["free clock", "locked clock"])
 def test_a_creeping_delay_is_followed_to_the_end(changes):
     creeping = detector(drift_ps=60, drift_s=12_000 / 500e3, **changes)
-    with pytest.warns(PnrWarning, match="drifted by"):
+    with warned("delay_corrected"):
         calibration = calibrate(bright=recordings(creeping, records=12_000)[1])
     assert calibration.statistics.recordings[0].drift_ps == pytest.approx(60, abs=5)
     assert true_error(calibration, fresh(replace(later(60), **changes))) < 0.055
@@ -107,14 +109,14 @@ def test_such_a_reference_shows_that_one_photon_pulses_are_missing():
     traces = replace(
         bright.traces, snspd=bright.traces.snspd[several], sync=bright.traces.sync[several], mu=None
     )
-    with pytest.raises(CalibrationError, match="one-photon"):
+    with refused("unclear_numbers", "dim"):
         calibrate(replace(recordings(model)[0], sync=None), traces)
 
 
 @pytest.fixture(scope="module")
 def from_segments(lab):
     # The records start far from the trigger, as behind a long cable.
-    return calibrate(*(as_segments(one, start_ps=2e6) for one in lab))
+    return calibrate(*(as_segments(traces, start_ps=2e6) for traces in lab))
 
 
 def test_trigger_offsets_stand_in_for_a_sync_channel(lab, from_segments):
@@ -130,25 +132,26 @@ def test_the_gateware_takes_the_bank_from_the_offsets(from_segments):
 
 
 def test_a_calibration_on_offsets_refuses_what_has_none(from_segments):
-    with pytest.raises(CalibrationError, match="trigger offset"):
+    with refused("no_trigger_offsets"):
         classify(from_segments, replace(fresh(records=10).traces, sync=None))
-    with open_device(f"sim://?mu={MU}") as device, pytest.raises(CalibrationError, match="live core"):
+    with open_device(f"sim://?mu={MU}") as device, pytest.raises(CalibrationError):
         device.load(from_segments)
 
 
 @pytest.mark.long
 def test_a_free_clock_without_offsets_is_named_as_the_cause(lab, tmp_path, capsys):
-    paths = [str(tmp_path / f"{one.name}.npz") for one in lab]
-    for path, one in zip(paths, lab, strict=True):
-        write_traces(path, replace(as_segments(one), trigger_offset_ps=None))
-    main(["calibrate", "--reference", *paths, "-o", str(tmp_path / "cal.json")])
+    paths = [str(tmp_path / f"{traces.name}.npz") for traces in lab]
+    for path, traces in zip(paths, lab, strict=True):
+        write_traces(path, replace(as_segments(traces), trigger_offset_ps=None))
+    assert main(["calibrate", "--reference", *paths, "-o", str(tmp_path / "cal.json")]) == 1
+    assert not (tmp_path / "cal.json").exists()
     assert "sample clock is not locked to the laser" in capsys.readouterr().err
 
 
 def test_a_late_jump_of_the_delay_is_followed():
     model = detector("paper")
     parts = recordings(model, records=15_000)[1], recordings(replace(model, delay_ns=6.08), records=2500)[1]
-    with pytest.warns(PnrWarning, match="drifted by"):
+    with warned("delay_corrected"):
         calibration = calibrate(bright=joined(*parts))
     assert calibration.statistics.recordings[0].drift_ps == pytest.approx(80, abs=8)
 

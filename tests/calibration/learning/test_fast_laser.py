@@ -9,6 +9,7 @@ from lab_recordings import detector
 from snspd_pnr import CalibrationError, Flag, calibrate, classify, synthesize
 from snspd_pnr.calibration.learning.features import describe_clicks
 from snspd_pnr.calibration.learning.job import Job, Request
+from snspd_pnr.calibration.learning.validation import NO_INFORMATION
 from snspd_pnr.calibration.projection import project_events, with_since_click
 from snspd_pnr.calibration.pulses.survey import survey
 
@@ -69,8 +70,9 @@ def test_records_that_are_not_of_consecutive_pulses_are_counted_honestly(recorde
     "saved", [lambda traces: traces, bare, shuffled], ids=["capture", "records", "mixed"]
 )
 def test_a_blind_detectors_recovery_is_not_taken_for_photon_numbers(saved):
-    with pytest.raises(CalibrationError, match="No photon-number information"):
+    with pytest.raises(CalibrationError) as refusal:
         calibrate(bright=saved(made(1.5, 1, model=detector("blind", recovery_ns=30.0)).traces))
+    assert refusal.value.code in NO_INFORMATION
 
 
 def test_trigger_times_give_the_time_since_the_last_click():

@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from lab_recordings import detector, fresh, in_volts, recordings, true_error, with_samples
+from problems import refused
 
 from snspd_pnr.calibration.calibrate import calibrate
+from snspd_pnr.calibration.learning.clicks import sample_recording
 from snspd_pnr.calibration.preparation import Rewiring, redigitize
 from snspd_pnr.calibration.projection import cut_windows, project, project_events
-from snspd_pnr.calibration.pulses import gather
 from snspd_pnr.calibration.pulses.placement import lay_out
 from snspd_pnr.calibration.pulses.survey import survey
-from snspd_pnr.support.errors import CalibrationError
 from snspd_pnr.waveforms.digitizer import Digitizer
 
 
@@ -26,7 +26,7 @@ def plain(lab):
     return calibrate(*lab, method="paper")
 
 
-@pytest.mark.filterwarnings("ignore:.*has no clicks")
+@pytest.mark.filterwarnings("ignore::snspd_pnr.PnrWarning")
 @pytest.mark.parametrize("mu", [0, 0.05])
 def test_a_dim_last_recording_does_not_set_the_thresholds(lab, plain, mu):
     last = replace(fresh(mu=mu, records=3000).traces, mu=None)
@@ -49,7 +49,7 @@ def test_reject_zones_trade_efficiency_for_purity(lab, plain):
     assert np.mean(counted[kept] != truth[kept]) == pytest.approx(statistics.error, abs=0.006)
     assert statistics.error < statistics.error_without_rejection / 3
     assert statistics.error_without_rejection == plain.statistics.error
-    seen = [[np.mean(counted[truth == n] == verdict) for verdict in (1, 2, 3, -1)] for n in (1, 2, 3)]
+    seen = [[np.mean(counted[truth == n] == number) for number in (1, 2, 3, -1)] for n in (1, 2, 3)]
     np.testing.assert_allclose(statistics.confusion, seen, atol=0.05)
 
 
@@ -78,7 +78,7 @@ def test_a_short_window_states_its_cost(lab):
 
 def test_a_given_mu_is_used(lab):
     calibration = calibrate(*lab, method="paper", mu=[0.01, 1.52])
-    assert [one.mu for one in calibration.statistics.recordings] == [0.01, 1.52]
+    assert [summary.mu for summary in calibration.statistics.recordings] == [0.01, 1.52]
 
 
 @pytest.mark.parametrize("delay_ps", [2370, -90])
@@ -88,8 +88,8 @@ def test_delay_suits_another_cable(lab, delay_ps):
 
 
 def test_gain_converts_volts_to_another_adc(lab):
-    volts = [in_volts(one) for one in lab]
-    with pytest.raises(CalibrationError, match="--gain"):
+    volts = [in_volts(traces) for traces in lab]
+    with refused("different_unit", "--gain"):
         project(calibrate(volts[0]), lab[1])
     rewiring = Rewiring(gain=(-5e4, 1.5e5), zero=(0, -3000))
     calibration = calibrate(*volts, method="paper", rewiring=rewiring)
@@ -108,8 +108,8 @@ def test_decimation_calibrates_a_slower_core():
     digitizer = Digitizer(decimate=4, bits=12)
     # The synthetic clock's phase and the decimation's both follow the record's number, and would beat.
     shuffled = [
-        with_samples(one, lambda records: np.random.default_rng(0).permutation(records))
-        for one in recordings(detector(sample_rate=20e9), samples=512)
+        with_samples(traces, lambda records: np.random.default_rng(0).permutation(records))
+        for traces in recordings(detector(sample_rate=20e9), samples=512)
     ]
     calibration = calibrate(*shuffled, digitizer=digitizer)
     assert calibration.sample_rate == 5e9
@@ -124,7 +124,7 @@ def test_decimation_calibrates_a_slower_core():
     ],
 )
 def test_other_units_give_the_same_numbers(lab, convert):
-    plain = calibrate(*(replace(one, trigger_level=None) for one in lab), method="paper")
+    plain = calibrate(*(replace(traces, trigger_level=None) for traces in lab), method="paper")
     calibration, traces = calibrate(*map(convert, lab), method="paper"), fresh().traces
     assert (
         np.mean(project_events(calibration, convert(traces)).photons != project_events(plain, traces).photons)
@@ -140,6 +140,6 @@ def test_16_bit_codes_stay_as_they_are_and_clip_where_the_adc_does(lab):
 def test_a_long_recording_is_thinned_evenly(lab, monkeypatch):
     monkeypatch.setattr("snspd_pnr.waveforms.traces.CHUNK_SAMPLES", 128 * 333)
     layout = lay_out(survey(lab[:1]), 32, for_banks=False)
-    counts, sample = gather.gather(layout, lab[0], 500)
+    counts, sample = sample_recording(layout, lab[0], 500)
     assert counts.clicks == 3000
     np.testing.assert_array_equal(sample.snspd, cut_windows(layout, lab[0]).snspd[::8])

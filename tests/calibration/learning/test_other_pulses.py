@@ -7,7 +7,6 @@ from other_detectors import long_pulses, photomultiplier
 
 from snspd_pnr import Calibration, Digitizer, Traces, calibrate, classify, read_events, simulate, write_traces
 from snspd_pnr.cli.main import main
-from snspd_pnr.waveforms.edges import find_edge
 
 
 def agreement(calibration, light):
@@ -15,7 +14,7 @@ def agreement(calibration, light):
     return np.mean(classify(calibration, light.traces)["photons"] == light.photons.clip(max=classes))
 
 
-@pytest.mark.filterwarnings("ignore:.*noise of the click test", "ignore:.*relies on the SNSPD")
+@pytest.mark.filterwarnings("ignore::snspd_pnr.PnrWarning")
 @pytest.mark.parametrize("has_reference", [True, False], ids=["with a reference", "alone"])
 def test_two_samples_of_charge_among_dark_counts(has_reference):
     dim = photomultiplier(0.15, 4000, 1).traces if has_reference else None
@@ -23,7 +22,7 @@ def test_two_samples_of_charge_among_dark_counts(has_reference):
     assert agreement(calibration, photomultiplier(2, 8000, 3)) > 0.99
     assert calibration.statistics.projection == "height"
     assert calibration.statistics.centres_ps[:3] == pytest.approx([0, 100, 200], abs=5)
-    # Neither a dark count beside the pulse nor any height may cost a click its verdict.
+    # Neither a dark count beside the pulse nor any height may cost a click its photon number.
     assert calibration.arrival is None
     assert (classify(calibration, photomultiplier(20, 2000, 3).traces)["photons"] >= 0).all()
 
@@ -39,12 +38,6 @@ def test_real_photomultiplier_waveforms_in_other_units(shared, convert):
     )
     counted = classify(calibrate(dim, bright, classes=4), bright)["photons"]
     assert np.mean(counted == np.load(folder / "bright_labels.npy").clip(max=4)) > 0.96
-
-
-@pytest.mark.parametrize("polarity", [1, -1])
-def test_the_leading_edge_is_found_where_the_fall_is_steeper(polarity):
-    edge = find_edge(50 + polarity * np.r_[np.zeros(20), np.arange(1.0, 9), np.zeros(20)])
-    assert (edge.polarity, edge.foot, edge.top) == (polarity, 19, 27)
 
 
 def test_height_and_timing_together_beat_either():

@@ -1,4 +1,4 @@
-"""Right or refused: on detectors and light that are drawn at random, no calibration promises too much."""
+"""Right or refused: on detectors and light that are drawn at random, no calibration understates its error."""
 
 import warnings
 from dataclasses import replace
@@ -13,7 +13,7 @@ LABORATORIES = 12
 
 
 def laboratory(seed):
-    """A function that records so many pulses at a share of the light, and whether there is a reference."""
+    """A function that records so many pulses of bright or dim light, and whether there is a reference."""
     rng = np.random.default_rng([20, seed])
     is_fast = rng.random() < 0.5
     detector = Detector(

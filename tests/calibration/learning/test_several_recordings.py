@@ -16,7 +16,7 @@ def lights():
         synthesize(mu=mu, records=records, samples=128, seed=seed)
         for seed, (mu, records) in enumerate([(0.05, 20_000), (0.8, 8000), (2.5, 6000)])
     ]
-    return [replace(one.traces, mu=None) for one in made]
+    return [replace(light.traces, mu=None) for light in made]
 
 
 @pytest.fixture(scope="module")
@@ -33,7 +33,7 @@ def test_any_order_counts_alike(lights, in_order, order):
 
 def test_the_error_is_that_of_the_bright_recordings_together(in_order):
     dim, *bright = in_order.statistics.recordings
-    errors, clicks = np.transpose([(one.error, one.clicks) for one in bright])
+    errors, clicks = np.transpose([(summary.error, summary.clicks) for summary in bright])
     assert dim.error < errors[0] < errors[1]
     assert in_order.statistics.error == pytest.approx(np.average(errors, weights=clicks), abs=0.002)
 
@@ -46,7 +46,7 @@ def test_each_recordings_error_is_true(in_order):
         assert summary.error == pytest.approx(wrong[light.photons > 0].mean(), abs=0.012)
 
 
-@pytest.mark.filterwarnings("ignore:The pulses of")
+@pytest.mark.filterwarnings("ignore::snspd_pnr.PnrWarning")
 @pytest.mark.parametrize("mu", [0.05, 2.5])
 def test_a_delay_of_more_than_a_gap_is_measured_whole(lights, mu):
     late = synthesize(detector(delay_ns=6.1), mu=mu, records=12_000, samples=128, seed=3).traces

@@ -22,7 +22,7 @@ def strays(model, count):
 
 
 def lost(calibration, light, convert=lambda traces: traces):
-    """The share of the laser's clicks without a verdict."""
+    """The fraction of the laser's clicks without a photon number."""
     return np.mean(
         project_events(calibration, convert(light.traces)).photons[light.photons > 0] == UNCLASSIFIED
     )
@@ -49,7 +49,7 @@ def test_strays_get_no_number(lab):
 
 
 @pytest.mark.parametrize("mu", [0.05, 1.5, 5, 20])
-def test_real_clicks_keep_their_verdict_in_any_light(lab, mu):
+def test_real_clicks_keep_their_number_in_any_light(lab, mu):
     model, calibration = lab
     assert lost(calibration, fresh(model, mu=mu, records=3000, clicks_only=True)) < 0.001
 
@@ -65,12 +65,12 @@ def test_the_arrival_test_survives_a_drift(lab, delay_ps, change):
     assert lost(any_projection, light, lambda traces: changed(traces, **change)) < 0.001
 
 
-def test_clicks_on_the_tail_of_a_recovering_detector_keep_their_verdict(lab):
+def test_clicks_on_the_tail_of_a_recovering_detector_keep_their_number(lab):
     model, calibration = lab
     assert lost(calibration, fresh(replace(model, recovery_ns=10), records=3000, laser_rate=80e6)) < 0.001
 
 
-def test_a_projection_outside_all_peaks_gets_no_verdict(lab):
+def test_a_projection_outside_all_peaks_gets_no_number(lab):
     model, calibration = lab
     light, width_ps = fresh(model, records=3000), calibration.statistics.widths_ps[0]
 

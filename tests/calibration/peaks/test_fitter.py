@@ -5,6 +5,7 @@ from scipy import stats
 from snspd_pnr.calibration.drift.response import likeliest_weights
 from snspd_pnr.calibration.peaks.fitter import Fitter
 
+pytestmark = pytest.mark.quick
 TIMES = np.arange(40) / 10
 WIDE = np.array([[0.0, 0.0], [100, 100]])
 COUNTS = np.random.default_rng(0).poisson(np.exp(6 - 0.8 * TIMES)).astype(float)

@@ -7,6 +7,7 @@ from snspd_pnr.calibration.pulses.placement import lay_out
 from snspd_pnr.calibration.pulses.survey import survey
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("seed", range(3))
 def test_a_slow_sensors_correlated_noise_is_not_taken_for_clicks(seed):
     """As a transition-edge sensor's: one photon is 12 times the noise, which is as slow as the pulse."""

@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from drawn_peaks import HOTSPOT_PEAKS, draw_clicks
+from problems import refused
 from scipy import integrate, stats
 
 from snspd_pnr.calibration.peaks.joint import fit_peaks
@@ -43,8 +44,8 @@ def test_fwhm_of_a_gaussian():
 
 
 def test_weights_are_zero_truncated_poisson():
-    law = stats.poisson(1.77)
-    assert click_weights(1.77, 3) == pytest.approx(np.r_[law.pmf([1, 2]), law.sf(2)] / law.sf(0))
+    poisson = stats.poisson(1.77)
+    assert click_weights(1.77, 3) == pytest.approx(np.r_[poisson.pmf([1, 2]), poisson.sf(2)] / poisson.sf(0))
     assert click_weights(0, 3) == pytest.approx([1, 0, 0], abs=1e-8)
 
 
@@ -108,6 +109,7 @@ def test_the_fit_is_the_same_at_any_scale_and_from_a_warm_start():
     assert fit_peaks(values, start=fit).thresholds(3) == pytest.approx(fit.thresholds(3), abs=0.2)
 
 
+@pytest.mark.quick
 def test_thresholds_and_confusion_of_gaussians():
     gaussians = tuple(Peak(mean_ps=60.0 * n, std_ps=15) for n in range(10))
     fit = replace(fit_peaks(next(recordings())), peaks=gaussians)
@@ -117,7 +119,7 @@ def test_thresholds_and_confusion_of_gaussians():
     tail = stats.norm.sf
     confusion = fit.confusion([(-np.inf, 15), (45, 75), (105, np.inf)])
     assert confusion[1] == pytest.approx([tail(3), 1 - 2 * tail(1), tail(3), 2 * (tail(1) - tail(3))])
-    assert fit.posterior([-1e4, 0, 120, 1e4], 2).argmax(axis=0).tolist() == [0, 0, 2, 6]
+    assert fit.posteriors([-1e4, 0, 120, 1e4], 2).argmax(axis=0).tolist() == [0, 0, 2, 9]
 
 
 def test_thresholds_rise_even_where_a_class_never_wins():
@@ -125,16 +127,16 @@ def test_thresholds_rise_even_where_a_class_never_wins():
     assert (np.diff(fit_peaks(values).thresholds(7)) > 0).all()
 
 
-def test_the_verdict_names_why_there_is_no_information():
+def test_the_refusal_names_why_there_is_no_information():
     (reference, bright), _ = recordings()
     for values, cause in [
-        ([reference], "only the reference"),
-        ([reference, bright[:0]], "only the reference"),
-        ([reference[:5000], reference[5000:]], "project like the reference"),
-        ([bright, reference], "reference is the dimmest"),
-        ([reference[:5000], reference[5000:] + 200], "delay changed"),
+        ([reference], "only_reference"),
+        ([reference, bright[:0]], "only_reference"),
+        ([reference[:5000], reference[5000:]], "like_reference"),
+        ([bright, reference], "later_than_reference"),
+        ([reference[:5000], reference[5000:] + 200], "no_singles"),
     ]:
-        with pytest.raises(CalibrationError, match=f"No photon-number information.*{cause}"):
+        with refused(cause, kind=CalibrationError):
             fit_peaks(values).require_information()
     assert fit_peaks([reference[:100], bright[:300]]).informative
 
@@ -142,14 +144,14 @@ def test_the_verdict_names_why_there_is_no_information():
 def test_unusable_projections_are_refused():
     values = np.random.default_rng(0).normal(size=100)
     for projections, cause in [
-        ([values[:9]], "Too few"),
-        ([values, [np.nan]], "NaN"),
-        ([values * 0], "same"),
+        ([values[:9]], "too_few_clicks"),
+        ([values, [np.nan]], "not_finite"),
+        ([values * 0], "identical_clicks"),
     ]:
-        with pytest.raises(CalibrationError, match=cause):
+        with refused(cause, kind=CalibrationError):
             fit_peaks(projections)
     for mu in ([0.003], [0.003, -1]):
-        with pytest.raises(InputError, match="mu"):
+        with refused("bad_mu", kind=InputError):
             fit_peaks([values, values], mu)
 
 

@@ -6,9 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from lab_recordings import detector, fresh, in_volts, recordings, true_error
+from problems import refused, warned
 
 from snspd_pnr import Traces, synthesize
 from snspd_pnr.calibration.calibrate import calibrate
+from snspd_pnr.calibration.learning.validation import NO_INFORMATION
+from snspd_pnr.calibration.peaks.model import NO_PEAKS
 from snspd_pnr.calibration.projection import project_events
 from snspd_pnr.cli.main import main
 from snspd_pnr.recordings import write_traces
@@ -22,19 +25,21 @@ def lab():
 
 @pytest.mark.parametrize("method", ["paper", "optimal"])
 def test_no_peaks_are_invented(method):
-    with pytest.raises(CalibrationError, match="No photon-number information"):
+    with pytest.raises(CalibrationError) as refusal:
         calibrate(*recordings("blind"), method=method)
+    assert refusal.value.code in NO_PEAKS
 
 
 @pytest.mark.parametrize("change", [{"delay_ns": 5.93}, {"height": 15000}])
 @pytest.mark.long
 def test_a_drift_between_recordings_is_not_photon_number(change):
-    with pytest.raises(CalibrationError, match=r"photon.number"):
+    with pytest.raises(CalibrationError) as refusal:
         calibrate(recordings("blind")[0], recordings(detector("blind", **change))[1])
+    assert refusal.value.code in (*NO_INFORMATION, "poor_fit")
 
 
 def test_the_paper_method_points_to_the_other_for_height():
-    with pytest.raises(CalibrationError, match="'optimal' also looks at slope and height"):
+    with refused("no_earlier_arrival", "'optimal'"):
         calibrate(*recordings(detector("height", jitter_exponent=0)), method="paper")
 
 
@@ -42,59 +47,59 @@ def test_ten_clicks_give_a_click_test_and_nine_do_not(lab):
     light = fresh(records=500)
     counted = project_events(calibrate(lab[0].rows(0, 10)), light.traces).photons
     np.testing.assert_array_equal(counted, np.where(light.photons > 0, -1, 0))
-    with pytest.raises(CalibrationError, match="dim: too few clicks"):
+    with refused("too_few_clicks", "dim:"):
         calibrate(lab[0].rows(0, 9))
 
 
 def test_darkness_has_too_few_clicks(lab):
     dark = replace(fresh(mu=0, records=2000).traces, name="dark")
     for pair in ((dark, lab[1]), (lab[0], dark)):
-        with pytest.raises(CalibrationError, match="dark: too few clicks"):
+        with refused("too_few_clicks", "dark:"):
             calibrate(*pair)
 
 
 @pytest.mark.parametrize("convert", [lambda traces: traces, in_volts], ids=["codes", "volts"])
 def test_clipping(convert):
-    with pytest.raises(CalibrationError, match="clicks are clipped"):
+    with refused("clipped", "dim:"):
         calibrate(convert(recordings(detector(height=45000), clicks=500, records=1)[0]))
 
 
 def test_a_nan_outside_the_windows_is_named(lab):
     dim, bright = map(in_volts, lab)
     bright.sync[3210, -1] = np.nan
-    with pytest.raises(InputError, match=r"bright holds NaN .* record 3210 of sync"):
+    with refused("not_finite", "bright", 3210, "sync", kind=InputError):
         calibrate(dim, bright)
 
 
 @pytest.mark.parametrize(
-    ("spoil", "cause"),
+    ("spoil", "code"),
     [
-        (lambda one: replace(one, sample_rate=4e9), "sample rate of 4 GS/s"),
-        (in_volts, "unit volts"),
-        (lambda one: replace(one, sync=None), "no sync channel"),
-        (lambda one: replace(one, sync=one.sync // 8), "crosses the other recordings' trigger level in only"),
-        (lambda one: replace(one, snspd=one.snspd[:, :40]), "records of all files hold"),
-        (lambda one: one.rows(0, 0), "no records"),
+        (lambda traces: replace(traces, sample_rate=4e9), "different_sample_rate"),
+        (in_volts, "different_unit"),
+        (lambda traces: replace(traces, sync=None), "no_sync"),
+        (lambda traces: replace(traces, sync=traces.sync // 8), "different_sync"),
+        (lambda traces: replace(traces, snspd=traces.snspd[:, :40]), "too_few_clicks"),
+        (lambda traces: traces.rows(0, 0), "no_records"),
     ],
 )
-def test_mismatched_recordings(lab, spoil, cause):
-    with pytest.raises(CalibrationError, match=cause):
+def test_mismatched_recordings(lab, spoil, code):
+    with refused(code, kind=CalibrationError):
         calibrate(lab[0], spoil(lab[1]))
 
 
 def test_a_sample_rate_in_gigasamples_is_refused(lab):
-    with pytest.raises(CalibrationError, match="dim has a sample rate of 5 Hz"):
-        calibrate(*(replace(one, sample_rate=5.0) for one in lab))
+    with refused("bad_sample_rate", "dim", "5 Hz"):
+        calibrate(*(replace(traces, sample_rate=5.0) for traces in lab))
 
 
 def test_only_merged_peaks_get_a_warning(lab):
     with warnings.catch_warnings(action="error", category=PnrWarning):
         calibrate(*lab, method="paper")
-    with pytest.warns(PnrWarning, match="peaks merge"):
+    with warned("merged_peaks"):
         calibrate(*recordings(detector(jitter_ps=45), clicks=1500, records=4000), method="paper")
 
 
-@pytest.mark.filterwarnings("ignore:.*peaks merge")
+@pytest.mark.filterwarnings("ignore::snspd_pnr.PnrWarning")
 @pytest.mark.long
 def test_no_gain_is_invented_where_jitter_hides_a_mere_shift():
     model, light = detector("paper", jitter_ps=45), {"mu": 1.77, "samples": 96}
@@ -110,40 +115,42 @@ def test_no_gain_is_invented_where_jitter_hides_a_mere_shift():
 )
 def test_no_recording_is_overwritten_however_it_is_named(lab, command, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    for one in lab:
-        write_traces(f"{one.name}.npz", one.rows(0, 400))
+    for traces in lab:
+        write_traces(f"{traces.name}.npz", traces.rows(0, 400))
     before = (tmp_path / "bright.npz").read_bytes()
     assert main([*command.split(), "-o", "bright.npz"]) == 1
     assert "is also an input" in capsys.readouterr().err
     assert (tmp_path / "bright.npz").read_bytes() == before
 
 
+@pytest.mark.quick
 def test_a_dead_sync_channel(lab):
-    with pytest.raises(CalibrationError, match="sync channel shows no pulse"):
+    with refused("no_sync_pulse", "dim"):
         calibrate(replace(lab[0], sync=np.zeros_like(lab[0].sync)))
 
 
 def test_records_without_a_trigger_are_counted(lab):
     sync = lab[1].sync.copy()
     sync[:7] = 0
-    with pytest.warns(PnrWarning, match="7 of 4000 records have no trigger"):
+    with warned("no_trigger", "7 of 4000"):
         calibration = calibrate(lab[0], replace(lab[1], sync=sync), method="paper")
     assert calibration.statistics.recordings[1].triggered == 3993
 
 
 def test_empty_records_overrule_a_wrong_mu(lab):
-    with pytest.warns(PnrWarning, match=r"given as 2.4, but its share of empty records means 1\.[45]"):
+    with warned("wrong_mu", "bright", 2.4):
         calibration = calibrate(*lab, method="paper", mu=2.4)
     assert calibration.statistics.mu == pytest.approx(1.5, abs=0.08)
 
 
-def test_without_them_the_class_shares_show_a_wrong_mu(lab):
-    with pytest.warns(PnrWarning, match=r"given as 1.9, but its peaks mean 1\.[45]"):
-        calibrate(lab[0], fresh(clicks_only=True).traces, method="paper", mu=1.9)
+def test_without_them_the_peaks_show_a_wrong_mu(lab):
+    with warned("wrong_mu", 1.9):
+        calibration = calibrate(lab[0], fresh(clicks_only=True).traces, method="paper", mu=1.9)
+    assert calibration.statistics.mu == pytest.approx(1.5, abs=0.1)
 
 
 def test_a_sync_pulse_of_another_height_is_noticed(lab):
-    with pytest.warns(PnrWarning, match="height differs from the first recording's by -10%"):
+    with warned("sync_height", "-10%"):
         calibrate(lab[0], recordings(detector(sync_height=14400))[1], method="paper")
 
 
@@ -162,12 +169,12 @@ def test_a_sync_pulse_of_another_height_is_noticed(lab):
     ],
 )
 def test_bad_options(lab, option):
-    with pytest.raises(InputError):
+    with refused(f"bad_{next(iter(option))}", kind=InputError):
         calibrate(*lab, **option)
 
 
 def test_a_lone_bright_recording_keeps_its_refusal():
-    with pytest.raises(CalibrationError, match="No photon-number information"):
+    with refused("no_separate_peaks"):
         calibrate(recordings("blind")[1])
 
 
@@ -175,25 +182,26 @@ def test_a_lone_bright_recording_keeps_its_refusal():
 def test_light_with_hardly_any_single_photons_needs_a_reference(light, mu):
     efficiency = 0.98 if light == "number" else 1.0
     traces = replace(fresh(mu=mu, light=light, efficiency=efficiency).traces, mu=None)
-    with pytest.raises(CalibrationError, match="dim reference"):
+    with pytest.raises(CalibrationError) as refusal:
         calibrate(bright=traces)
+    assert refusal.value.code in ("unclear_numbers", "no_separate_peaks")
 
 
 def test_a_herald_is_no_sync():
     pairs = synthesize(mu=0.8, light="pairs", efficiency=0.8, records=15_000, samples=128, seed=1)
     (herald, photons), (signal, _) = ((pairs.traces[name], pairs.photons[name]) for name in pairs.traces)
     traces = Traces(snspd=signal.snspd[photons > 0], sync=herald.snspd[photons > 0], sample_rate=5e9)
-    with pytest.raises(CalibrationError, match="A herald cannot be the sync"):
+    with refused("herald_as_sync"):
         calibrate(bright=traces)
 
 
 def test_lossless_squeezed_light_does_not_pass_for_single_photons():
-    with pytest.raises(CalibrationError, match="dim reference"):
+    with refused("unclear_numbers"):
         calibrate(bright=replace(fresh(light="squeezed", efficiency=0.995).traces, mu=None))
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3])
 def test_a_free_clock_without_the_sync_is_named(seed):
     traces = synthesize(mu=1.5, records=8000, samples=128, seed=seed).traces
-    with pytest.raises(CalibrationError, match="Record the sync pulse"):
+    with refused("free_clock"):
         calibrate(bright=replace(traces, mu=None, sync=None, sync_offset=None, trigger_level=None))

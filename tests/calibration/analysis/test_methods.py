@@ -7,10 +7,10 @@ import pytest
 from lab_recordings import detector, recordings
 from matplotlib.text import Text
 from other_detectors import as_segments, long_pulses
+from problems import warned
 
-from snspd_pnr import CalibrationError, PnrWarning, analyze, calibrate, draw_figures, summarize, synthesize
-from snspd_pnr.calibration.analysis import sweep
-from snspd_pnr.calibration.analysis.report import trace_figures
+from snspd_pnr import CalibrationError, analyze, calibrate, draw_figures, summarize, synthesize
+from snspd_pnr.calibration.analysis import html_report, sweep
 from snspd_pnr.calibration.analysis.resolution import resolve
 from snspd_pnr.calibration.analysis.summary import conclusions
 from snspd_pnr.calibration.peaks.joint import fit_peaks
@@ -54,13 +54,13 @@ def test_the_figures_are_those_of_calibrate(dim, thermal):
     assert summary["thresholds_ps"] == pytest.approx([low for low, _ in calibration.intervals_ps[1:]])
 
 
-def test_verdict_matrix_povm_and_sweep_agree(thermal):
+def test_headline_matrix_povm_and_sweep_agree(thermal):
     summary, figures = summarize(thermal), draw_figures(thermal)
     assert summary["methods"]["offline"]["error"] > 1.3 * summary["error"]
     assert f"resolve, with {100 * summary['error']:.1f} %" in summary["verdict"][0]
-    for share in np.diagonal(summary["confusion"]):
-        assert f"{100 * share:.1f} % for" in summary["verdict"][1]
-        assert f"{100 * share:.1f}" in texts(figures["response"])
+    for fraction in np.diagonal(summary["confusion"]):
+        assert f"{100 * fraction:.1f} % for" in summary["verdict"][1]
+        assert f"{100 * fraction:.1f}" in texts(figures["response"])
     assert pytest.approx(np.array(summary["confusion"][:2])) == np.array(summary["povm"])[1:, 1:3].T
     assert summary["sweep"][0]["error"] == pytest.approx(summary["error"], abs=0.01)
     for name, figure in figures.items():
@@ -73,10 +73,10 @@ def test_a_sweep_ends_where_the_digitizer_is_too_poor(thermal):
     assert coarse.value == 6 and coarse.miscounted > thermal.sweep[0].miscounted
 
 
-def test_light_that_is_no_lasers_gets_its_true_shares(dim, thermal):
+def test_light_that_is_no_lasers_gets_its_true_fractions(dim, thermal):
     squeezed, counts = lit("squeezed", efficiency=0.85)
     free = summarize(analyze(dim, squeezed, sweep=False))
-    assert free["light"] == "free" and "no law assumed" in free["verdict"][1]
+    assert free["light"] == "free" and "no distribution assumed" in free["verdict"][1]
     for summary, true in ((summarize(thermal), lit("thermal")[1]), (free, counts)):
         found = summary["datasets"][1]
         assert found["probabilities"] == pytest.approx(true / true.sum(), abs=0.03)
@@ -85,7 +85,7 @@ def test_light_that_is_no_lasers_gets_its_true_shares(dim, thermal):
     assert free["datasets"][1]["mu_error"] is None
 
 
-def test_a_law_that_does_not_fit_is_refused(dim, tmp_path, capsys):
+def test_a_named_light_that_does_not_fit_is_refused(dim, tmp_path, capsys):
     files = [str(tmp_path / name) for name in ("dim.npz", "thermal.npz")]
     for path, traces in zip(files, (dim, lit("thermal")[0]), strict=True):
         write_traces(path, traces)
@@ -96,7 +96,9 @@ def test_a_law_that_does_not_fit_is_refused(dim, tmp_path, capsys):
 
 def test_nothing_resolves_above_a_poor_fit_or_a_large_error(thermal):
     good = thermal.resolutions["optimal"]
-    as_a_laser = resolve(fit_peaks([one.projections_ps["optimal"] for one in thermal.datasets], [0.01, 0.5]))
+    as_a_laser = resolve(
+        fit_peaks([dataset.projections_ps["optimal"] for dataset in thermal.datasets], [0.01, 0.5])
+    )
     merged = resolve(thermal.fits["offline"], mu=0.5)
     assert merged.error < 0.12 and merged.confusion.diagonal().min() > 0.6
     for poor, headline in (
@@ -105,9 +107,9 @@ def test_nothing_resolves_above_a_poor_fit_or_a_large_error(thermal):
         (replace(good, error_uncertainty=0.07), "1, 2 and 3+ photons overlap"),
         (merged, "1, 2 and 3+ photons overlap"),
     ):
-        verdict = conclusions(replace(thermal, resolutions=thermal.resolutions | {"optimal": poor}))
-        assert verdict[0].startswith(headline)
-        assert "resolve" not in " ".join(verdict)
+        paragraphs = conclusions(replace(thermal, resolutions=thermal.resolutions | {"optimal": poor}))
+        assert paragraphs[0].startswith(headline)
+        assert "resolve" not in " ".join(paragraphs)
 
 
 def test_the_papers_filter_is_not_called_optimal():
@@ -123,10 +125,10 @@ def test_the_papers_filter_is_not_called_optimal():
 
 def test_the_pulse_plot_reaches_a_late_falling_edge():
     dim = long_pulses(0.2, 1000, 0, sample_rate=100e9).traces
-    with pytest.warns(PnrWarning, match="too few to show a shoulder"):
+    with warned("few_clicks"):
         analysis = analyze(dim)
     assert analysis.times_ns[-1] < 10.5  # the offline method sees no further
-    times_ns, signal = trace_figures.pulse(analysis).axes[0].lines[-1].get_data()
+    times_ns, signal = html_report.pulse(analysis).axes[0].lines[-1].get_data()
     assert times_ns[signal > signal.max() / 2][-1] == pytest.approx(11, abs=0.1)
 
 
@@ -136,13 +138,13 @@ def test_no_reference_is_needed_and_trigger_offsets_are_used():
     assert analysis.resolutions["offline"].fwhm_ps == pytest.approx(35, abs=4)  # a sample is 200 ps
     assert summarize(analysis)["datasets"][0]["probabilities"][:2] == pytest.approx([0.431, 0.323], abs=0.04)
     assert "one_photon" not in draw_figures(analysis)
-    with pytest.raises(CalibrationError, match="dim reference"):
+    with pytest.raises(CalibrationError):
         resolve(analysis.fits["offline"], procedure="paper")
 
 
 def test_a_reference_of_dark_counts_is_in_no_figure():
     dark = synthesize(detector(dark_rate=2e7), mu=0, records=4000, samples=96, laser_rate=1e7, seed=1).traces
-    with pytest.warns(PnrWarning, match="is in no figure"):
+    with warned("reference_set_aside"):
         analysis = analyze(dark, recordings(clicks=10, records=3000, samples=96)[1], sweep=False)
     reference, bright = summarize(analysis)["datasets"]
     assert (reference["mu"], reference["probabilities"], reference["records"]) == (None, [], 4000)

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from snspd_pnr import Calibration, InputError
 
 CALIBRATION = Calibration.load(Path(__file__).parents[1] / "stored/version-2/cal.json")
+pytestmark = pytest.mark.quick
 REFERENCE_ALONE = replace(CALIBRATION, statistics=None, intervals_ps=())
 
 
@@ -33,5 +34,5 @@ def test_the_plot_shows_the_peaks_and_the_thresholds():
     np.testing.assert_array_equal(ax.lines[1].get_ydata(), CALIBRATION.statistics.densities[1])
     assert [patch.get_x() for patch in ax.patches] == [high for _, high in CALIBRATION.intervals_ps[:-1]]
     assert "Weight" in REFERENCE_ALONE.plot(Figure().add_subplot()).get_ylabel()
-    with pytest.raises(InputError, match="ax must be"):
+    with pytest.raises(InputError, match=r"\bax\b.*str"):
         CALIBRATION.plot("peaks.png")
