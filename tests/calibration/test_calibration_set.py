@@ -19,6 +19,7 @@ from snspd_pnr import (
     synthesize,
 )
 from snspd_pnr.calibration.calibration_set import calibrations_in
+from snspd_pnr.calibration.learning import training
 from snspd_pnr.calibration.preparation import Preparation
 from snspd_pnr.sim.detector import DetectorStream
 

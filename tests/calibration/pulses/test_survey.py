@@ -6,6 +6,7 @@ from problems import refused
 
 from snspd_pnr import DETECTORS, analyze, calibrate, synthesize
 from snspd_pnr.calibration.learning.clicks import sample_recording
+from snspd_pnr.calibration.pulses import preview
 from snspd_pnr.calibration.pulses.placement import lay_out
 from snspd_pnr.calibration.pulses.survey import survey
 
