@@ -25,7 +25,7 @@ from .calibration import Calibration, delay_by_whole_samples
 from .calibration_set import CalibrationSet
 from .drift.remember import with_setup
 from .learning.clicks import Clicks, collect
-from .learning.delays import delay_warnings, steadied, without_delays
+from .learning.delays import delay_warnings, without_delays, without_rough_drift
 from .learning.features import describe_clicks
 from .learning.filters import paper_filter
 from .learning.job import USUAL_TOLERANCE, Job, Request
@@ -183,19 +183,18 @@ def learn(job: Job) -> tuple[Calibration, TrainedFilter | None]:
     A recording that was given as the reference, and alone, must give photon numbers if it is clearly bright.
     Dim light gives a projection alone, and so do clicks without their empty records, unless they show peaks.
     """
-    is_bright = may_be_bright = True
+    is_bright = True
     if job.starts_with_reference and not job.has_reference:
         (counts,), dim = job.clicks.counts, -math.expm1(-DIM_MU)
-        is_bright, is_unstated = counts.is_brighter_than(dim), counts.mu is None
-        may_be_bright = is_bright or (is_unstated and counts.clicks > dim * counts.triggered)
-        may_be_bright &= counts.clicks >= ENOUGH_CLICKS
+        is_bright = counts.is_brighter_than(dim)
+        may_be_bright = is_bright or (counts.mu is None and counts.clicks > dim * counts.triggered)
+        if not may_be_bright or counts.clicks < ENOUGH_CLICKS:
+            return projection_alone(job), None
     try:
-        trained = learn_photon_numbers(job) if may_be_bright else None
+        trained = learn_photon_numbers(job)
     except CalibrationError as refusal:
         if is_bright or refusal.code not in (*NO_INFORMATION, "wrong_light"):
             raise
-        trained = None
-    if trained is None:
         return projection_alone(job), None
     calibration = with_waits(trained.calibration, trained)
     return calibration, replace(trained, calibration=calibration)
@@ -215,8 +214,8 @@ def label_all(job: Job) -> Labels:
     clicks, rise, classes = job.clicks, job.survey.snspd.edge.rise, job.request.trained_classes
     # A search that is held to a wrong distribution would bend the peaks to fit it.
     laws = job.request.laws if job.request.light == "free" else LAWS
-    descriptions = (steadied(features, clicks) for features in describe_clicks(clicks, rise))
-    labels, refusals, remarks = label(clicks, descriptions, [_most_telling(clicks, rise)], laws, classes)
+    descriptions = (without_rough_drift(features, clicks) for features in describe_clicks(clicks, rise))
+    labels, refusals, remarks = label(clicks, descriptions, [_most_varied(clicks, rise)], laws, classes)
     for _ in range(DELAY_ROUNDS):
         earlier = None if refusals else labels
         clicks = without_delays(earlier, job.survey) if earlier else clicks
@@ -255,15 +254,15 @@ def projection_alone(job: Job) -> Calibration:
     return _within_reach(with_setup(paper_filter(layout, recovered), recovered), job)
 
 
-def _most_telling(clicks: Clicks, rise: int) -> int:
+def _most_varied(clicks: Clicks, rise: int) -> int:
     """Of the larger bright recordings, that whose clicks vary most: it has single photons and several."""
     sizes = np.bincount(clicks.recording, minlength=len(clicks.counts))[list(clicks.bright)]
     large = np.compress(sizes >= sizes.max() / 10, clicks.bright).tolist()
-    if len(large) > 1:
-        features = next(describe_clicks(clicks, rise))
-        parts = clicks.parts(np.c_[features.early_ps, features.heights, features.steepness], large)
-        return int(large[np.argmax([scipy.stats.iqr(part, axis=0).prod() for part in parts])])
-    return int(large[0])
+    if len(large) == 1:
+        return int(large[0])
+    features = next(describe_clicks(clicks, rise))
+    parts = clicks.parts(np.c_[features.early_ps, features.heights, features.steepness], large)
+    return int(large[np.argmax([scipy.stats.iqr(part, axis=0).prod() for part in parts])])
 
 
 def _paper_if_as_good(learned: TrainedFilter, labels: Labels) -> TrainedFilter:
@@ -331,7 +330,8 @@ def _on_one_trigger(jobs: Mapping[str, Job]) -> dict[str, Calibration]:
             jobs = {name: replace(job, first=jobs[first].survey) for name, job in jobs.items()}
     for name, job in jobs.items():
         with _naming(name, jobs):
-            (learnt, _), request, rate = learn(job), job.request, job.survey.sample_rate
+            learnt, _ = learn(job)
+        request, rate = job.request, job.survey.sample_rate
         if request.digitizer.decimate > 1 and request.as_recorded:
             learnt = replace(learnt, preparation=replace(learnt.preparation, digitizer=request.digitizer))
         samples_late = request.rewiring.whole_samples

@@ -116,7 +116,7 @@ class Trigger:
 class ClickTest:
     """A click is an SNSPD window whose sum, weighted by `signs`, reaches `threshold` codes.
 
-    The signs are -1, 0 or 1. Where they add up to 0, as they usually do, the test is blind to the baseline.
+    The signs are -1, 0 or 1. Where they add up to 0, as they usually do, the baseline cancels.
     """
 
     signs: NDArray[np.int8]
@@ -331,12 +331,10 @@ class Calibration(CalibrationFile):
         return ax
 
     def to_json(self) -> str:
-        """The text that `save` writes."""
         return sealed_json(FILE_FORMAT.dumps(self), CALIBRATION)
 
     @classmethod
     def from_json(cls, text: str | bytes, name: str = "The text") -> "Calibration":
-        """The inverse of `to_json`. `name` is what messages call the text."""
         require_type(text, str | bytes | bytearray, "from_json's argument", "For a file, use load.")
         try:
             return FILE_FORMAT.loads(cls, text, name)
@@ -383,9 +381,7 @@ def read_calibration_file(path: PathLike) -> bytes:
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check the name.", "unreadable") from error
     if len(content) > MAX_FILE_BYTES:
-        raise InputError(
-            f"{path} is too large for a calibration. Give the file of `pnr calibrate`.", "too_large"
-        )
+        raise InputError(f"{path} is too large for a calibration. Check the name.", "too_large")
     return content
 
 

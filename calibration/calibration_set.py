@@ -78,16 +78,12 @@ class CalibrationSet(CalibrationFile, Mapping[str, Calibration]):
         return {f"CalibrationSet[{name!r}]": summary_rows(member) for name, member in self.items()}
 
     def to_json(self) -> str:
-        """The text that `save` writes."""
         members = (_StoredDetector(name, json.loads(member.to_json())) for name, member in self.items())
         return sealed_json(SET_FORMAT.dumps(_StoredSet(tuple(members))), CALIBRATION)
 
     @classmethod
     def from_json(cls, text: str | bytes, name: str = "The text") -> "CalibrationSet":
-        """The inverse of `to_json`. `name` is what messages call the text.
-
-        The text of a lone calibration gives a set of one, named "snspd".
-        """
+        """The inverse of `to_json`. The text of a lone calibration gives a set of one, named "snspd"."""
         require_type(text, str | bytes | bytearray, "from_json's argument", "For a file, use load.")
         found = _from_either_json(text, name)
         return found if isinstance(found, CalibrationSet) else cls({LONE: found})

@@ -48,7 +48,7 @@ class Windows(_Columns):
     since_click: NDArray[np.int64]
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Projected(_Columns):
     """The result for each record.
 
@@ -61,6 +61,18 @@ class Projected(_Columns):
     clipped: NDArray[np.bool_]
     projected_ps: NDArray[np.float64]
     photons: NDArray[np.int8]
+
+
+def project(calibration: CalibrationLike, traces: TracesLike) -> NDArray[np.float64]:
+    """Each record's projection in ps; NaN where it has no usable trigger. Both arguments may be files."""
+    return project_events(as_calibration(calibration), read_traces(traces)).projected_ps
+
+
+def project_events(calibration: Calibration, traces: Traces) -> Projected:
+    """Each record's projection, click test and photon number."""
+    traces = prepared(calibration, traces)
+    chunks = traces.chunks() if len(traces) else [traces]
+    return Projected.joined([_project_chunk(calibration, cut_windows(calibration, part)) for part in chunks])
 
 
 def blank_windows(calibration: Calibration, count: int) -> Windows:
@@ -89,9 +101,8 @@ def trigger_bank(
 ) -> NDArray[np.int64]:
     """In which of `banks` equal parts of the sample period a straight line meets `level`."""
     start = before.astype(np.float64)  # exact for these integers, and quicker to divide
-    fraction = (banks * np.abs(level - start) - 1) / np.maximum(np.abs(after - start), 1)
-    bank: NDArray[np.int64] = np.clip(fraction, 0, banks - 1).astype(np.int64)
-    return bank
+    place = (banks * np.abs(level - start) - 1) / np.maximum(np.abs(after - start), 1)
+    return np.asarray(np.clip(place, 0, banks - 1), np.int64)
 
 
 def find_triggers(
@@ -266,18 +277,6 @@ def _check_room(traces: Traces, fits: bool) -> None:
         )
 
 
-def project(calibration: CalibrationLike, traces: TracesLike) -> NDArray[np.float64]:
-    """Each record's projection in ps; NaN where it has no usable trigger. Both arguments may be files."""
-    return project_events(as_calibration(calibration), read_traces(traces)).projected_ps
-
-
-def project_events(calibration: Calibration, traces: Traces) -> Projected:
-    """Each record's projection, click test and photon number."""
-    traces = prepared(calibration, traces)
-    chunks = traces.chunks() if len(traces) else [traces]
-    return Projected.joined([_project_chunk(calibration, cut_windows(calibration, part)) for part in chunks])
-
-
 def banks_of(calibration: Calibration, windows: Windows) -> NDArray[np.int64]:
     if calibration.trigger is None:
         return np.zeros(len(windows.found), np.int64)
@@ -331,10 +330,4 @@ def _project_chunk(calibration: Calibration, windows: Windows) -> Projected:
     counted = click & is_on_time(calibration, windows)
     for number, (low, high) in enumerate(calibration.intervals_ps, 1):
         photons[counted & (low <= projected_ps) & (projected_ps < high)] = number
-    return Projected(
-        found=windows.found,
-        click=click,
-        clipped=is_clipped(calibration, windows),
-        projected_ps=projected_ps,
-        photons=photons,
-    )
+    return Projected(windows.found, click, is_clipped(calibration, windows), projected_ps, photons)

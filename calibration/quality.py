@@ -50,7 +50,7 @@ class RecordingSummary:
     error: the fraction of its clicks that get a wrong number, before any are rejected; None in older files.
     delay_ps: how much later its pulses came, at its end, than the calibration expects them.
     drift_ps: how much later they came at its end than at its start.
-    in_fit: False for a reference that keeps no time with the laser, or whose peak has another shape than
+    in_fit: False for a reference that is not timed by the laser, or whose peak has another shape than
         the others'. It only confirms which peak is that of one photon, and has no mu or shares.
     """
 

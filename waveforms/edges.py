@@ -165,7 +165,7 @@ def parabola_peaks(pulses: ArrayLike, near: float, reach: float) -> NDArray[np.f
 
 
 def slope_per_ps(pulse: NDArray[np.float64], sample_rate: float) -> NDArray[np.float64]:
-    """The derivative. Finite differences fall short on an edge of a few samples, and a spline does not."""
+    """A pulse's derivative, by a spline. Finite differences fall short on an edge of a few samples."""
     at = np.arange(len(pulse))
     return np.asarray(scipy.interpolate.make_interp_spline(at, pulse, k=5)(at, nu=1) * sample_rate * 1e-12)
 
@@ -173,7 +173,7 @@ def slope_per_ps(pulse: NDArray[np.float64], sample_rate: float) -> NDArray[np.f
 def timing_filter(pulse: NDArray[np.float64], sample_rate: float) -> NDArray[np.float64]:
     """Weights that measure how many ps earlier than `pulse` a like pulse comes.
 
-    Over a whole pulse, the derivative is blind to the baseline and the height. Over a short window it is
+    Over a whole pulse, the derivative ignores the baseline and the height. Over a short window it does
     not, so those parts are taken out of it, as far as the window can tell them from a shift.
     """
     derivative = np.gradient(pulse)

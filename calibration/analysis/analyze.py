@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -13,7 +13,7 @@ from ...support.arguments import check_types
 from ...support.errors import CalibrationError, warn
 from ...support.held_warnings import hold_warnings, noted_warnings, release_warnings
 from ...support.progress import announce
-from ...waveforms.digitizer import MIN_SAMPLES, PAPER_BAND_HZ, Digitizer
+from ...waveforms.digitizer import PAPER_BAND_HZ, Digitizer
 from ...waveforms.traces import Traces
 from ..calibrate import open_recordings, start_job
 from ..calibration import Calibration
@@ -35,7 +35,7 @@ from .pca import Plane, fit_plane, principal_components
 from .resolution import Procedure, Resolution, check_choices, resolve
 from .result import Analysis, Dataset
 from .summary import warn_of_weak_points
-from .sweep import SweepPoint, sweep_calibration
+from .sweep import SweepPoint, most_decimation, sweep_calibration
 
 PAPER_RATE = 5e9
 EDGES = 1500  # traces kept for the picture of rising edges
@@ -92,10 +92,10 @@ def analyze(
         filters, efficiency, efficiency_error = metered or (learnt(recordings), efficiency or 1.0, None)
         seen = _project_all(filters, remove_baseline)
         classes = classes or max(len(filters.main.intervals_ps), MIN_CLASSES)
-        analysis = _conclude(filters, seen, classes, at_mu, procedure, efficiency)
-        analysis = replace(analysis, efficiency_error=efficiency_error)
+        analysis = _conclude(filters, seen, classes, at_mu and at_mu * efficiency, procedure)
+        analysis = replace(analysis, efficiency=efficiency, efficiency_error=efficiency_error)
         if sweep and filters.deployed:
-            analysis = replace(analysis, sweep=_sweep(analysis, filters, seen, request))
+            analysis = replace(analysis, sweep=_sweep(analysis, filters, seen))
         warn_of_weak_points(analysis)
     return replace(analysis, warnings=tuple(texts))
 
@@ -117,8 +117,7 @@ def _metered(
     return filters, *found
 
 
-@dataclass(frozen=True, eq=False)
-class _Projections:
+class _Projections(NamedTuple):
     """What is left of the recordings once they are read. Only a few samples of traces stay in memory.
 
     singles: clicks of one photon: the reference's, or else those that the deployed filter counts as one.
@@ -175,13 +174,9 @@ def _warn_of_changes(recordings: Sequence[Traces], calibration: Calibration) -> 
 
 
 def _conclude(
-    filters: Filters,
-    seen: _Projections,
-    classes: int,
-    at_mu: float | None,
-    procedure: Procedure,
-    efficiency: float,
+    filters: Filters, seen: _Projections, classes: int, mu: float | None, procedure: Procedure
 ) -> Analysis:
+    """Fit each method's peaks, and state their errors at this absorbed `mu`."""
     announce("Fitting peaks")
     offline, bright, deployed = seen.offline, seen.kept[seen.brightest], filters.deployed
     names = "offline", *sorted(filters.calibrations, reverse=True)
@@ -192,12 +187,11 @@ def _conclude(
         plane = _plane(seen, Digitizer())
         filtered_plane = _plane(seen, _papers_digitizer(bright.sample))
     if plane is not None and fits["offline"].informative and fits["offline"].anchored:
-        mu = shown.mu[0], shown.mu[seen.brightest]
-        fits["pca"] = _fit_as_known(plane.angle_ps, KnownLight(laws=(shown.law,), reference=0, mu=mu))
+        pair = shown.mu[0], shown.mu[seen.brightest]
+        fits["pca"] = _fit_as_known(plane.angle_ps, KnownLight(laws=(shown.law,), reference=0, mu=pair))
 
     def resolution(name: str) -> Resolution:
-        stated_mu = at_mu and at_mu * efficiency
-        found = resolve(fits[name], classes, stated_mu, procedure=procedure, light_of=shown)
+        found = resolve(fits[name], classes, mu, procedure=procedure, light_of=shown)
         extra = filters.trained[name].extra_error if name in filters.trained else 0.0
         return replace(found, error=found.error + extra, extra_error=extra)
 
@@ -212,13 +206,10 @@ def _conclude(
         refusal=filters.refusals.get("optimal"),
         sample_rate=sample_rate,
         unit=filters.job.originals[0].unit,
-        efficiency=efficiency,
-        stated_light="laser" if shown.law == "free" and at_mu and procedure == "joint" else shown.law,
+        stated_light="laser" if shown.law == "free" and mu and procedure == "joint" else shown.law,
         fits=fits,
         resolutions={name: resolution(name) for name, fit in fits.items() if fit.informative},
         budget=width_budget(seen.singles, offline, _one_photon_width_ps(seen, fits["offline"])),
-        sweep=(),
-        warnings=(),
         brightest=seen.brightest,
         offline=offline,
         plane=plane,
@@ -263,9 +254,7 @@ def _one_photon_width_ps(seen: _Projections, fit: PeakFit) -> float:
     return float(seen.offline.project(seen.offline.align(seen.singles)).std())
 
 
-def _sweep(
-    analysis: Analysis, filters: Filters, seen: _Projections, request: Request
-) -> tuple[SweepPoint, ...]:
+def _sweep(analysis: Analysis, filters: Filters, seen: _Projections) -> tuple[SweepPoint, ...]:
     resolution = analysis.resolutions[analysis.shown]
     fit, samples = resolution.fit, []
     for index in [*[0] * filters.has_reference, filters.working]:
@@ -273,15 +262,14 @@ def _sweep(
         if sample.trigger_offset_ps is not None:  # its sync pulse is synthetic, and no digitizer spoils that
             sample = replace(sample, sync=None, sync_offset=None)
         samples.append(sample if index else sample[:: -(-len(sample) // SWEPT_REFERENCE)])
-    request = replace(request, light=fit.law)
+    request = Request(light=fit.law, classes=filters.job.request.classes)
     return sweep_calibration(samples, request, len(resolution.labels), resolution.light)
 
 
 def _papers_digitizer(sample: Traces) -> Digitizer:
     """The paper's band-pass and sample rate, as far as the recording goes beyond them."""
     rate, (low, high) = sample.sample_rate, PAPER_BAND_HZ
-    shortest = min(channel.shape[1] for channel in (sample.snspd, sample.sync) if channel is not None)
-    factor = max(min(round(rate / PAPER_RATE), shortest // (2 * MIN_SAMPLES)), 1)
+    factor = min(round(rate / PAPER_RATE) or 1, most_decimation(sample))
     return Digitizer(band_hz=(min(low, rate / 100), high if high < rate / 2 else np.inf), decimate=factor)
 
 

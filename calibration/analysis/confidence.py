@@ -1,4 +1,4 @@
-"""Figures of merit of class densities, and the detector's POVM."""
+"""Figures of merit of the classes' densities, and the detector's POVM, as in detector tomography."""
 
 import numpy as np
 from numpy.typing import ArrayLike

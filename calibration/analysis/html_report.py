@@ -134,10 +134,8 @@ def peak_fit(analysis: Analysis) -> Figure | None:
     law: Law = "thermal" if resolution.fit.law == "thermal" else "laser"
     law_name = "thermal light" if law == "thermal" else "Poisson"
     for number, (label, colour) in enumerate(zip(resolution.labels, COLOURS, strict=False)):
-        fractions, errors = (
-            resolution.probabilities[seen, number],
-            resolution.probability_errors[seen, number],
-        )
+        fractions = resolution.probabilities[seen, number]
+        errors = resolution.probability_errors[seen, number]
         predicted = click_weights(smooth, classes, law)[:, number]
         statistics.plot(smooth / analysis.efficiency, predicted, color=colour, lw=1)
         statistics.errorbar(arriving, fractions, errors, fmt="o", ms=4, color=colour, label=label)

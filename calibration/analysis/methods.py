@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,13 +17,14 @@ from ..calibration import Calibration
 from ..learning.clicks import RecordingCounts
 from ..learning.job import METHODS, Job
 from ..learning.training import TrainedFilter, train_in
+from ..peaks.shapes import Floats, Mask
 from ..preparation import with_synthetic_sync
 from ..projection import Projected, find_triggers, project_events, snspd_lead, stated_trigger
 from ..pulses.placement import default_window, end_of_pulse
 from ..pulses.survey import MeanPulse, Survey
 from .offline import OfflineMethod
 
-MAX_OFFLINE_WINDOW = 1024  # samples of each channel; the cost of PCA grows with its cube
+MOST_SAMPLES = 1024  # samples of each channel; the cost of PCA grows with its cube
 SYNC_SPAN_S = 25e-9  # enough of the sync channel for the slowest digitizer of a sweep
 SAMPLE_BUDGET = 1 << 23  # samples of each channel that a recording's sample may hold, unless it is very wide
 WHOLE_PULSES = 400
@@ -136,8 +137,7 @@ class Tally:
         return self.untriggered + self.recovering + self.empty + self.clicks
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class ProjectedClicks:
+class ProjectedClicks(NamedTuple):
     """One recording's clicks, projected.
 
     fates: as `Tally.of` takes them.
@@ -157,14 +157,12 @@ class ProjectedClicks:
 
 def sample_clicks(traces: Traces, survey: Survey, calibration: Calibration, *, only_singles: bool) -> Traces:
     """The first usable clicks, as many as the budget holds. only_singles: those counted as one photon."""
-    parts: list[Traces] = []
-    with progress(f"Averaging {traces.name}", len(traces)) as advance:
-        for chunk, events, fate, whole in _usable_clicks(traces, survey, calibration):
-            rows = events.photons[fate == _USED] == 1 if only_singles else slice(None)
-            parts.append(_copied(_shortened(whole, _window(survey.snspd)[1]), rows))
-            advance(len(chunk))
-            if sum(map(len, parts)) >= _capacity(parts[0]):
-                break
+    parts, (_, length) = list[Traces](), _span(survey.snspd)
+    for _, events, fate, whole in _usable_clicks(traces, survey, calibration, "Averaging"):
+        rows = events.photons[fate == _USED] == 1 if only_singles else slice(None)
+        parts.append(_copied(_shortened(whole, length), rows))
+        if sum(map(len, parts)) >= _capacity(length):
+            break
     return _joined(parts)
 
 
@@ -173,107 +171,80 @@ def project_clicks(
 ) -> ProjectedClicks:
     """Project the clicks offline and with each calibration. The first one's click test is used."""
     main = next(iter(calibrations.values()))
-    projections: dict[str, list[NDArray[np.float32]]] = {name: [] for name in ("offline", *calibrations)}
+    parts: dict[str, list[Floats]] = {name: [] for name in ("offline", *calibrations)}
     fates, sample, stride, first = np.zeros(5, np.int64), list[Traces](), 1, list[Traces]()
-    offline_length, wide_length = _window(survey.snspd)[1], _wide_length(survey, main)
-    with progress(f"Projecting {traces.name}", len(traces)) as advance:
-        for chunk, events, fate, whole in _usable_clicks(traces, survey, main):
-            aligned = offline.align(_shortened(whole, offline_length))
-            projections["offline"].append(offline.project(aligned).astype(np.float32))
-            for name, calibration in calibrations.items():
-                projected = events if calibration is main else project_events(calibration, chunk)
-                projections[name].append(projected.projected_ps[fate == _USED].astype(np.float32))
-            if (lacking := WHOLE_PULSES - int(fates[_USED])) > 0:
-                first.append(_copied(whole, slice(lacking)))
-            wide = _shortened(whole, wide_length)
-            sample.append(_copied(wide, slice(-int(fates[_USED]) % stride, None, stride)))
-            while sum(map(len, sample)) > _capacity(wide):
-                sample, stride = [_copied(_joined(sample), slice(None, None, 2))], 2 * stride
-            fates += np.bincount(fate, minlength=len(fates))
-            advance(len(chunk))
+    (_, length), wide_length = _span(survey.snspd), _wide_length(survey.snspd, main)
+    for chunk, events, fate, whole in _usable_clicks(traces, survey, main, "Projecting"):
+        parts["offline"].append(offline.project(offline.align(_shortened(whole, length))))
+        for name, calibration in calibrations.items():
+            projected = events if calibration is main else project_events(calibration, chunk)
+            parts[name].append(projected.projected_ps[fate == _USED])
+        if (lacking := WHOLE_PULSES - int(fates[_USED])) > 0:
+            first.append(_copied(whole, slice(lacking)))
+        evenly = slice(-int(fates[_USED]) % stride, None, stride)
+        sample.append(_copied(_shortened(whole, wide_length), evenly))
+        while sum(map(len, sample)) > _capacity(wide_length):
+            sample, stride = [_copied(_joined(sample), slice(None, None, 2))], 2 * stride
+        fates += np.bincount(fate, minlength=len(fates))
+    projections_ps = {name: np.concatenate(values).astype(np.float32) for name, values in parts.items()}
     wide = _joined(sample)
-    return ProjectedClicks(
-        fates=fates,
-        projections_ps={name: np.concatenate(parts) for name, parts in projections.items()},
-        wide_sample=wide,
-        sample=_shortened(wide, offline_length),
-        stride=stride,
-        whole=_joined(first),
-    )
+    return ProjectedClicks(fates, projections_ps, wide, _shortened(wide, length), stride, _joined(first))
 
 
 def _usable_clicks(
-    traces: Traces, survey: Survey, calibration: Calibration
+    traces: Traces, survey: Survey, calibration: Calibration, doing: str
 ) -> Iterator[tuple[Traces, Projected, NDArray[np.int64], Traces]]:
     """Each chunk, its events, each record's place in a `Tally`, and the used clicks, whole and cut alike."""
-    snspd_offset, offline_length = _window(survey.snspd)
-    start = snspd_offset - survey.snspd.offset
-    end = end_of_pulse(survey.snspd, start + offline_length)
-    length = max(end - start, _wide_length(survey, calibration))
-    for recorded in traces.chunks() if len(traces) else [traces]:
-        events = project_events(calibration, recorded)
-        adds_sync = survey.sync is not None and recorded.sync is None
-        chunk = with_synthetic_sync(recorded, 0) if adds_sync else recorded
-        at, found = _triggers(chunk, survey, length)
-        since_click = np.full(len(chunk), -1) if chunk.since_click is None else chunk.since_click
-        recovering = (since_click >= 0) & (since_click < calibration.recovery.flag_below)
-        reasons = [~(found & events.found), recovering, ~events.click, events.clipped]
-        fate = np.select(reasons, range(4), _USED)
-        used = fate == _USED
-        starts = at[used] + snspd_lead(chunk) + snspd_offset
-        clicks = Traces(
-            snspd=take_windows(chunk.snspd[:][used], starts, length).astype(np.float32),
-            snspd_offset=snspd_offset,
-            sample_rate=chunk.sample_rate,
-            name=chunk.name,
-        )
-        if adds_sync and chunk.trigger_offset_ps is not None:
-            offsets_ps = chunk.trigger_offset_ps[used] + starts * (1e12 / chunk.sample_rate)
-            clicks = replace(clicks, trigger_offset_ps=offsets_ps)
-        if survey.sync is not None and chunk.sync is not None:
-            offset, sync_length = _sync_window(survey.sync, chunk.sample_rate)
-            sync = take_windows(chunk.sync[:][used], at[used] + offset, sync_length)
-            clicks = replace(clicks, sync=sync.astype(np.float32), sync_offset=offset)
-        yield recorded, events, fate, clicks
+    pulse, (offset, length) = survey.snspd, _span(survey.snspd)
+    start = offset - pulse.offset
+    length = max(end_of_pulse(pulse, start + length) - start, _wide_length(pulse, calibration))
+    with progress(f"{doing} {traces.name}", len(traces)) as advance:
+        for chunk in traces.chunks() if len(traces) else [traces]:
+            events, (found, clicks) = project_events(calibration, chunk), _cut(chunk, survey, offset, length)
+            since_click = np.full(len(chunk), -1) if chunk.since_click is None else chunk.since_click
+            recovering = (since_click >= 0) & (since_click < calibration.recovery.flag_below)
+            reasons = [~(found & events.found), recovering, ~events.click, events.clipped]
+            fate = np.select(reasons, range(4), _USED)
+            advance(len(chunk))
+            yield chunk, events, fate, _copied(clicks, fate == _USED)
 
 
-def _wide_length(survey: Survey, calibration: Calibration) -> int:
+def _cut(chunk: Traces, survey: Survey, offset: int, length: int) -> tuple[Mask, Traces]:
+    """Which records have a trigger that leaves room for this SNSPD window, and all records cut at that."""
+    adds_sync, rate = survey.sync is not None and chunk.sync is None, chunk.sample_rate
+    chunk, fields = with_synthetic_sync(chunk, 0) if adds_sync else chunk, dict[str, Any]()
+    start = offset + snspd_lead(chunk)
+    if survey.sync is None or survey.trigger is None or chunk.sync is None:
+        stated = survey.record_offset if chunk.snspd_offset is None else chunk.snspd_offset
+        at, found = np.full(len(chunk), -stated), np.ones(len(chunk), np.bool_)
+    else:
+        sync_start, sync_length = _span(survey.sync, round(SYNC_SPAN_S * rate) + 8 * survey.sync.edge.rise)
+        last = min(chunk.snspd.shape[1] - length - start, chunk.sync.shape[1] - sync_length - sync_start)
+        first, codes = max(-start, -sync_start), survey.sync.scale.codes(sync := chunk.sync[:])
+        at, found = find_triggers(codes, survey.trigger, first, last, stated_trigger(chunk))
+        sync = take_windows(sync, at + sync_start, sync_length).astype(np.float32)
+        fields = {"sync": sync, "sync_offset": sync_start}
+    if adds_sync and chunk.trigger_offset_ps is not None:
+        fields["trigger_offset_ps"] = chunk.trigger_offset_ps + (at + start) * (1e12 / rate)
+    snspd = take_windows(chunk.snspd[:], at + start, length).astype(np.float32)
+    return found, Traces(snspd=snspd, snspd_offset=offset, sample_rate=rate, name=chunk.name, **fields)
+
+
+def _span(pulse: MeanPulse, longest: int = MOST_SAMPLES) -> tuple[int, int]:
+    """The offset and length of all that the records share, or of its part around the edge."""
+    length = min(len(pulse.mean), longest, MOST_SAMPLES)
+    return pulse.offset + int(np.clip(pulse.edge.middle - length // 4, 0, len(pulse.mean) - length)), length
+
+
+def _wide_length(pulse: MeanPulse, calibration: Calibration) -> int:
     """The offline method's samples, and any more that the filter's window and a lesser digitizer need."""
-    pulse, (offset, length) = survey.snspd, _window(survey.snspd)
+    offset, length = _span(pulse)
     needed = pulse.middle + calibration.snspd.length * calibration.preparation.average
     return max(length, min(needed, pulse.offset + len(pulse.mean)) - offset)
 
 
-def _window(pulse: MeanPulse, longest: int = MAX_OFFLINE_WINDOW) -> tuple[int, int]:
-    """The offset and length of all that the records share, or of its part around the edge."""
-    length = min(len(pulse.mean), longest)
-    start = int(np.clip(pulse.edge.middle - length // 4, 0, len(pulse.mean) - length))
-    return pulse.offset + start, length
-
-
-def _sync_window(pulse: MeanPulse, sample_rate: float) -> tuple[int, int]:
-    return _window(pulse, min(round(SYNC_SPAN_S * sample_rate) + 8 * pulse.edge.rise, MAX_OFFLINE_WINDOW))
-
-
-def _triggers(chunk: Traces, survey: Survey, snspd_length: int) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:
-    """Each record's trigger, and whether it has one that leaves room for both windows."""
-    if survey.sync is None or survey.trigger is None or chunk.sync is None:
-        offset = survey.record_offset if chunk.snspd_offset is None else chunk.snspd_offset
-        return np.full(len(chunk), -offset), np.ones(len(chunk), np.bool_)
-    snspd_offset, _ = _window(survey.snspd)
-    sync_offset, sync_length = _sync_window(survey.sync, chunk.sample_rate)
-    snspd_offset += snspd_lead(chunk)
-    first = max(-snspd_offset, -sync_offset)
-    last = chunk.snspd.shape[1] - snspd_length - snspd_offset
-    last = min(last, chunk.sync.shape[1] - sync_length - sync_offset)
-    codes = survey.sync.scale.codes(chunk.sync[:])
-    return find_triggers(codes, survey.trigger, first, last, stated_trigger(chunk))
-
-
-def _capacity(clicks: Traces) -> int:
-    return SAMPLE_BUDGET // int(
-        np.clip(clicks.snspd.shape[1], MAX_OFFLINE_WINDOW // 2, 2 * MAX_OFFLINE_WINDOW)
-    )
+def _capacity(length: int) -> int:
+    return SAMPLE_BUDGET // int(np.clip(length, MOST_SAMPLES // 2, 2 * MOST_SAMPLES))
 
 
 def _shortened(clicks: Traces, length: int) -> Traces:

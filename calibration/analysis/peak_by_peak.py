@@ -16,8 +16,9 @@ SKEW_PRIOR = 0.15  # half a peak hardly fixes a skew, so it is held near that of
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class PeakByPeak:
-    """peaks: of all classes but the top one.
+    """The result of the paper's procedure.
 
+    peaks: of all classes but the top one.
     shares: classes × bins, each class's distribution. The last row is the residual.
     probabilities: recordings × classes.
     windows: for each peak, the number of bins from the left that it was fitted on.

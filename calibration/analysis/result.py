@@ -45,8 +45,9 @@ class Dataset:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Analysis:
-    """Any reference comes first in `datasets`. Every mu in `fits` and `resolutions` is of absorbed photons.
+    """How well a detector resolves photon number. Every mu in `fits` and `resolutions` is an absorbed one.
 
+    datasets: one for each recording, any reference first.
     calibration: what `calibrate` gives on these recordings; None where that has no photon numbers.
     refusal: why `calibrate` refuses them, if it does.
     efficiency_error: None unless the efficiency was fitted to a power meter's values.
@@ -67,14 +68,14 @@ class Analysis:
     refusal: CalibrationError | None
     sample_rate: float
     unit: Unit
-    efficiency: float
+    efficiency: float = 1.0
     efficiency_error: float | None = None
     stated_light: Law
     fits: dict[str, PeakFit]
     resolutions: dict[str, Resolution]
     budget: WidthBudget | None
-    sweep: tuple[SweepPoint, ...]
-    warnings: tuple[str, ...]
+    sweep: tuple[SweepPoint, ...] = ()
+    warnings: tuple[str, ...] = ()
     brightest: int
     offline: OfflineMethod
     plane: Plane | None

@@ -125,10 +125,15 @@ def _has_ended(axis: Axis, value: float, first: SweepPoint, last: SweepPoint) ->
     return last.axis == axis and (last.miscounted is None or last.miscounted > first.miscounted + TOO_POOR)
 
 
+def most_decimation(traces: Traces) -> int:
+    """The largest factor that leaves enough samples to analyse."""
+    shortest = min(channel.shape[1] for channel in (traces.snspd, traces.sync) if channel is not None)
+    return max(shortest // (2 * MIN_SAMPLES), 1)
+
+
 def _settings(traces: Traces) -> list[tuple[Axis, float, Digitizer]]:
     rate = traces.sample_rate
-    shortest = min(channel.shape[1] for channel in (traces.snspd, traces.sync) if channel is not None)
-    most = max(min(max(rate / LOWEST_RATE_HZ, 4), shortest // (2 * MIN_SAMPLES)), 1)
+    most = min(max(rate / LOWEST_RATE_HZ, 4), most_decimation(traces))
     factors = sorted({round(factor) for factor in np.geomspace(1, math.floor(most), POINTS)})
     bandwidths = np.geomspace(0.4 * rate, min(LOWEST_BANDWIDTH_HZ, 0.04 * rate), POINTS).tolist()
     return [

@@ -1,1 +1,1 @@
-"""The steps of `calibrate`, from a first look at the recordings to thresholds."""
+"""The steps of `calibrate`, from the clicks of the recordings to a filter and its thresholds."""

@@ -29,9 +29,7 @@ DIMMING = 4  # about the power of its pulses' height with which a recovering det
 
 SAMPLED_CLICKS = 12_000  # enough for any search
 RESOLVED_RISE = 3  # an edge of fewer samples cannot be interpolated
-FAR_FROM_DIM = (
-    0.6  # the fraction of records with a click, which even a pair of detectors' dim light stays below
-)
+FAR_FROM_DIM = 0.6  # of the records have a click; dim light stays below that even on a pair of detectors
 
 
 @dataclass(frozen=True)
@@ -157,7 +155,7 @@ class _Repeats:
     def first_seen(self, samples: NDArray[np.int16]) -> NDArray[np.intp]:
         """The rows that were not met before."""
         if 2 * np.count_nonzero(samples[:, 0] != samples[:, 1]) <= len(samples):
-            return np.arange(len(samples))  # with so little noise, different clicks may look the same
+            return np.arange(len(samples))  # with so little noise, different clicks may be equal
         factors = np.random.default_rng(0).integers(1 << 40, size=samples.shape[1])
         prints, first = np.unique(samples @ factors, return_index=True)
         at = np.searchsorted(self._seen, prints)
@@ -280,7 +278,7 @@ class Clicks:
 def collect(survey: Survey, layout: Calibration, *, has_reference: bool) -> Clicks:
     """Read the recordings, and keep a sample of each one's clicks."""
     budget = min(MAX_CLICKS, MAX_SAMPLES // sum(channel.length for channel in layout.channels))
-    limit = max(int(budget / max(len(survey.recordings), 1.5)), 1)  # a lone recording needs not all of it
+    limit = max(int(budget / max(len(survey.recordings), 1.5)), 1)  # a lone recording does not need it all
     tail = tail_length(survey, layout)
 
     def sampled(traces: Traces, delay: int | None) -> Sampled:

@@ -26,44 +26,7 @@ SLIGHT_PS = 5  # a smaller shift is only noted in the calibration
 MOST_BLOCKS = 48
 
 
-def block_starts(clicks: int) -> NDArray[np.intp]:
-    """Where each block of clicks begins."""
-    blocks = int(np.clip(clicks // BLOCK_CLICKS, 1, MOST_BLOCKS))
-    return np.arange(blocks) * clicks // blocks
-
-
-def block_means(values: Floats, starts: NDArray[np.intp]) -> Floats:
-    sizes = np.diff(starts, append=len(values))
-    return np.asarray((np.add.reduceat(values, starts).T / sizes).T)
-
-
-def smooth_trend(places: Floats, values: Floats, least_error: float, at: Floats) -> Floats:
-    """The simplest broken line or single jump through `values`, at `at`. All places lie from 0 to 1."""
-    if len(values) < 4:
-        return np.full(len(at), values.mean())
-    error = max(median_and_width(np.diff(values, 2))[1] / np.sqrt(6), least_error)
-
-    def line(pieces: int) -> tuple[float, Floats]:
-        knots = np.linspace(0, 1, pieces + 1)
-        terms = np.transpose([np.interp(places, knots, row) for row in np.eye(len(knots))])
-        # A knot in a segment without clicks follows its neighbours.
-        ties = 0.01 * np.diff(np.eye(len(knots)), axis=0)
-        heights = np.linalg.lstsq(np.r_[terms, ties], np.r_[values, np.zeros(pieces)])[0]
-        cost = (((terms @ heights - values) / error) ** 2).sum() + KNOT_PENALTY * pieces
-        return float(cost), np.interp(at, knots, heights)
-
-    def jump(first: int) -> tuple[float, Floats]:
-        before, after = values[:first], values[first:]
-        cost = (before.var() * len(before) + after.var() * len(after)) / error**2 + 2 * KNOT_PENALTY
-        is_before = at < places[first - 1 : first + 1].mean()
-        return float(cost), np.where(is_before, np.median(before), np.median(after))
-
-    lines = [line(pieces) for pieces in (0, *2 ** np.arange(6)) if pieces <= 2 * len(values) / 3]
-    # A broken line rings after a jump, and the value at the end is the one that matters.
-    return min(*lines, *map(jump, range(1, len(values))), key=lambda found: found[0])[1]
-
-
-def steadied(features: Features, clicks: Clicks) -> Features:
+def without_rough_drift(features: Features, clicks: Clicks) -> Features:
     """The features with any clear drift taken out of the times, since it would hide the peaks.
 
     It follows the latest clicks, which have the fewest photons and depend least on the light.
@@ -82,7 +45,7 @@ def steadied(features: Features, clicks: Clicks) -> Features:
         return features
     columns = features.columns.copy()
     columns[:, TIME] += drift_ps / features.step_ps
-    return replace(features, columns=columns, steadied_ps=drift_ps)
+    return replace(features, columns=columns, rough_drift_ps=drift_ps)
 
 
 def measure_delays(labels: Labels) -> dict[int, Floats]:
@@ -177,7 +140,7 @@ class _TimedPeaks:
         best = (logs - penalties).argmax(axis=0).clip(1, len(logs) - 2)
         part = parabola_vertex(*(logs[best + step, np.arange(len(best))] for step in (-1, 0, 1)))
         delays_ps = trials_ps[best] + part * (trials_ps[1] - trials_ps[0])
-        delays_ps += block_means(labels.features.steadied_ps[rows], starts)
+        delays_ps += block_means(labels.features.rough_drift_ps[rows], starts)
         least_error = 1.3 * jitter_ps / np.sqrt(len(rows) / len(starts))
         return smooth_trend(block_means(clicks.places[rows], starts), delays_ps, least_error, PARTS)
 
@@ -205,3 +168,40 @@ class _TimedPeaks:
             squares = np.minimum((misses + np.float32(self.slopes[1] * delay_ps)) ** 2, 60)
             densities = table.take(cells.astype(np.intp), axis=0, mode="clip") * np.exp(-squares / 2)
             yield np.log(densities @ fractions + 1e-4)
+
+
+def block_starts(clicks: int) -> NDArray[np.intp]:
+    """Where each block of clicks begins."""
+    blocks = int(np.clip(clicks // BLOCK_CLICKS, 1, MOST_BLOCKS))
+    return np.arange(blocks) * clicks // blocks
+
+
+def block_means(values: Floats, starts: NDArray[np.intp]) -> Floats:
+    sizes = np.diff(starts, append=len(values))
+    return np.asarray((np.add.reduceat(values, starts).T / sizes).T)
+
+
+def smooth_trend(places: Floats, values: Floats, least_error: float, at: Floats) -> Floats:
+    """The simplest broken line or single jump through `values`, at `at`. All places lie from 0 to 1."""
+    if len(values) < 4:
+        return np.full(len(at), values.mean())
+    error = max(median_and_width(np.diff(values, 2))[1] / np.sqrt(6), least_error)
+
+    def line(pieces: int) -> tuple[float, Floats]:
+        knots = np.linspace(0, 1, pieces + 1)
+        terms = np.transpose([np.interp(places, knots, row) for row in np.eye(len(knots))])
+        # A knot in a segment without clicks follows its neighbours.
+        ties = 0.01 * np.diff(np.eye(len(knots)), axis=0)
+        heights = np.linalg.lstsq(np.r_[terms, ties], np.r_[values, np.zeros(pieces)])[0]
+        cost = (((terms @ heights - values) / error) ** 2).sum() + KNOT_PENALTY * pieces
+        return float(cost), np.interp(at, knots, heights)
+
+    def jump(first: int) -> tuple[float, Floats]:
+        before, after = values[:first], values[first:]
+        cost = (before.var() * len(before) + after.var() * len(after)) / error**2 + 2 * KNOT_PENALTY
+        is_before = at < places[first - 1 : first + 1].mean()
+        return float(cost), np.where(is_before, np.median(before), np.median(after))
+
+    lines = [line(pieces) for pieces in (0, *2 ** np.arange(6)) if pieces <= 2 * len(values) / 3]
+    # A broken line rings after a jump, and the value at the end is the one that matters.
+    return min(*lines, *map(jump, range(1, len(values))), key=lambda found: found[0])[1]

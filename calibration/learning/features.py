@@ -1,7 +1,7 @@
 """Describes each click by when its edge came, by its height and shape, and by what came before it.
 
-The core cuts its windows by the trigger, so in them jitter, a low pulse and a change of shape look partly
-alike. Here they do not: a click's delay is one feature, and its height another.
+The core cuts its windows by the trigger, so in them jitter, a low pulse and a change of shape are partly
+alike. Here they are not: a click's delay is one feature, and its height another.
 """
 
 import math
@@ -45,7 +45,7 @@ class Features:
         by its own height, which a recovering detector lowers.
     free_clock: whether the laser pulses fall anywhere between two samples, as the sync channel shows.
     is_aligned: whether the shapes were moved to their own edges.
-    steadied_ps: what was added to each time, to take a creep out.
+    rough_drift_ps: what was added to each time, to take a drift out.
     """
 
     columns: Floats
@@ -62,7 +62,7 @@ class Features:
     counts_by_height: bool
     free_clock: bool
     is_aligned: bool
-    steadied_ps: Floats
+    rough_drift_ps: Floats
 
     @property
     def early_ps(self) -> Floats:
@@ -78,7 +78,7 @@ class Features:
 
 
 def describe_clicks(clicks: Clicks, rise: int) -> Iterator[Features]:
-    """The descriptions that may suit these clicks, the likeliest first. Their edge takes `rise` samples."""
+    """Each set of features that may suit these clicks, the likeliest first. Their edge has `rise` samples."""
     is_bright, timed, laser = clicks.is_bright, clicks.is_timed, clicks.laser_times
     heights, (recovery, gains) = clicks.heights, _recovery(clicks)
     low, high = np.quantile((heights / gains)[timed], [0.05, 0.95])
@@ -104,6 +104,7 @@ def describe_clicks(clicks: Clicks, rise: int) -> Iterator[Features]:
 def _features(
     clicks: Clicks, rise: int, recovery: Floats, gains: Floats, *, counts_by_height: bool, align: bool
 ) -> Features:
+    """One set of features. `recovery` and `gains` are as from `_recovery`. `Features` has the options."""
     layout, head, is_bright, timed = clicks.layout, clicks.windows.snspd, clicks.is_bright, clicks.is_timed
     group, polarity = max(rise // EDGE_SAMPLES, 1), layout.recovery.polarity
     top, quiet = np.flatnonzero(layout.click.signs == polarity), layout.baseline_samples
@@ -153,7 +154,7 @@ def _features(
         steepness=climbs / heights,
         bank=np.minimum(phase * banks, banks - 1).astype(np.int64),
         is_usual=typical(columns, clicks.some(timed)) & timed,
-        steadied_ps=0 * laser,
+        rough_drift_ps=0 * laser,
         counts_by_height=counts_by_height,
         free_clock=free_clock,
         is_aligned=align,
@@ -181,7 +182,7 @@ def _recovery(clicks: Clicks) -> tuple[Floats, Floats]:
 
 
 def _is_free(laser: Floats) -> bool:
-    """The mean of the phases on the unit circle is 0 for a free clock, and 1 for a locked one."""
+    """Whether the clock runs free: the phases' mean on the unit circle is then 0, and 1 if it is locked."""
     return bool(abs(np.exp(2j * np.pi * laser).mean()) < 0.5)
 
 

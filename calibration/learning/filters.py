@@ -125,7 +125,7 @@ class WindowFeatures:
     def to_calibration(self, weights: Floats, biases: Floats) -> Calibration:
         """The layout with these weights (banks × features) and biases, as the core applies them.
 
-        Without a weight for the last feature, the filter is blind to the baseline.
+        Without a weight for the last feature, the filter ignores the baseline.
         """
         weights, biases, layout = weights[self._nearest], biases[self._nearest], self._layout
         shape, time, level = np.split(weights, [layout.snspd.length, layout.snspd.length + 1], axis=1)
@@ -162,7 +162,7 @@ class _Halfway(NamedTuple):
 
     snspd: Floats
     sync: Floats
-    shares: Floats
+    fractions: Floats
 
 
 def drift_scatter(
@@ -187,14 +187,14 @@ def drift_scatter(
         snspd, sync = np.split((means[:, :-1] + means[:, 1:]) / 2, [layout.snspd.length], axis=-1)
         return _Halfway(snspd, sync, fractions / max(fractions.sum(), 1e-9))
 
-    def seen(pulses: _Halfway) -> Floats:
+    def features_of(pulses: _Halfway) -> Floats:
         return np.array([features.in_bank(at, pulses.snspd[at], pulses.sync[at]) for at in range(banks)])
 
     usual = halfway(features.bank[some], clicks.snspd, clicks.sync)
 
     def scatter(changed: _Halfway) -> Floats:
-        moves = seen(changed) - seen(usual)
-        return np.asarray(np.einsum("bt,btf,btg->bfg", changed.shares * (usual.shares > 0), moves, moves))
+        moves, weights = features_of(changed) - features_of(usual), changed.fractions * (usual.fractions > 0)
+        return np.asarray(np.einsum("bt,btf,btg->bfg", weights, moves, moves))
 
     quiet = usual.snspd[..., : layout.baseline_samples]
     pulses = usual.snspd - quiet.mean(axis=-1, keepdims=True)
@@ -205,7 +205,7 @@ def drift_scatter(
         for change in SYNC_CHANGES:
             # The trigger walks along its edge, so each bank gets the pulses of one of its neighbours.
             later, moved = np.divmod(phase + edge.walk(1 + change), 1)
-            windows = (cut_later(at, later.astype(np.intp)) for at in (clicks.snspd, clicks.sync))
+            windows = (cut_later(channel, later.astype(np.intp)) for channel in (clicks.snspd, clicks.sync))
             walked = halfway(features.bank_at(moved), *windows)
             added += scatter(walked._replace(sync=edge.scaled(walked.sync, 1 + change))) / len(SYNC_CHANGES)
     return np.asarray(total * added)
@@ -245,9 +245,8 @@ def optimal_filter(job: Job, labels: Labels) -> tuple[Calibration, Floats, float
         if labels.features.shows_recovery:  # in dim light, all clicks are like the best recovered of these
             rows = labels.spans_recovery & (gains >= np.quantile(gains[labels.is_bright], 0.97))
             centres = np.sort(labels.class_means(values)[:classes])
-            cost += (
-                labelled_error(values[rows], posteriors[rows], classes, (centres[1:] + centres[:-1]) / 2) / 3
-            )
+            middles = (centres[1:] + centres[:-1]) / 2
+            cost += labelled_error(values[rows], posteriors[rows], classes, middles) / 3
         return _Trial(error, cost, regression, targets @ blend[:, None], weights)
 
     # A filter that relies on a table or the baseline, or is for the recorded light, must be clearly better.

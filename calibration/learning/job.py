@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
-from typing import Literal
+from typing import Literal, Self
 
 from ...support.arguments import is_one_of
 from ...support.errors import InputError
@@ -91,10 +91,8 @@ class Job:
     first: Survey | None = None
 
     @classmethod
-    def start(
-        cls, request: Request, recordings: Sequence[Traces], reference: bool, average: int = 1
-    ) -> "Job":
-        """Preview the recordings. `average` is the number of neighbouring samples to average into one."""
+    def start(cls, request: Request, recordings: Sequence[Traces], reference: bool, average: int = 1) -> Self:
+        """Preview the recordings, with `average` samples averaged into one. `reference`: the first is one."""
         prepared = [averaged(traces, average) for traces in recordings]
         bright = prepared[reference and len(recordings) > 1 :]
         have_offsets = all(traces.sync is None and traces.trigger_offset_ps is not None for traces in bright)
@@ -150,5 +148,5 @@ class Job:
         """The job with the recordings' trigger offsets left unused. Nothing may have been averaged."""
         if self.preparation.drawn_sync_at is None:
             return self
-        previews = (replace(p, traces=t) for p, t in zip(self.previews, self.originals, strict=True))
+        previews = (p._replace(traces=t) for p, t in zip(self.previews, self.originals, strict=True))
         return replace(self, preparation=Preparation(), previews=tuple(previews))

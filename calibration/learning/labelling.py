@@ -43,127 +43,6 @@ PLAIN_SIDE = 0.3  # a correlation with time, height or steepness that tells whic
 LEAST_SHARPENING = 3e-4  # of the peaks' contrast
 
 
-def principal_axes(features: Floats, count: int) -> Floats:
-    """Features × `count`: the directions in which these centred features vary most, the most first."""
-    return np.asarray(np.linalg.eigh(features.T @ features)[1][:, ::-1][:, :count])
-
-
-def whitening_of(values: Floats) -> tuple[Floats, Floats]:
-    """The matrix that gives centred `values` unit covariance, and as rows the old axes in the new space."""
-    scatter = values.T @ values / len(values)
-    root = np.linalg.cholesky(scatter + 1e-9 * np.diag(scatter.diagonal() + 1e-9))
-    return np.linalg.inv(root).T, root / np.linalg.norm(root, axis=1, keepdims=True)
-
-
-def peak_contrast(values: Floats) -> float:
-    """0 for a Gaussian, about 0.1 for peaks that overlap by a few per cent, and more for separate ones."""
-    fractions = _histogram((values - values.mean()) / (values.std() or 1))
-    return float(fractions @ _log_contrast(fractions) - _of_a_gaussian())
-
-
-def pursue(whitened: Floats, starts: Floats) -> list[Floats]:
-    """The distinct unit vectors that the rows of `starts` climb to, the most peaked first."""
-    found: list[Floats] = []
-    for start in starts:
-        direction = start / np.linalg.norm(start)
-        for _ in range(ROUNDS):
-            if any(abs(direction @ other) > SAME for other in found):
-                break
-            turn = _newton_step(whitened, direction)
-            direction = (direction + turn) / np.linalg.norm(direction + turn)
-            if np.linalg.norm(turn) < LEAST_TURN:
-                break
-        if all(abs(direction @ other) <= SAME for other in found):
-            found.append(direction)
-    return sorted(found, key=lambda direction: -peak_contrast(whitened @ direction))
-
-
-def _newton_step(whitened: Floats, direction: Floats) -> Floats:
-    values = whitened @ direction
-    fractions = _histogram(values)
-    slope = scipy.ndimage.gaussian_filter1d(np.gradient(_log_contrast(fractions), GRID_STEP), 1)
-    cell, part = _cells(values)
-    gradient = (slope[cell] + part * np.diff(slope)[cell]) @ whitened / len(values)
-    curvature = fractions @ (GRID * slope - np.gradient(slope, GRID_STEP))
-    turn = (gradient - direction * (direction @ gradient)) / max(curvature, 0.05)
-    return np.asarray(turn * min(1, LONGEST_TURN / (np.linalg.norm(turn) + 1e-12)))
-
-
-def _cells(values: Floats) -> tuple[NDArray[np.intp], Floats]:
-    places = np.clip((values - GRID[0]) / GRID_STEP, 0, len(GRID) - 1.001)
-    cell = places.astype(np.intp)
-    return cell, places - cell
-
-
-def _histogram(values: Floats) -> Floats:
-    """Each value is shared between two points of the grid, so that the result changes smoothly with it."""
-    cell, part = _cells(values)
-    counts = np.bincount(cell, 1 - part, len(GRID)) + np.bincount(cell + 1, part, len(GRID))
-    return np.asarray(counts / len(values))
-
-
-def _log_contrast(fractions: Floats) -> Floats:
-    fine, coarse = (
-        scipy.ndimage.gaussian_filter1d(fractions, blur / GRID_STEP) + DENSITY_FLOOR
-        for blur in (FINE, COARSE)
-    )
-    return np.asarray(np.log(fine / coarse))
-
-
-@cache
-def _of_a_gaussian() -> float:
-    fractions = np.exp(-(GRID**2) / 2) * GRID_STEP / np.sqrt(2 * np.pi)
-    return float(fractions @ _log_contrast(fractions))
-
-
-def first_directions(features: Features, clicks: Clicks, bright: Mask, reference: Mask) -> Iterator[Floats]:
-    """Weights of the features to start from, the most promising first. The masks choose the clicks to use."""
-    rows, unit = clicks.some(bright), np.eye(features.columns.shape[1])
-    if features.counts_by_height:
-        matched_filter = features.in_pulse * (features.columns[rows, HEIGHT] @ features.columns[rows])
-        yield from (matched_filter, unit[HEIGHT])
-        return
-    # A detector's recovery shows in the height, and may have sharper peaks there than any photon number.
-    for with_height in (True, False):
-        for weights in _peaked(features, rows, reference, with_height)[:2]:
-            yield from _upwards(features, rows, weights)
-    # Where the peaks merge, only the reference and the paper's assumption are left to go by.
-    yield from (*against_reference(features, clicks, bright, reference), unit[TIME])
-
-
-def _peaked(features: Features, rows: NDArray[np.intp], reference: Mask, with_height: bool) -> list[Floats]:
-    """The weights that show peaks in these clicks, the most peaked first.
-
-    What the samples before the pulse and the time since the last click predict is taken out first.
-    """
-    columns = features.columns[rows] - features.columns[rows].mean(axis=0)
-    unit = np.eye(len(features.in_pulse))
-    searched, others = ([TIME, HEIGHT], []) if with_height else ([TIME], [HEIGHT])
-    before = np.diff(unit[:, features.before_pulse])  # their common level depends on the pulse
-    known = np.c_[before, unit[:, -features.history_columns :], unit[:, others]]
-    unexplained = unit - known @ least_squares(columns @ known, columns)
-    shape = unexplained[:, features.in_pulse]
-    count = min(max(len(rows) // CLICKS_PER_AXIS, 2), SHAPE_AXES, shape.shape[1] - 1)
-    axes = np.c_[unexplained[:, searched], shape @ principal_axes(columns @ shape, count)]
-    whitening, (time, *rest) = whitening_of(columns @ axes)
-    axes, blended = axes @ whitening, np.array(rest[: len(searched)])
-    starts = [time, *rest[: len(searched) + 1], *(time + blended), *(time - blended)]
-    if reference.sum() > 2 * len(time):  # single photons vary least where photon numbers show
-        starts.insert(0, np.linalg.eigh(np.cov((features.columns[reference] @ axes).T))[1][:, 0])
-    found = [axes @ direction for direction in pursue(columns @ axes, np.array(starts))]
-    return [weights for weights in found if peak_contrast(columns @ weights) > LEAST_CONTRAST]
-
-
-def _upwards(features: Features, rows: NDArray[np.intp], weights: Floats) -> list[Floats]:
-    """With the sign that rises for earlier, higher or steeper pulses; with both if that is unclear."""
-    values = np.c_[features.columns @ weights, features.early_ps, features.heights, features.steepness][rows]
-    correlations = np.corrcoef(values.argsort(axis=0).argsort(axis=0).T)[0, 1:]
-    strongest = correlations[np.abs(correlations).argmax()]
-    side = 1 if strongest > 0 else -1
-    is_plain = abs(strongest) > PLAIN_SIDE and (side * correlations).min() > -abs(strongest) / 2
-    return [side * weights] if is_plain else [side * weights, -side * weights]
-
-
 def label(
     clicks: Clicks,
     descriptions: Iterable[Features],
@@ -283,9 +162,8 @@ def _sharpened(start: Labels, recordings: Sequence[int], known: KnownLight, clas
         if after < before + LEAST_SHARPENING:
             break
         values, slope = again
-    return replace(
-        find_peaks(clicks, features, values[:, 0], recordings, known, posteriors), time_slope=slope
-    )
+    sharper = find_peaks(clicks, features, values[:, 0], recordings, known, posteriors)
+    return replace(sharper, time_slope=slope)
 
 
 def _without_history(values: Floats, targets: Floats, start: Labels) -> Floats:
@@ -297,3 +175,121 @@ def _without_history(values: Floats, targets: Floats, start: Labels) -> Floats:
     amounts = least_squares(np.c_[moving, narrowing * (targets - targets.min())[:, None]], values, rows)
     shifts, gaps = moving @ amounts[: moving.shape[1]], narrowing @ amounts[moving.shape[1] :]
     return np.asarray((values - shifts) / np.clip(gaps / np.median(gaps), 0.5, 2))
+
+
+def first_directions(features: Features, clicks: Clicks, bright: Mask, reference: Mask) -> Iterator[Floats]:
+    """Weights of the features to start from, the most promising first. The masks choose the clicks to use."""
+    rows, unit = clicks.some(bright), np.eye(features.columns.shape[1])
+    if features.counts_by_height:
+        matched_filter = features.in_pulse * (features.columns[rows, HEIGHT] @ features.columns[rows])
+        yield from (matched_filter, unit[HEIGHT])
+        return
+    # A detector's recovery shows in the height, and may have sharper peaks there than any photon number.
+    for with_height in (True, False):
+        for weights in _peaked(features, rows, reference, with_height)[:2]:
+            yield from _upwards(features, rows, weights)
+    # Where the peaks merge, only the reference and the paper's assumption are left to go by.
+    yield from (*against_reference(features, clicks, bright, reference), unit[TIME])
+
+
+def _peaked(features: Features, rows: NDArray[np.intp], reference: Mask, with_height: bool) -> list[Floats]:
+    """The weights that show peaks in these clicks, the most peaked first.
+
+    What the samples before the pulse and the time since the last click predict is taken out first.
+    """
+    columns = features.columns[rows] - features.columns[rows].mean(axis=0)
+    unit = np.eye(len(features.in_pulse))
+    searched, others = ([TIME, HEIGHT], []) if with_height else ([TIME], [HEIGHT])
+    before = np.diff(unit[:, features.before_pulse])  # their common level depends on the pulse
+    known = np.c_[before, unit[:, -features.history_columns :], unit[:, others]]
+    unexplained = unit - known @ least_squares(columns @ known, columns)
+    shape = unexplained[:, features.in_pulse]
+    count = min(max(len(rows) // CLICKS_PER_AXIS, 2), SHAPE_AXES, shape.shape[1] - 1)
+    axes = np.c_[unexplained[:, searched], shape @ _principal_axes(columns @ shape, count)]
+    whitening, (time, *rest) = _whitening(columns @ axes)
+    axes, blended = axes @ whitening, np.array(rest[: len(searched)])
+    starts = [time, *rest[: len(searched) + 1], *(time + blended), *(time - blended)]
+    if reference.sum() > 2 * len(time):  # single photons vary least where photon numbers show
+        starts.insert(0, np.linalg.eigh(np.cov((features.columns[reference] @ axes).T))[1][:, 0])
+    found = [axes @ direction for direction in _pursue(columns @ axes, np.array(starts))]
+    return [weights for weights in found if peak_contrast(columns @ weights) > LEAST_CONTRAST]
+
+
+def _upwards(features: Features, rows: NDArray[np.intp], weights: Floats) -> list[Floats]:
+    """With the sign that rises for earlier, higher or steeper pulses; with both if that is unclear."""
+    values = np.c_[features.columns @ weights, features.early_ps, features.heights, features.steepness][rows]
+    correlations = np.corrcoef(values.argsort(axis=0).argsort(axis=0).T)[0, 1:]
+    strongest = correlations[np.abs(correlations).argmax()]
+    side = 1 if strongest > 0 else -1
+    is_plain = abs(strongest) > PLAIN_SIDE and (side * correlations).min() > -abs(strongest) / 2
+    return [side * weights] if is_plain else [side * weights, -side * weights]
+
+
+def _principal_axes(features: Floats, count: int) -> Floats:
+    """Features × `count`: the directions in which these centred features vary most, the most first."""
+    return np.asarray(np.linalg.eigh(features.T @ features)[1][:, ::-1][:, :count])
+
+
+def _whitening(values: Floats) -> tuple[Floats, Floats]:
+    """The matrix that gives centred `values` unit covariance, and as rows the old axes in the new space."""
+    scatter = values.T @ values / len(values)
+    root = np.linalg.cholesky(scatter + 1e-9 * np.diag(scatter.diagonal() + 1e-9))
+    return np.linalg.inv(root).T, root / np.linalg.norm(root, axis=1, keepdims=True)
+
+
+def peak_contrast(values: Floats) -> float:
+    """How peaked values are: 0 for a Gaussian, about 0.1 for peaks that overlap by a few per cent."""
+    fractions = _histogram((values - values.mean()) / (values.std() or 1))
+    return float(fractions @ _log_contrast(fractions) - _of_a_gaussian())
+
+
+def _pursue(whitened: Floats, starts: Floats) -> list[Floats]:
+    """The distinct unit vectors that the rows of `starts` climb to, the most peaked first."""
+    found: list[Floats] = []
+    for start in starts:
+        direction = start / np.linalg.norm(start)
+        for _ in range(ROUNDS):
+            if any(abs(direction @ other) > SAME for other in found):
+                break
+            turn = _newton_step(whitened, direction)
+            direction = (direction + turn) / np.linalg.norm(direction + turn)
+            if np.linalg.norm(turn) < LEAST_TURN:
+                break
+        if all(abs(direction @ other) <= SAME for other in found):
+            found.append(direction)
+    return sorted(found, key=lambda direction: -peak_contrast(whitened @ direction))
+
+
+def _newton_step(whitened: Floats, direction: Floats) -> Floats:
+    values = whitened @ direction
+    fractions = _histogram(values)
+    slope = scipy.ndimage.gaussian_filter1d(np.gradient(_log_contrast(fractions), GRID_STEP), 1)
+    cell, part = _cells(values)
+    gradient = (slope[cell] + part * np.diff(slope)[cell]) @ whitened / len(values)
+    curvature = fractions @ (GRID * slope - np.gradient(slope, GRID_STEP))
+    turn = (gradient - direction * (direction @ gradient)) / max(curvature, 0.05)
+    return np.asarray(turn * min(1, LONGEST_TURN / (np.linalg.norm(turn) + 1e-12)))
+
+
+def _cells(values: Floats) -> tuple[NDArray[np.intp], Floats]:
+    places = np.clip((values - GRID[0]) / GRID_STEP, 0, len(GRID) - 1.001)
+    cell = places.astype(np.intp)
+    return cell, places - cell
+
+
+def _histogram(values: Floats) -> Floats:
+    """Each value is shared between two points of the grid, so that the result changes smoothly with it."""
+    cell, part = _cells(values)
+    counts = np.bincount(cell, 1 - part, len(GRID)) + np.bincount(cell + 1, part, len(GRID))
+    return np.asarray(counts / len(values))
+
+
+def _log_contrast(fractions: Floats) -> Floats:
+    fine, coarse = (scipy.ndimage.gaussian_filter1d(fractions, blur / GRID_STEP) for blur in (FINE, COARSE))
+    return np.asarray(np.log((fine + DENSITY_FLOOR) / (coarse + DENSITY_FLOOR)))
+
+
+@cache
+def _of_a_gaussian() -> float:
+    fractions = np.exp(-(GRID**2) / 2) * GRID_STEP / np.sqrt(2 * np.pi)
+    return float(fractions @ _log_contrast(fractions))

@@ -116,7 +116,7 @@ class Labels:
     def are_final_for(self, clicks: Clicks) -> bool:
         """Whether these are labels of exactly those clicks, in all recordings and without a rough drift."""
         has_all = {*clicks.bright} <= {*self.fitted}
-        return clicks is self.clicks and has_all and not self.features.steadied_ps.any()
+        return clicks is self.clicks and has_all and not self.features.rough_drift_ps.any()
 
     @cached_property
     def posteriors(self) -> Floats:

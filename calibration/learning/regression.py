@@ -1,8 +1,7 @@
 """Least-squares fits to many clicks. Above all, filters for each bank, which are tied to their neighbours."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -15,8 +14,7 @@ RIDGE = 30.0  # and all banks together this many before their weights depart fro
 TIME_STEPS = 200  # to a sample: the unit of a time among features, so that the ridge hardly holds it back
 
 
-@dataclass(frozen=True, eq=False)
-class BankFilters:
+class BankFilters(NamedTuple):
     """Linear filters for each bank and target.
 
     weights: banks × features × targets. biases: banks × targets.

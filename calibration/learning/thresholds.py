@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -16,7 +17,7 @@ from ..calibration import ArrivalTest, Calibration
 from ..peaks.histogram import ENOUGH_CLICKS, SIGNIFICANT, median_and_width
 from ..peaks.joint import refit, with_open_top
 from ..peaks.model import SLIGHT_ERROR, Intervals, PeakFit, intervals_between
-from ..peaks.shapes import INDEX, MAX_CLASSES, MIN_CLASSES, Floats
+from ..peaks.shapes import INDEX, MAX_CLASSES, MIN_CLASSES, Floats, Mask
 from ..pulses.click_test import pulse_heights
 from ..pulses.placement import default_window
 from ..pulses.survey import Survey
@@ -162,65 +163,23 @@ def _statistics(
 
 
 def _summary(trained: TrainedFilter, recording: int, thresholds_ps: Floats) -> RecordingSummary:
-    peaks, classes = trained.peaks, len(thresholds_ps) + 1
-    counts, delay_ps, fit = peaks.clicks.counts[recording], peaks.clicks.delays_ps[recording], peaks.fit
-    summary = RecordingSummary(
-        records=counts.records,
-        triggered=counts.triggered,
-        clicks=counts.clicks,
-        clipped=counts.clipped,
-        mu=0.0,
-        shares=(),
-        expected_shares=(),
-        delay_ps=float(delay_ps[-1]),
-        drift_ps=float(delay_ps[-1] - delay_ps[0]),
-        in_fit=False,
-    )
+    peaks, fit, classes = trained.peaks, trained.fit, len(thresholds_ps) + 1
+    counts, delay_ps = peaks.clicks.counts[recording], peaks.clicks.delays_ps[recording]
+    totals = {key: getattr(counts, key) for key in ("records", "triggered", "clicks", "clipped")}
+    end_ps, drift_ps = float(delay_ps[-1]), float(delay_ps[-1] - delay_ps[0])
+    summary = partial(RecordingSummary, **totals, delay_ps=end_ps, drift_ps=drift_ps)
     if recording not in peaks.fitted:
-        return summary
+        return summary(mu=0.0, shares=(), expected_shares=(), in_fit=False)
     row, values_ps = peaks.fitted.index(recording), peaks.values[peaks.clicks.rows(recording)]
     counted = np.bincount(np.searchsorted(thresholds_ps, values_ps, "right"), minlength=classes)
     light, intervals_ps = fit.weights[row], intervals_between(thresholds_ps)
     expected = fit.priors(classes, light) @ fit.confusion(intervals_ps, light)
-    return replace(
-        summary,
+    return summary(
         mu=fit.mu[row],
         shares=tuple((counted / max(counted.sum(), 1)).tolist()),
         expected_shares=tuple(expected[:-1].tolist()),
         error=fit.error(intervals_ps, light) + trained.errors(classes, recording)[1],
-        in_fit=True,
     )
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class _RealClicks:
-    """Upright windows of the laser's clicks, and what else must pass for one.
-
-    brightest: some of them as they would be with `BRIGHTEST` photons.
-    tail: what an earlier click may add to a window.
-    slack: the samples by which all may move.
-    """
-
-    windows: Floats
-    brightest: Floats
-    tail: Floats
-    slack: float
-
-    def bounds(self, patterns: Floats, most: int) -> tuple[Floats, Floats]:
-        """For each column of `patterns`, the sums between which these clicks lie, from `most` of them."""
-
-        def ends(windows: Floats, late: float = 0.0) -> Floats:
-            sums = _some(windows, most) @ (shift_matrix(late, len(patterns)) @ patterns)
-            return np.quantile(sums, [OUTERMOST, 1 - OUTERMOST], axis=0)
-
-        def with_far_tails(windows: Floats) -> Floats:
-            seen = ends(windows)
-            return np.asarray(seen + (FAR_TAILS - 1) * (seen - seen.mean(axis=0)))
-
-        moved = GAIN * np.vstack([ends(self.windows, -self.slack), ends(self.windows, self.slack)])
-        sums = np.vstack([moved, GAIN * with_far_tails(self.windows), with_far_tails(self.brightest)])
-        on_tail = np.abs(self.tail @ patterns)
-        return sums.min(axis=0, initial=0) - on_tail, sums.max(axis=0, initial=0) + on_tail
 
 
 def arrival_test(job: Job, labels: Labels) -> ArrivalTest | None:
@@ -229,33 +188,49 @@ def arrival_test(job: Job, labels: Labels) -> ArrivalTest | None:
     Its sum is about 0 for a click on time, whatever its height, and grows as the pulse moves in the window.
     """
     if labels.features.counts_by_height:
-        return None  # such a detector is not dead after a click, so its dark counts ride on real pulses
-    layout, survey = labels.clicks.layout, job.survey
-    length = min(layout.snspd.length, default_window(survey))
-    real = _real_clicks(job, labels, length)
-    patterns = np.transpose([*_patterns(layout, survey, length)])
-    strays = _strays(layout, _some(real.windows, ENOUGH_CLICKS // 2))
+        return None  # such a detector has no dead time, so its dark counts ride on real pulses
+    layout, rate = labels.clicks.layout, labels.clicks.layout.sample_rate
+    length = min(layout.snspd.length, default_window(job.survey))
+    real, brightest, height = _real_clicks(labels, job.survey.snspd.edge.rise, length)
+    patterns = np.transpose([*_patterns(layout, job.survey, length)])
+    strays = _strays(layout, _some(real, ENOUGH_CLICKS // 2))
     if not patterns.size or not len(strays):
         return None
-    (lows, highs), sums = real.bounds(patterns, MOST_CLICKS // 10), strays @ patterns
+    walk = edge.walk(1 - SYNC_CHANGE) if (edge := job.triggering_edge) else 0.0
+    # With a locked clock, all triggers jump by a whole sample at once.
+    slack = DELAY_S * rate + (walk if labels.features.free_clock else math.ceil(walk))
+    earlier_tail = height * np.exp(-np.arange(length) / (TAIL_S * rate))
+
+    def bounds(patterns: Floats, most: int) -> tuple[Floats, Floats]:
+        """For each column of `patterns`, the sums between which real clicks lie, from `most` of them."""
+
+        def ends(windows: Floats, late: float = 0.0) -> Floats:
+            sums = _some(windows, most) @ (shift_matrix(late, length) @ patterns)
+            return np.quantile(sums, [OUTERMOST, 1 - OUTERMOST], axis=0)
+
+        usual, bright = (at + (FAR_TAILS - 1) * (at - at.mean(axis=0)) for at in map(ends, (real, brightest)))
+        sums = np.vstack([GAIN * ends(real, -slack), GAIN * ends(real, slack), GAIN * usual, bright])
+        on_tail = np.abs(earlier_tail @ patterns)
+        return sums.min(axis=0, initial=0) - on_tail, sums.max(axis=0, initial=0) + on_tail
+
+    (lows, highs), sums = bounds(patterns, MOST_CLICKS // 10), strays @ patterns
     caught = ((sums < lows) | (highs < sums)).mean(axis=0)
     if caught.max() < LEAST_CAUGHT:
         return None
     best = patterns[:, [caught.argmax()]]
-    (low,), (high,) = real.bounds(best, MOST_CLICKS)
+    (low,), (high,) = bounds(best, MOST_CLICKS)
     signs = np.pad(layout.recovery.polarity * best[:, 0], (0, layout.snspd.length - length))
     return ArrivalTest(signs=signs.astype(np.int8), low=math.floor(low), high=math.ceil(high))
 
 
-def _real_clicks(job: Job, labels: Labels, length: int) -> _RealClicks:
-    """The first `length` samples of the bright recordings' clicks, without the strays among them."""
-    layout, survey = labels.clicks.layout, job.survey
-    rows = labels.clicks.some(labels.is_bright, MOST_CLICKS)
+def _real_clicks(labels: Labels, rise: int, length: int) -> tuple[Floats, Floats, float]:
+    """Upright windows of the laser's clicks, some as with `BRIGHTEST` photons, and their mean height."""
+    layout, rows = labels.clicks.layout, labels.clicks.some(labels.is_bright, MOST_CLICKS)
     codes, scores = labels.clicks.windows.snspd[rows, :length], labels.posteriors[rows] @ SCORES
     windows, heights = layout.recovery.polarity * codes.astype(np.float64), pulse_heights(layout, codes)
-    times = steepest_times(windows, survey.snspd.edge.rise)
+    times = steepest_times(windows, rise)
 
-    def on_time(lateness: Floats) -> NDArray[np.bool_]:
+    def on_time(lateness: Floats) -> Mask:
         usual, width = median_and_width(lateness)
         reach = (SIGNIFICANT - 1) * width + DELAY_S * layout.sample_rate
         return np.asarray(np.abs(lateness - usual) <= reach)
@@ -265,21 +240,13 @@ def _real_clicks(job: Job, labels: Labels, length: int) -> _RealClicks:
     kept = on_time(times - by_score * scores[:, 0])
     windows, scores, heights = windows[kept], scores[kept], heights[kept]
 
-    # Time follows the first score and height the second, so the brightest clicks seen can be carried further.
+    # Time follows the first score and height the second, so the brightest clicks can be extrapolated.
     high = scores[:, 0] >= np.quantile(scores[:, 0], 0.8)
     growth = np.polyfit(scores[:, 1], heights, 1)
     seen, furthest = scores[high].mean(axis=0), (1 - BRIGHTEST**-0.5, (BRIGHTEST - 1) * SCORES[1, 1])
     taller = max(np.polyval(growth, furthest[1]) / heights[high].mean(), 1)
-    sync = job.triggering_edge
-    walk = 0.0 if sync is None else sync.walk(1 - SYNC_CHANGE)
-    if not labels.features.free_clock:
-        walk = math.ceil(walk)  # all triggers then jump at once
-    return _RealClicks(
-        windows=windows,
-        brightest=taller * windows[high] @ shift_matrix(by_score * (furthest[0] - seen[0]), length),
-        tail=heights.mean() * np.exp(-np.arange(length) / (TAIL_S * layout.sample_rate)),
-        slack=DELAY_S * layout.sample_rate + walk,
-    )
+    earlier = shift_matrix(by_score * (furthest[0] - seen[0]), length)
+    return windows, taller * windows[high] @ earlier, heights.mean()
 
 
 def _patterns(layout: Calibration, survey: Survey, length: int) -> Iterator[Floats]:

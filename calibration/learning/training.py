@@ -39,82 +39,6 @@ TWO_PHOTONS = 100.0  # where they lie in a projection that is no time
 AGREEING = 1.15  # two estimates of one figure may differ by this factor
 
 
-def best_window(job: Job, labels: Labels) -> int:
-    """The samples of the SNSPD window. A longer one must save a point of error, unless the user allows it."""
-    request, features, usual = job.request, labels.features, labels.clicks.layout.snspd.length
-    classes, group = request.trained_classes, tail_group(tail_length(job.survey, labels.clicks.layout))
-    groups = min(features.tail_columns, ((request.window or 2**30) - usual) // group)
-    if groups <= 0 or request.method == "paper":
-        return min(request.window or usual, usual)
-    rows = labels.clicks.some(labels.is_bright)
-    columns, importance = features.columns[rows], labels.importance(classes, with_dim=False)[rows]
-
-    def error(count: int) -> float:
-        end = columns.shape[1] - features.history_columns
-        seen = np.delete(columns, np.s_[end - features.tail_columns + count : end], axis=1)
-        values = BankedRegression(seen, importance).fit(labels.values[rows, None]).held_out[:, 0]
-        return labelled_error(values, labels.posteriors[rows], classes)
-
-    least = error(groups)  # which the labels favour a little, as they were made from the whole pulse
-    if error(0) < AGREEING * least + (NEAR_BEST if request.window else 2 * SLIGHT_ERROR):
-        return usual
-    return usual + group * next(count for count in range(1, groups + 1) if error(count) <= least + NEAR_BEST)
-
-
-def with_corrections(
-    calibration: Calibration, labels: Labels, values_ps: Floats
-) -> tuple[Calibration, Floats]:
-    """The calibration with a table that holds its peaks in place during recovery, and its projections."""
-    clicks, features, is_dim = labels.clicks, labels.features, ~labels.is_bright
-    curve, since, shows_recovery = clicks.recovery, clicks.windows.since_click, features.shows_recovery
-    weights = np.add.reduceat(labels.posteriors, np.arange(MIN_CLASSES), axis=1) * features.is_usual[:, None]
-    recovery, longest = calibration.recovery, min(LONGEST_RECOVERY_S * calibration.sample_rate, LONG_AGO - 1)
-    seen = np.sort(since[rows := weights.any(axis=1)])
-    affected = (seen < (longest if shows_recovery else recovery.flag_below)).sum()
-    if affected < ENOUGH_CLICKS or not clicks.knows_last_clicks:
-        return calibration, values_ps
-    # Each laser period needs an entry of its own, and the table must span the recovery.
-    shortest = int(seen[ENOUGH_CLICKS // 2])
-    step = 1 << int(np.log2(max(min(seen[len(seen) // 50], longest / MAX_CORRECTIONS), 1)))
-    entries = int(min((shortest + 6 * curve.time) // step + 1, MAX_CORRECTIONS))
-    # Each class counts alike, since it is the thresholds between them that must stay.
-    balanced = weights @ (weights.sum(axis=0) + ENOUGH_CLICKS) ** -1
-    fractions = weights / (weights.sum(axis=1, keepdims=True) + 1e-12)
-    terms = curve.terms(since)
-    # The gaps grow as the detector recovers. After long waits, it is the middle peak that is held in place.
-    widening = np.minimum(terms[:, 0] - np.median(terms[~is_dim, 0]), 0) * (
-        fractions[:, -1] - fractions[:, 0]
-    )
-    amounts = least_squares(np.c_[terms, widening, fractions], values_ps, balanced)[: terms.shape[1]]
-    entry = np.minimum(since // step, entries)
-    # Dimmer light has longer waits than any that were seen. Nothing is added beyond the table's end.
-    totals, sums = (np.bincount(entry, balanced * factor, entries + 1) for factor in (1, since))
-    waits = np.r_[(np.arange(entries) + 0.5) * step, entries * step + curve.time]
-    shifts_ps = curve.terms(np.divide(sums, totals, waits, where=totals > 0)) @ amounts
-    table = shifts_ps[-1] - shifts_ps[:-1]
-    # A filter that does well without a table also suits records that do not say when the last click was.
-    added = np.r_[table, 0][entry]
-    before = labelled_error(values_ps[rows], fractions[rows], MIN_CLASSES)
-    after = labelled_error((values_ps + added)[rows], fractions[rows], MIN_CLASSES)
-    gap_ps = np.diff(labels.class_means(values_ps))[0]
-    moves_dim_light = abs(np.average(added, weights=balanced)) > gap_ps / 5
-    table *= after < before - SLIGHT_ERROR or moves_dim_light  # its length still says how long recovery lasts
-    recovery = replace(recovery, step=step, corrections_ps=tuple(table.tolist()))
-    values_ps = values_ps + correction_ps(recovery, since)
-
-    # Only the times that were seen are known to be good.
-    centres = values_ps @ weights / (weights.sum(axis=0) + 1e-12)
-    counted, sizes = np.searchsorted((centres[1:] + centres[:-1]) / 2, values_ps), weights.sum(axis=1)
-    wrong = sizes - weights[np.arange(len(since)), counted]
-    errors = np.bincount(entry, wrong) / (np.bincount(entry, sizes) + ENOUGH_CLICKS / 5)
-    most = wrong.sum() / sizes.sum() + MAX_ADDED_ERROR
-    hopeless = np.flatnonzero(errors[: int(np.median(entry[~is_dim]))] > most)
-    flag_below = max(shortest - step // 8, int(hopeless.max(initial=-1) + 1) * step)
-    if not shows_recovery:
-        flag_below = min(flag_below, recovery.flag_below)
-    return replace(calibration, recovery=replace(recovery, flag_below=flag_below)), values_ps
-
-
 @dataclass(frozen=True, kw_only=True, eq=False)
 class TrainedFilter:
     """A filter whose one-photon peak lies at 0.
@@ -187,7 +111,7 @@ def train(job: Job, labels: Labels) -> TrainedFilter:
     # Nor are the peaks of a reference, whose clicks have all recovered, quite those of the others.
     fitted = clicks.bright if features.shows_recovery else labels.fitted
     peaks = find_peaks(clicks, features, values, fitted, known, labels.posteriors)
-    fit, by_labels = peaks.fit, _is_lumpy(peaks, labels)
+    fit, by_labels = peaks.fit, _histogram_misleads(peaks, labels)
     if by_labels:
         fit = fitted_to_labels(fit, *(clicks.parts(x, peaks.fitted) for x in (values, labels.posteriors)))
     gap_ps = np.diff(labels.class_means(paper_ps))[0] if projection == "time" else TWO_PHOTONS
@@ -218,6 +142,81 @@ def train_in(job: Job, labels: Labels, window: int) -> TrainedFilter:
         clicks = cut_again(labels.clicks, job.survey, layout, free_clock=labels.features.free_clock)
         labels = replace(labels, clicks=clicks)
     return train(job, labels)
+
+
+def best_window(job: Job, labels: Labels) -> int:
+    """The samples of the SNSPD window. A longer one must save a point of error, unless the user allows it."""
+    request, features, usual = job.request, labels.features, labels.clicks.layout.snspd.length
+    classes, group = request.trained_classes, tail_group(tail_length(job.survey, labels.clicks.layout))
+    groups = min(features.tail_columns, ((request.window or 2**30) - usual) // group)
+    if groups <= 0 or request.method == "paper":
+        return min(request.window or usual, usual)
+    rows = labels.clicks.some(labels.is_bright)
+    columns, importance = features.columns[rows], labels.importance(classes, with_dim=False)[rows]
+
+    def error(count: int) -> float:
+        end = columns.shape[1] - features.history_columns
+        seen = np.delete(columns, np.s_[end - features.tail_columns + count : end], axis=1)
+        values = BankedRegression(seen, importance).fit(labels.values[rows, None]).held_out[:, 0]
+        return labelled_error(values, labels.posteriors[rows], classes)
+
+    least = error(groups)  # which the labels favour a little, as they were made from the whole pulse
+    if error(0) < AGREEING * least + (NEAR_BEST if request.window else 2 * SLIGHT_ERROR):
+        return usual
+    return usual + group * next(count for count in range(1, groups + 1) if error(count) <= least + NEAR_BEST)
+
+
+def with_corrections(
+    calibration: Calibration, labels: Labels, values_ps: Floats
+) -> tuple[Calibration, Floats]:
+    """The calibration with a table that holds its peaks in place during recovery, and its projections."""
+    clicks, features, is_dim = labels.clicks, labels.features, ~labels.is_bright
+    curve, since, shows_recovery = clicks.recovery, clicks.windows.since_click, features.shows_recovery
+    weights = np.add.reduceat(labels.posteriors, np.arange(MIN_CLASSES), axis=1) * features.is_usual[:, None]
+    recovery, longest = calibration.recovery, min(LONGEST_RECOVERY_S * calibration.sample_rate, LONG_AGO - 1)
+    seen = np.sort(since[rows := weights.any(axis=1)])
+    affected = (seen < (longest if shows_recovery else recovery.flag_below)).sum()
+    if affected < ENOUGH_CLICKS or not clicks.knows_last_clicks:
+        return calibration, values_ps
+    # Each laser period needs an entry of its own, and the table must span the recovery.
+    shortest = int(seen[ENOUGH_CLICKS // 2])
+    step = 1 << int(np.log2(max(min(seen[len(seen) // 50], longest / MAX_CORRECTIONS), 1)))
+    entries = int(min((shortest + 6 * curve.time) // step + 1, MAX_CORRECTIONS))
+    # Each class counts alike, since it is the thresholds between them that must stay.
+    balanced = weights @ (weights.sum(axis=0) + ENOUGH_CLICKS) ** -1
+    fractions = weights / (weights.sum(axis=1, keepdims=True) + 1e-12)
+    terms = curve.terms(since)
+    # The gaps grow as the detector recovers. After long waits, it is the middle peak that is held in place.
+    shortfall = np.minimum(terms[:, 0] - np.median(terms[~is_dim, 0]), 0)
+    widening = shortfall * (fractions[:, -1] - fractions[:, 0])
+    amounts = least_squares(np.c_[terms, widening, fractions], values_ps, balanced)[: terms.shape[1]]
+    entry = np.minimum(since // step, entries)
+    # Dimmer light has longer waits than any that were seen. Nothing is added beyond the table's end.
+    totals, sums = (np.bincount(entry, balanced * factor, entries + 1) for factor in (1, since))
+    waits = np.r_[(np.arange(entries) + 0.5) * step, entries * step + curve.time]
+    shifts_ps = curve.terms(np.divide(sums, totals, waits, where=totals > 0)) @ amounts
+    table = shifts_ps[-1] - shifts_ps[:-1]
+    # A filter that does well without a table also suits records that do not say when the last click was.
+    added = np.r_[table, 0][entry]
+    before = labelled_error(values_ps[rows], fractions[rows], MIN_CLASSES)
+    after = labelled_error((values_ps + added)[rows], fractions[rows], MIN_CLASSES)
+    gap_ps = np.diff(labels.class_means(values_ps))[0]
+    moves_dim_light = abs(np.average(added, weights=balanced)) > gap_ps / 5
+    table *= after < before - SLIGHT_ERROR or moves_dim_light  # its length still says how long recovery lasts
+    recovery = replace(recovery, step=step, corrections_ps=tuple(table.tolist()))
+    values_ps = values_ps + correction_ps(recovery, since)
+
+    # Only the times that were seen are known to be good.
+    centres = values_ps @ weights / (weights.sum(axis=0) + 1e-12)
+    counted, sizes = np.searchsorted((centres[1:] + centres[:-1]) / 2, values_ps), weights.sum(axis=1)
+    wrong = sizes - weights[np.arange(len(since)), counted]
+    errors = np.bincount(entry, wrong) / (np.bincount(entry, sizes) + ENOUGH_CLICKS / 5)
+    most = wrong.sum() / sizes.sum() + MAX_ADDED_ERROR
+    too_poor = np.flatnonzero(errors[: int(np.median(entry[~is_dim]))] > most)
+    flag_below = max(shortest - step // 8, int(too_poor.max(initial=-1) + 1) * step)
+    if not shows_recovery:
+        flag_below = min(flag_below, recovery.flag_below)
+    return replace(calibration, recovery=replace(recovery, flag_below=flag_below)), values_ps
 
 
 def validate_filter(trained: TrainedFilter) -> Iterator[Problem]:
@@ -257,7 +256,7 @@ def validate_filter(trained: TrainedFilter) -> Iterator[Problem]:
         yield PnrWarning(f"{text} Lower the jitter or the noise.{hint}", "merged_peaks")
 
 
-def _is_lumpy(peaks: Labels, labels: Labels) -> bool:
+def _histogram_misleads(peaks: Labels, labels: Labels) -> bool:
     """Whether far sharper labels show that the histogram may mislead its fit, as a recovery's steps do."""
     least = labels.error_of(peaks.values, MIN_CLASSES)
     seen = labels.error_of(peaks.values, MIN_CLASSES, peaks.fit.thresholds(MIN_CLASSES, peaks.fit.working))

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import special
 
 from ...support.errors import CalibrationError, PnrWarning, warn
 from ...waveforms.edges import timing_filter
@@ -126,7 +126,7 @@ def with_timing_cause(
     rate, fit, last = survey.sample_rate, labels.fit, list[Problem]()
     spread_ps = labels.features.early_ps[labels.is_reference if fit.anchored else labels.is_bright].std()
     if survey.sync is not None and _resembles_a_detector(survey.sync, rate):
-        cause = f"The sync pulse looks like a detector's. {HERALD}"
+        cause = f"The sync pulse resembles a detector's. {HERALD}"
         last = [CalibrationError(f"The peaks merge. {cause}", "herald_as_sync")] if fit.merged else []
     elif survey.sync is None and 0.24 < spread_ps * 1e-12 * rate < 0.55:  # a clock that runs free adds 0.29
         cause = (
@@ -135,11 +135,8 @@ def with_timing_cause(
             "files, whose trigger offsets serve unless there is a --delay or a --gain."
         )
         # Peaks that the sampling has smeared lose their shape, so the empty records must confirm their sizes.
-        last = (
-            [(PnrWarning if fit.is_law_tested else CalibrationError)(cause, "free_clock")]
-            if is_blurred
-            else []
-        )
+        kind = PnrWarning if fit.is_law_tested else CalibrationError
+        last = [kind(cause, "free_clock")] if is_blurred else []
     elif labels.features.shows_recovery and not labels.clicks.knows_last_clicks:
         cause = "The detector is still recovering: record continuously, or with trigger times."
     else:
@@ -181,10 +178,10 @@ def _sync_heights(clicks: Clicks) -> Iterator[Problem]:
 
 def validate_labels(labels: Labels) -> Candidate:
     """Find out whether these peaks are the photon numbers that they are taken for."""
-    fit, refusals = labels.fit, [*_artefacts(labels), *unexplained(labels)]
-    if fit.problem:  # having no peaks is more basic than a poor fit
-        place = len(refusals) - (len(fit.unexplained) if fit.problem.code in NO_PEAKS else 0)
-        refusals.insert(place, fit.problem)
+    fit, refusals = labels.fit, [*_artefacts(labels)]
+    found = [fit.problem] if fit.problem else []
+    has_no_peaks = fit.problem and fit.problem.code in NO_PEAKS  # which is more basic than a poor fit
+    refusals += [*found, *unexplained(labels)] if has_no_peaks else [*unexplained(labels), *found]
     # Sharpening can part any two recordings a little, so merged peaks need a difference that it did not make.
     masks = labels.is_bright, labels.is_reference
     if fit.merged and fit.anchored and not against_reference(labels.features, labels.clicks, *masks):
@@ -281,7 +278,7 @@ def _follows_clock(labels: Labels) -> bool:
     values, bank = labels.values[labels.is_bright], labels.features.bank[labels.is_bright]
     level = np.searchsorted(np.quantile(values, np.arange(1, 8) / 8), values)
     joint = np.bincount(8 * bank + level, minlength=8 * (bank.max() + 1)).reshape(-1, 8) / len(values)
-    shared_nats = special.rel_entr(joint, np.outer(joint.sum(axis=1), joint.sum(axis=0))).sum()
+    shared_nats = scipy.special.rel_entr(joint, np.outer(joint.sum(axis=1), joint.sum(axis=0))).sum()
     return bool(shared_nats > MOST_SHARED_NATS + joint.size / len(values))
 
 
@@ -301,14 +298,12 @@ def _unsteady(labels: Labels) -> Iterator[CalibrationError]:
             )
 
 
-def against_reference(
-    features: Features, clicks: Clicks, is_bright: Mask, is_reference: Mask
-) -> list[Floats]:
+def against_reference(features: Features, clicks: Clicks, bright: Mask, reference: Mask) -> list[Floats]:
     """The weights that best tell bright clicks from the reference's, if any do. A new delay spoils them."""
-    if not is_reference.any():
+    if not reference.any():
         return []
-    rows = np.r_[clicks.some(is_bright), clicks.some(is_reference)]
-    both = np.c_[is_bright[rows], features.columns[rows]]
+    rows = np.r_[clicks.some(bright), clicks.some(reference)]
+    both = np.c_[bright[rows], features.columns[rows]]
     both -= predicted(features.history[rows], both)
     filters = BankedRegression(both[:, 1:], np.ones(len(rows))).fit(both[:, :1])
     is_real = np.corrcoef(filters.held_out[:, 0], both[:, 0])[0, 1] * np.sqrt(len(rows)) > SIGNIFICANT

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -37,8 +38,7 @@ REFUTED = 6  # times as much must they gain to refute the light that the user na
 OTHER_NUMBERING = 0.3  # photons, in the mean of a click
 
 
-@dataclass(frozen=True, eq=False)
-class Optimum:
+class Optimum(NamedTuple):
     """Parameters at which `likelihood` is greatest, and -log of it there."""
 
     likelihood: Likelihood
@@ -286,7 +286,7 @@ def _ranked(
         for rows in [valleys, *_numberings(best)]:
             fractions = rows[histograms.is_bright].sum(axis=(0, 2))
             top = int(NUMBERS[fractions >= fractions.max() / 3][-1])
-            if top > 1 and fractions[top:].sum() < fractions[top - 1] / 3:  # which looks like a number state
+            if top > 1 and fractions[top:].sum() < fractions[top - 1] / 3:  # as for a number state
                 add((fraction + is_often_empty) * penalty, replace(hypothesis, most=top), [rows])
             if rows is not valleys:
                 add(fraction * penalty, hypothesis, [rows])
@@ -342,6 +342,7 @@ def _numberings(best: Optimum) -> Iterator[Floats]:
 
 
 def _mean(optimum: Optimum) -> float:
+    """The mean photon number of the bright clicks, with higher numbers counted as 4."""
     totals = optimum.totals[optimum.likelihood.histograms.is_bright].sum(axis=0)
     return float(totals @ NUMBERS.clip(max=4) / totals.sum())
 

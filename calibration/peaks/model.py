@@ -157,9 +157,7 @@ class PeakFit:
     def uncertainty(self, quantity: Callable[["PeakFit"], ArrayLike]) -> Floats:
         """The standard error of anything that is computed smoothly from the fit."""
         value = np.asarray(quantity(self))
-        nearby = (
-            replace(self, peaks=peaks, mu=mu, weights=fractions) for peaks, mu, fractions in self.neighbours
-        )
+        nearby = (replace(self, peaks=peaks, mu=mu, weights=rows) for peaks, mu, rows in self.neighbours)
         nudged = np.array([quantity(fit) for fit in nearby])
         return np.asarray(np.linalg.norm(nudged - value, axis=0) / NUDGE)
 

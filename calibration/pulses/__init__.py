@@ -1,1 +1,1 @@
-"""Finds the sync and detector pulses in recordings, places the windows, and collects the clicks."""
+"""Finds the sync and detector pulses in recordings, and places the windows and the click test on them."""

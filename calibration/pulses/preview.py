@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,8 +19,7 @@ PREVIEW_SAMPLES = 1 << 21  # of each channel, for each of two recordings; more r
 HEADROOM = 2.0  # later recordings may swing this many times as far as the ones seen
 
 
-@dataclass(frozen=True, eq=False)
-class Preview:
+class Preview(NamedTuple):
     """Some records of `traces`, as recorded.
 
     records: by channel name. numbers: their indices in the recording.
@@ -117,7 +115,5 @@ def _rails(values: NDArray[Any], low: float, high: float) -> tuple[float, float]
         is_baseline = abs(extreme - baseline) <= 0.1 * (high - low)
         return level == extreme and not is_baseline and len(inward) > 4 and inward[0] > 10 + inward[1:4].sum()
 
-    return (
-        low if piles_up(low, levels[0], counts) else -np.inf,
-        high if piles_up(high, levels[-1], counts[::-1]) else np.inf,
-    )
+    floor = low if piles_up(low, levels[0], counts) else -np.inf
+    return floor, high if piles_up(high, levels[-1], counts[::-1]) else np.inf

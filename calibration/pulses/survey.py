@@ -119,6 +119,7 @@ def _likely_pulses(swing: NDArray[np.int32], spread: NDArray[np.bool_]) -> Itera
 
 
 def _large(values: NDArray[np.int32]) -> int:
+    """A high value that a few outliers do not move."""
     return int(np.sort(values)[-MIN_CLICKS // 2])
 
 
@@ -142,9 +143,9 @@ def choose_trigger(preview: Preview, scale: Scale, *, for_banks: bool) -> Trigge
         stated=None if traces.trigger_level is None else (traces.trigger_level - scale.zero) * scale.gain,
         low=for_banks,
     )
-    return (
-        Trigger(level=round(found.level), rising=found.height > 0, holdoff=found.holdoff) if found else None
-    )
+    if found is None:
+        return None
+    return Trigger(level=round(found.level), rising=found.height > 0, holdoff=found.holdoff)
 
 
 @dataclass(frozen=True, eq=False)
@@ -227,15 +228,13 @@ class _Placed:
                     return at
             if beside is not None:
                 return beside - span.start
-            # The detector answers after the sync pulse. Records that start later were moved by that delay.
+            # The detector's pulse follows the sync pulse. Records that start later were moved by that delay.
             start = int(np.clip(-span.start - snspd_lead(traces) - TRIGGER_MARGIN, 0, len(mean) - MIN_SHARED))
             edge = find_edge(mean[start:], 0, polarity)
             return start + (edge.middle if edge else 0)
 
-        spread = self.preview.spread[self.usable]
-        return find_detector_pulse(
-            records, spread, scale, span.start, traces.sample_rate, like, triggered_edge
-        )
+        spread, rate = self.preview.spread[self.usable], traces.sample_rate
+        return find_detector_pulse(records, spread, scale, span.start, rate, like, triggered_edge)
 
 
 def _after_last_clicks(upright: NDArray[np.float32], since: NDArray[np.int64]) -> int | None:
