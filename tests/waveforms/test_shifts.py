@@ -35,7 +35,9 @@ def step(t):
     ids=["shifted", "shifted_each", "fourier_shift", "shift_matrix"],
 )
 def test_a_record_that_ends_high_is_shifted_without_ringing(shift, accuracy, late):
-    assert shift(np.tile(step(T), (2, 1)), late)[1] == pytest.approx(step(T - late), abs=accuracy)
+    known = (late - 1 < T) & (late + len(T) > T)  # the others come from beyond the record's ends
+    moved = shift(np.tile(step(T), (2, 1)), late)[1]
+    assert moved[known] == pytest.approx(step(T - late)[known], abs=accuracy)
 
 
 @pytest.mark.parametrize("shift", [shifted_each, fourier_shift])

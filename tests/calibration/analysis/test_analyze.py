@@ -49,9 +49,9 @@ def test_the_shift_detector_gives_its_known_figures(shared, tmp_path):
     assert summary["datasets"][1]["mu"] == pytest.approx(1.77, abs=0.05)
 
 
-@pytest.mark.quick
 def test_the_stated_error_is_the_true_one_by_every_method():
-    bright = synthesize(mu=1.77, records=20_000, samples=96, seed=5)
+    without_dark_counts = replace(DETECTORS["demo"], dark_rate=0)  # so that each click has a true class
+    bright = synthesize(without_dark_counts, mu=1.77, records=20_000, samples=96, seed=5)
     analysis = analyze(pair()[0], replace(bright.traces, mu=None), sweep=False)
     true_class = np.minimum(bright.photons[bright.photons > 0], 3)
     for name in ("offline", "paper", "optimal"):
@@ -103,6 +103,7 @@ def test_efficiency_turns_mu_and_the_povm_to_arriving_photons(plain):
     assert plain["povm"][0][:3] == [1, 0, 0]
 
 
+@pytest.mark.quick
 def test_a_wrong_mu_is_called_out():
     with warned("wrong_mu", 0.6):
         summary = summary_of(*pair(), mu=0.6)

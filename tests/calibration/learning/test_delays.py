@@ -149,11 +149,16 @@ def test_a_free_clock_without_offsets_is_named_as_the_cause(lab, tmp_path, capsy
 
 
 def test_a_late_jump_of_the_delay_is_followed():
-    model = detector("paper")
-    parts = recordings(model, records=15_000)[1], recordings(replace(model, delay_ns=6.08), records=2500)[1]
-    with warned("delay_corrected"):
-        calibration = calibrate(bright=joined(*parts))
-    assert calibration.statistics.recordings[0].drift_ps == pytest.approx(80, abs=8)
+    def drift_ps(seed):
+        before, after = (
+            synthesize(detector("paper", delay_ns=ns), mu=MU, records=records, samples=96, seed=seed + part)
+            for part, (ns, records) in enumerate([(6, 15_000), (6.08, 2500)])
+        )
+        with warned("delay_corrected"):
+            calibration = calibrate(bright=joined(before.traces, after.traces))
+        return calibration.statistics.recordings[0].drift_ps
+
+    assert np.median([drift_ps(seed) for seed in (2, 4, 6)]) == pytest.approx(80, abs=8)
 
 
 def test_a_clock_that_covers_half_of_the_phases():

@@ -191,7 +191,7 @@ def test_a_herald_is_no_sync():
     pairs = synthesize(mu=0.8, light="pairs", efficiency=0.8, records=15_000, samples=128, seed=1)
     (herald, photons), (signal, _) = ((pairs.traces[name], pairs.photons[name]) for name in pairs.traces)
     traces = Traces(snspd=signal.snspd[photons > 0], sync=herald.snspd[photons > 0], sample_rate=5e9)
-    with refused("herald_as_sync"):
+    with pytest.raises(CalibrationError, match="photodiode"):
         calibrate(bright=traces)
 
 
@@ -203,5 +203,5 @@ def test_lossless_squeezed_light_does_not_pass_for_single_photons():
 @pytest.mark.parametrize("seed", [1, 2, 3])
 def test_a_free_clock_without_the_sync_is_named(seed):
     traces = synthesize(mu=1.5, records=8000, samples=128, seed=seed).traces
-    with refused("free_clock"):
+    with pytest.raises(CalibrationError, match="ps rms.*--delay"):
         calibrate(bright=replace(traces, mu=None, sync=None, sync_offset=None, trigger_level=None))

@@ -31,7 +31,7 @@ def test_each_recordings_delay_is_counted_from_the_last():
 
 def test_a_recording_without_clicks_is_refused():
     with refused("too_few_clicks"):
-        survey([made(mu=0).traces], has_reference=False)
+        survey([made(mu=0, dark_rate=0).traces], has_reference=False)
 
 
 def test_gathering_counts_every_click_and_keeps_an_even_sample():
