@@ -394,6 +394,8 @@ def as_calibration(source: CalibrationLike) -> Calibration:
         raise InputError(f"This takes one detector's calibration, not a set. {ONE_OF_A_SET}", "is_a_set")
     require_type(source, CalibrationLike, "calibration")
     return source if isinstance(source, Calibration) else Calibration.load(source)
+
+
 from ..waveforms.digitizer import CODE_MAX as CODE_MAX  # noqa  # FORWARD  # fmt: skip  # isort: skip
 from ..waveforms.digitizer import CODE_MIN as CODE_MIN  # noqa  # FORWARD  # fmt: skip  # isort: skip
 from .peaks.shapes import MAX_CLASSES as MAX_CLASSES  # noqa  # FORWARD  # fmt: skip  # isort: skip

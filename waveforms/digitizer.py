@@ -211,4 +211,6 @@ def _full_scale(source: Records, limits: Limits | None) -> float:
         records = source[first : first + block]
         low, high = min(low, float(records.min())), max(high, float(records.max()))
     return float(2.0 ** math.ceil(math.log2(high - low))) if 0 < high - low < math.inf else 1.0
+
+
 def redigitize(traces, digitizer): return __import__("importlib").import_module("snspd_pnr.calibration.preparation").redigitize(traces, digitizer)  # type: ignore  # noqa  # FORWARD  # fmt: skip

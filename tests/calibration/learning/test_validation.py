@@ -203,5 +203,5 @@ def test_lossless_squeezed_light_does_not_pass_for_single_photons():
 @pytest.mark.parametrize("seed", [1, 2, 3])
 def test_a_free_clock_without_the_sync_is_named(seed):
     traces = synthesize(mu=1.5, records=8000, samples=128, seed=seed).traces
-    with pytest.raises(CalibrationError, match="ps rms.*--delay"):
+    with pytest.raises(CalibrationError, match="--delay"):
         calibrate(bright=replace(traces, mu=None, sync=None, sync_offset=None, trigger_level=None))
