@@ -25,7 +25,6 @@ def calibration(lab):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-@pytest.mark.quick
 def test_round_trip_is_exact(calibration, tmp_path, encoding):
     (tmp_path / "cal.json").write_text(calibration.to_json(), encoding, newline="\r\n")
     loaded, traces = Calibration.load(tmp_path / "cal.json"), fresh("height", records=100).traces
