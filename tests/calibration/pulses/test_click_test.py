@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 
 from snspd_pnr import Traces
-from snspd_pnr.calibration.projection import is_click
+from snspd_pnr.calibration.projection import cut_windows, is_click
 from snspd_pnr.calibration.pulses.placement import lay_out
 from snspd_pnr.calibration.pulses.survey import survey
-from snspd_pnr.calibration.windows import cut_windows
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("seed", range(3))
 def test_a_slow_sensors_correlated_noise_is_not_taken_for_clicks(seed):
     """As a transition-edge sensor's: one photon is 12 times the noise, which is as slow as the pulse."""
