@@ -33,7 +33,8 @@ def main() -> None:
             for name, truth in dict(np.load(folder / "truth.npz")).items():
                 lone = pnr.classify(pnr.calibrate(dim[name], bright[name]), test[name])
                 together, alone = (
-                    (one["photons"].clip(max=3) != truth.clip(max=3)) for one in (events.detector(name), lone)
+                    (rows["photons"].clip(max=3) != truth.clip(max=3))
+                    for rows in (events.detector(name), lone)
                 )
                 clicked = truth > 0
                 print(

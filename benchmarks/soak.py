@@ -23,9 +23,8 @@ from snspd_pnr.calibration.windows import crossings
 from snspd_pnr.gateware.adapters.uart.protocol import REPLY_HEADER, REQUEST_HEADER, SEQUENCE_BITS, VERSION
 from snspd_pnr.gateware.config import CoreConfig
 from snspd_pnr.host.device import Device
-from snspd_pnr.host.recorder import record
-from snspd_pnr.host.transports.frames import BOUNDARY_BYTE, decode_frame, encode_frame
-from snspd_pnr.host.transports.uart import SerialTransport
+from snspd_pnr.host.record_and_monitor import record
+from snspd_pnr.host.transports.uart import BOUNDARY_BYTE, SerialTransport, decode_frame, encode_frame
 from snspd_pnr.results.events.files import read_about, read_events
 from snspd_pnr.sim.detector import DetectorStream, synthesize
 from snspd_pnr.sim.engines import bench

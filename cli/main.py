@@ -1,11 +1,9 @@
-"""Finds the command, runs it, and turns refusals into messages."""
+"""Parses the command line, runs the command, and turns refusals into messages."""
 
 import argparse
 import codecs
-import importlib
 import io
 import os
-import pkgutil
 import re
 import sys
 import warnings
@@ -16,19 +14,12 @@ from importlib.metadata import version
 from ..support.errors import PnrError, PnrWarning
 from ..support.progress import show_progress
 from ..support.signals import cleaning_up
-from . import commands
+from . import calibration_commands, hardware_commands, run_commands, statistics_command, trace_commands
+from .options import Command
 
 INTERRUPTED = 130  # what shells report for Ctrl-C
-PLAIN_LETTERS = {
-    "→": "->",
-    "±": "+-",
-    "×": "x",
-    "\u2212": "-",
-    "µ": "u",
-    "μ": "mu",
-    "\u03c3": "sigma",
-    "χ": "chi",
-}
+MODULES = trace_commands, calibration_commands, statistics_command, run_commands, hardware_commands
+PLAIN_LETTERS = {"→": "->", "±": "+-", "×": "x", "−": "-", "µ": "u", "μ": "mu", "σ": "sigma", "χ": "chi"}
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -37,13 +28,17 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=version("snspd-pnr"))
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for found in pkgutil.iter_modules(commands.__path__):
-        command = importlib.import_module(f"{commands.__name__}.{found.name}")
-        about = command.__doc__ or ""
-        subparser = subparsers.add_parser(found.name, help=about.partition("\n")[0], description=about)
+    for command in (
+        found for module in MODULES for found in vars(module).values() if isinstance(found, Command)
+    ):
+        about = command.run.__doc__ or ""
+        subparser = subparsers.add_parser(
+            command.run.__name__, help=about.partition("\n")[0], description=about
+        )
         subparser._negative_number_matcher = re.compile(r"-\.?\d")  # as from Python 3.14: -2ns is a value
         subparser.set_defaults(run=command.run)
-        command.add_arguments(subparser)
+        for add_to in command.options:
+            add_to(subparser)
     return parser
 
 
@@ -83,10 +78,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"pnr: error: {where}{getattr(error, 'strerror', None) or error}", file=sys.stderr)
         return 1
     except MemoryError:
-        print(
-            "pnr: error: there is not enough memory. Close other programs, or give less data.",
-            file=sys.stderr,
-        )
+        print("pnr: error: not enough memory. Close other programs, or give less data.", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("pnr: interrupted", file=sys.stderr)

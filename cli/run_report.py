@@ -1,34 +1,123 @@
-"""The tables that `pnr load`, `pnr record` and `pnr monitor` print."""
+"""What load, record and monitor print of a run."""
 
-import re
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..calibration.calibration import Calibration
 from ..calibration.drift.causes import changes_in_words
-from ..host.driver.gates import Gate, Gates
-from ..host.health.adjustment import Correction
-from ..results.counters import Counters
+from ..host.device import Device
+from ..host.driver.latency import Latency
+from ..results.counters import ByDetector, Counters, Distribution
 from ..results.events.table import photons_label
+from ..results.run import Correction, Gate, Gates, RunRecord
 from ..results.statistics.dead_time import DeadTimeError
-from ..results.statistics.distribution import Distribution
 from ..results.statistics.measure import statistics
 from ..results.statistics.results import Light
 from ..support.errors import InputError, PnrWarning
 from ..support.held_warnings import hold_warnings
-from .statistics_report import aligned
+from .printing import class_name, table
 
 MOST_COMBINATIONS = 12
 
 
+def load_lines(device: Device, state: str) -> Iterator[str]:
+    config, detectors, settings = device.config, device.control.run.detectors, device.control.run.settings
+    yield f"Build {device.build_id}, {config.lanes} lanes: loaded, verified and {state}."
+    if config.detectors > 1:
+        names = {detector.index: detector.name for detector in detectors}
+        yield "Inputs: " + ", ".join(f"{at + 1} {names.get(at, 'unused')}" for at in range(config.detectors))
+    yield f"Rounding adds at most {max(detector.error_ps for detector in detectors):.3f} ps rms."
+    yield (
+        f"The photon number comes {device.latency_cycles} clocks after the core receives sample "
+        f"{settings.anchor(config)}, counted from the trigger."
+    )
+    yield f"Triggers must be at least {settings.steps(config) * config.lanes} samples apart.\n"
+    yield from _latency_lines(cast(ByDetector[Latency], device.latency()))
+    if lines := list(gate_lines(device.gates, device.keep)):
+        yield from ("", *lines)
+    if device.gates:
+        yield "The core does not detect drift, and its gates then go on firing. `pnr monitor` detects it."
+
+
+def _latency_lines(latencies: ByDetector[Latency]) -> Iterator[str]:
+    """A table with a column for each detector, and what would shorten the times."""
+
+    def row(label: str, field: str) -> list[str]:
+        times = (getattr(latency, field) for latency in latencies.values())
+        return [
+            label,
+            *(f"{ns[0]:.1f} to {ns[1]:.1f}" if isinstance(ns, tuple) else f"{ns:.1f}" for ns in times),
+        ]
+
+    first, is_lone = latencies.first, len(latencies) == 1
+    rows = [
+        ["From the SNSPD edge, in ns, without ADC and cables", *([] if is_lone else latencies)],
+        row("  to the window's last sample", "window_ns"),
+        *([] if is_lone else [row("  waiting for a later detector", "later_detector_ns")]),
+        row("  waiting because the sync leads too little", "lead_ns"),
+        row("  waiting for the beat's end, up to", "beat_ns"),
+        row(f"  the core's {first.clocks} clocks", "core_ns"),
+        row("To the feed-forward pins", "pin_ns"),
+    ]
+    if first.gate_clocks is not None:
+        rows.append(row(f"To the earliest gate, with {first.gate_clocks} clocks", "gate_ns"))
+    yield from table([*rows, row("The edge comes after the trigger by", "edge_ns")], left=[0], indent=False)
+    yield ""
+    if first.earliest_gate_delay_ns is not None:
+        yield f"The shortest --gate-delay, from the trigger, is {first.earliest_gate_delay_ns:.6g} ns."
+    if lead_ns := first.lead_ns:
+        yield (
+            f"{lead_ns:.1f} ns more lead of the sync would save {lead_ns:.1f} ns: shorten its cable, or pair "
+            "each click with an earlier laser pulse (`pnr capture --delay-ns`)."
+        )
+    else:
+        yield "The sync leads enough: more lead would save nothing."
+    if (saved_ns := first.shorter_window_saves_ns) > 0:
+        yield f"--window {first.shorter_window} would save about {saved_ns:.1f} ns, but may add errors."
+    else:
+        yield f"A shorter window would save nothing{' at this lead' if lead_ns else ''}."
+    name = max(latencies, key=lambda name: latencies[name].later_detector_ns)
+    if latencies[name].later_detector_ns and not lead_ns:
+        yield f"Every photon number waits for the latest detector. For {name}'s alone, add --snspd {name}."
+
+
+def record_lines(run: RunRecord, tracked: bool) -> Iterator[str]:
+    shared = run.counters.first
+    not_written = f"{shared.filtered:,} filtered and {shared.waiting:,} after the last row"
+    yield f"Triggers: {shared.triggers:,}, of which {not_written}"
+    yield loss_line(shared)
+    yield from gate_lines(run.gates, run.keep, shared)
+    if run.gates:
+        yield "The core is now disarmed, so its gates stay shut."
+    for name, part in run.items():
+        yield f"\n{name}, counted on the chip:" if len(run) > 1 else "\nCounted on the chip:"
+        yield from distribution_lines(part.distribution.first, corrected(run, run.calibrations, name))
+        yield flag_line(part.counters.first)
+        if tracked:
+            last = part.corrections[-1] if part.corrections else Correction()
+            yield f"Drift: {len(part.corrections)} corrections, {last.bias_ps:+.1f} ps in all"
+            if followed := "; ".join(changes_in_words(run.calibrations[name], last.followed)):
+                yield f"Followed: {followed}"
+        if flagged := sum(finding.records for finding in part.findings):
+            yield f"{flagged:,} events do not fit the calibration (flag 32): {part.findings[-1].in_words}."
+    if len(run) > 1:
+        yield from ("\nCounted together on the chip:", *joint_lines(run.joint_counts, run.top_classes))
+
+
 class Corrected(NamedTuple):
-    """light: None if there is none. The `remark` then says why, and else what is in doubt, if anything."""
+    """light: None if there is none. The `remark` then says why, and else gives any first warning."""
 
     light: Light | None
     remark: str
+
+    def lines(self, after: str = "") -> Iterator[str]:
+        if self.light:
+            yield f"Corrected: {_figures(self.light)}{after}"
+        if self.remark:
+            yield self.remark
 
 
 def corrected(run: object, calibrations: Mapping[str, Calibration], name: str) -> Corrected:
@@ -41,19 +130,9 @@ def corrected(run: object, calibrations: Mapping[str, Calibration], name: str) -
                 figures = _figures(statistics(run, calibrations, detectors=[name], absorbed=True)[name])
                 return Corrected(None, f"Absorbed, as counters cannot correct the dead time: {figures}")
     except InputError as error:
-        return Corrected(None, f"Not corrected for miscounts: {_cause(error)}.")
-    doubts = [one.message for one in held if issubclass(one.category, PnrWarning)]
-    return Corrected(light, f"In doubt: {_cause(doubts[0])}." if doubts else "")
-
-
-def _cause(message: object) -> str:
-    cause = re.split(r"\. |, (?:so|and|which|where) ", str(message))[0].removeprefix("These events: ")
-    return re.sub(r"^[A-Z](?=[a-z]+ )", lambda letter: letter[0].lower(), cause)
-
-
-def corrected_lines(result: Corrected, after: str = "") -> list[str]:
-    lines = [f"Corrected: {_figures(result.light)}{after}"] if result.light else []
-    return lines + [result.remark] * bool(result.remark)
+        return Corrected(None, f"Not corrected for miscounts. {error}")
+    cautions = [warning.message for warning in held if issubclass(warning.category, PnrWarning)]
+    return Corrected(light, f"Caution: {cautions[0]}" if cautions else "")
 
 
 def _figures(light: Light) -> str:
@@ -65,28 +144,23 @@ def _figures(light: Light) -> str:
 def distribution_lines(found: Distribution, result: Corrected) -> list[str]:
     if not found.events:
         return ["No events, so no P(n)."]
-    classes = len(found.counts) - 1
+    top, with_error = len(found.counts) - 1, "{:.4f} +- {:.4f}".format
     columns = {
-        "": [photons_label(n, classes) for n in range(classes + 1)],
+        "": [photons_label(n, top) for n in range(top + 1)],
         "events": [f"{count:,}" for count in found.counts],
-        "P(n) counted": [
-            f"{share:.4f} +- {error:.4f}"
-            for share, error in zip(found.probabilities, found.errors, strict=True)
-        ],
+        "P(n) counted": list(map(with_error, found.probabilities, found.errors)),
     }
-    if light := result.light:
-        columns["corrected"] = [
-            f"{share:.4f} +- {error:.4f}" for share, error in zip(*light.pooled(classes), strict=True)
-        ]
+    if result.light:
+        columns["corrected"] = list(map(with_error, *result.light.pooled(top)))
     if found.poisson:
-        columns["Poisson"] = [f"{share:.4f}" for share in found.poisson]
-    table = [list(columns), *map(list, zip(*columns.values(), strict=True))]
-    if unjudged := found.events - sum(found.counts):
-        table.append(
-            ["no verdict", f"{unjudged:,}", f"{found.no_verdict:<16.4f}", *[""] * (len(columns) - 3)]
-        )
-    mu = "" if found.mu is None else f"; mu {found.mu:.3f} from P(0)"
-    return [*aligned(table, 2), *corrected_lines(result, mu)]
+        columns["Poisson"] = [f"{probability:.4f}" for probability in found.poisson]
+    rows = [tuple(columns), *zip(*columns.values(), strict=True)]
+    if without_number := found.events - sum(found.counts):
+        rows.append((photons_label(-1), f"{without_number:,}", f"{found.no_verdict:.4f}"))
+    return [
+        *table(rows, left=[2]),
+        *result.lines("" if found.mu is None else f"; mu {found.mu:.3f} from P(0)"),
+    ]
 
 
 def joint_lines(counts: NDArray[np.int64], top_classes: Mapping[str, int]) -> list[str]:
@@ -94,60 +168,45 @@ def joint_lines(counts: NDArray[np.int64], top_classes: Mapping[str, int]) -> li
     names, tops, none = list(top_classes), list(top_classes.values()), len(counts) - 1
 
     def label(axis: int, n: int) -> str:
-        return "no verdict" if n == none else f"{n}{'+' * (n == tops[axis] > 0)}"
+        return photons_label(-1) if n == none else class_name(n, tops[axis])
 
     if len(names) == 2:
-        rows, columns = (
-            [*range(tops[axis] + 1), *[none] * int(counts.take(-1, axis).any())] for axis in (0, 1)
+        down, across = (
+            [*range(tops[axis] + 1), *([none] if counts.take(-1, axis).any() else [])] for axis in (0, 1)
         )
-        table = [[f"{names[0]} \\ {names[1]}", *(label(1, n) for n in columns)]]
-        table += [[label(0, row), *(f"{counts[row, n]:,}" for n in columns)] for row in rows]
-    else:
-        commonest = np.argwhere(counts)[np.argsort(-counts[counts > 0], kind="stable")][:MOST_COMBINATIONS]
-        table = [[*names, "events"]]
-        table += [
-            [*(label(*pair) for pair in enumerate(at.tolist())), f"{counts[tuple(at)]:,}"] for at in commonest
-        ]
-        if others := counts.sum() - counts[tuple(commonest.T)].sum():
-            table.append(["others", *[""] * (len(names) - 1), f"{others:,}"])
-    return aligned(table)
+        rows = [[label(0, row), *(f"{counts[row, n]:,}" for n in across)] for row in down]
+        return table([[f"{names[0]} \\ {names[1]}", *(label(1, n) for n in across)], *rows])
+    commonest = np.argwhere(counts)[np.argsort(-counts[counts > 0], kind="stable")][:MOST_COMBINATIONS]
+    rows = [[*map(label, range(len(names)), at), f"{counts[tuple(at)]:,}"] for at in commonest]
+    if others := counts.sum() - counts[tuple(commonest.T)].sum():
+        rows.append(["others", *[""] * (len(names) - 1), f"{others:,}"])
+    return table([[*names, "events"], *rows])
 
 
-def gate_lines(gates: Gates, keep: Gate | None, counters: Counters | None = None) -> list[str]:
+def gate_lines(gates: Gates, keep: Gate | None, counters: Counters | None = None) -> Iterator[str]:
     """With `counters`, also how often each gate has fired."""
-    lines = []
     for index, gate in enumerate(gates):
         if gate:
-            fired = f" fired {counters.gates[index]:,} times" if counters else ""
+            fired = f"fired {counters.gates[index]:,} times," if counters else "opens"
             times = f"{gate.delay_ns:.7g} ns after the trigger, for {gate.width_ns:.7g} ns"
-            lines.append(f"Gate {index + 1}{fired} on {gate.condition}, {_doubt(gate)}, {times}")
+            yield f"Gate {index + 1} ({gate.condition}) {fired} {times}. {_flagged(gate, 'open it')}."
     if keep:
-        lines.append(f"Only events with {keep.condition} are passed on, {_doubt(keep)}.")
-    return lines
+        yield f"Only events with {keep.condition} are passed on. {_flagged(keep, 'pass')}."
 
 
-def _doubt(gate: Gate) -> str:
+def _flagged(gate: Gate, verb: str) -> str:
     if isinstance(gate.doubtful, tuple):
-        return f"even in doubt on {' or '.join(gate.doubtful)}"
-    return "even in doubt" if gate.doubtful else "unless in doubt"
+        return f"Events flagged only on {' or '.join(gate.doubtful)} {verb} too"
+    return f"Flagged events {verb} too" if gate.doubtful else f"Flagged events do not {verb}"
 
 
 def flag_line(counters: Counters) -> str:
-    counts = {"clipped": counters.clipped, "in recovery": counters.recovery, "untrained": counters.untrained}
-    counts["stray"] = counters.stray
-    return "Flagged: " + ", ".join(f"{count:,} {name}" for name, count in counts.items())
-
-
-def tracking_lines(corrections: Sequence[Correction], calibration: Calibration) -> list[str]:
-    total_ps = corrections[-1].bias_ps if corrections else 0
-    lines = [f"Drift: {len(corrections)} corrections, {total_ps:+.1f} ps in all"]
-    if corrections and (followed := "; ".join(changes_in_words(calibration, corrections[-1].followed))):
-        lines.append(f"Followed: {followed}")
-    return lines
+    return (
+        f"Flagged: {counters.clipped:,} clipped, {counters.recovery:,} in the recovery time, "
+        f"{counters.untrained:,} untrained, {counters.stray:,} stray"
+    )
 
 
 def loss_line(counters: Counters) -> str:
-    return (
-        f"Lost: {counters.lost_full:,} to a full FIFO (still in P(n)), "
-        f"{counters.lost_busy:,} too close to measure"
-    )
+    full, busy = counters.lost_full, counters.lost_busy
+    return f"Lost: {full:,} to a full FIFO (still in P(n)), {busy:,} too close to measure"

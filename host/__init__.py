@@ -1,1 +1,1 @@
-"""Fits a calibration to a core, and drives the core over a transport."""
+"""Runs an experiment: counts photons with a core, or in recorded traces with the core's model."""

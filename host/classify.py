@@ -1,7 +1,7 @@
-"""Counts the photons in recorded traces with the integer model of the core."""
+"""Counts the photons in recorded traces with the integer model of the core, and adapts to their drift."""
 
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,9 +10,13 @@ import numpy as np
 
 from ..calibration.calibration import Calibration
 from ..calibration.calibration_set import CalibrationsLike, calibrations_in
+from ..calibration.drift.assess import clear_changes
+from ..calibration.drift.changes import UNCHANGED, for_codes, in_codes, undone
+from ..calibration.drift.estimate import OTHER_SHAPE
 from ..calibration.drift.evidence import Sample
-from ..calibration.drift.findings import findings_in, in_sentences
-from ..calibration.drift.stretches import assess_recording, is_steady
+from ..calibration.drift.findings import Finding, findings_in, in_sentences
+from ..calibration.drift.response import Response
+from ..calibration.drift.stretches import Stretch, assess_recording, is_steady
 from ..calibration.drift.swaps import swap_among
 from ..calibration.windows import Windows, has_early_crossing, prepared
 from ..gateware.config import CoreConfig
@@ -20,21 +24,29 @@ from ..gateware.formats import Flag, RawEvents
 from ..gateware.integer_model import measure
 from ..recordings.detector_names import Channels
 from ..recordings.recording import DetectorsLike, read_detectors_named
-from ..results.events.table import REPLAYED, Events, decode_records, flag_misfits, joined, mark_untriggered
+from ..results.events.about import describe
+from ..results.events.table import (
+    FLAG_MEANINGS,
+    REPLAYED,
+    Events,
+    decode_records,
+    flag_misfits,
+    joined,
+    mark_untriggered,
+)
 from ..support.arguments import require_type
-from ..support.errors import CalibrationError, PnrWarning
+from ..support.errors import CalibrationError, warn
+from ..support.held_warnings import hold_warnings
 from ..support.progress import progress
 from ..waveforms.traces import Traces, chunks_together
 from .coincidences import require_paired_records, require_paired_rows
-from .driver.quantise import CODE_BITS, Quantised, quantise
+from .driver.loading import CODE_BITS, Quantised, quantise
 
 MANY_RECORDS = 5000  # even very dim light gives a click in so many
-WARNINGS = {
-    Flag.NO_TRIGGER: "have no trigger that their windows fit around, and get photons -1",
-    Flag.CLIPPED: "are clipped, so their photon numbers may be wrong",
-    Flag.RECOVERY: "fall in the detector's recovery, so their photon numbers may be wrong",
-    Flag.UNTRAINED: "fall on a trigger phase that the calibration had no data for",
-}
+WORTH_UNDOING = 3  # standard errors
+MOST_ADDED_ERROR = 0.02
+LEFT_FLAGGED = 0.03  # of the records, such as those during which a cable was changed
+CLICKS_TO_CALIBRATE = 4000  # a calibration from fewer is no better than a rough correction
 
 Calibrations = Mapping[str, Calibration]
 Detectors = Mapping[str, Traces]
@@ -59,10 +71,10 @@ def classify(
     """
 
     def count(calibrations: Calibrations, detectors: Detectors) -> dict[str, Events]:
-        quantised = {name: quantise(one, config) for name, one in calibrations.items()}
+        quantised = {name: quantise(calibrations[name], config) for name in calibrations}
 
         def model(windows: Mapping[str, Windows]) -> dict[str, RawEvents]:
-            return {name: measure(one.config, one.settings, windows[name]) for name, one in quantised.items()}
+            return {name: measure(q.config, q.settings, windows[name]) for name, q in quantised.items()}
 
         return events_of_all(detectors, quantised, "Classifying", model)
 
@@ -84,7 +96,7 @@ def counted_together(
 ) -> Events:
     """The events that `count` gives, adapted if asked for and joined, with warnings of all that is flagged.
 
-    `count` gets all detectors at once, if they can share a trigger. They cannot once a change has been undone
+    `count` gets all detectors at once, if they can share a trigger. They cannot once a drift is corrected
     in their records, or where each has its own trigger offsets. It then gets one at a time.
     """
 
@@ -93,33 +105,31 @@ def counted_together(
 
     parts, is_lone = dict[str, Events](), len(calibrations) == 1
     require_type(adapt, bool, "adapt")
-    if not is_lone and any(one.preparation.drawn_sync_at is not None for one in calibrations.values()):
-        parts = {name: count_one(name, one, detectors[name]) for name, one in calibrations.items()}
+    if not is_lone and any(calibrations[name].preparation.drawn_sync_at is not None for name in calibrations):
+        parts = {name: count_one(name, calibrations[name], detectors[name]) for name in calibrations}
     elif not (adapt and is_lone):
         parts = dict(count(calibrations, detectors))
-    swap = swap_among(calibrations, detectors, {name: one.findings for name, one in parts.items()})
+    swap = swap_among(calibrations, detectors, {name: parts[name].findings for name in parts})
     if adapt:
-        from .health.adapt import count_adapted  # it may calibrate, which is slow to import
-
         if swap:  # adapting would count each detector under the other's name
-            raise CalibrationError(swap)
-        for name, one in calibrations.items():
-            parts[name] = count_adapted(one, detectors[name], partial(count_one, name))
+            raise CalibrationError(swap, "swapped_channels")
+        for name, calibration in calibrations.items():
+            parts[name] = count_adapted(calibration, detectors[name], partial(count_one, name))
     if not is_lone:
         _keep_to_one_trigger(calibrations, detectors, parts)
-    messages = [swap] if swap else []
+    problems = [(swap, "swapped_channels")] if swap else []
     for name, events in parts.items():
         if detectors[name].clicks_only or detectors[name].is_selection:
             events["flags"][:] |= Flag.FILTERED.value
         events.source = {"name": detectors[name].name, **(detectors[name].source or {})}
         remedy = "Calibrate again" if adapt else "Follow the change with --adapt, or calibrate again"
-        messages += _warnings(events, detectors[name].name, "Check the channels" if swap else remedy)
+        problems += _problems(events, detectors[name].name, "Check the channels" if swap else remedy)
     events = joined(parts)
     if not is_lone:
         require_paired_rows(events, next(iter(detectors.values())).trigger_time_s)
         require_paired_records(events, calibrations, detectors)
-    for message in messages:
-        warnings.warn(message, PnrWarning, stacklevel=3)
+    for message, code in problems:
+        warn(message, code)
     return events
 
 
@@ -127,7 +137,7 @@ def _keep_to_one_trigger(
     calibrations: Calibrations, detectors: Detectors, parts: Mapping[str, Events]
 ) -> None:
     """A row holds one laser pulse, so a trigger that does not serve every detector serves none."""
-    ready = [prepared(one, detectors[name]) for name, one in calibrations.items()]
+    ready = [prepared(calibration, detectors[name]) for name, calibration in calibrations.items()]
     unusable = has_early_crossing(list(calibrations.values()), ready)
     for events in parts.values():
         unusable |= events["flags"] & Flag.NO_TRIGGER.value > 0
@@ -135,17 +145,19 @@ def _keep_to_one_trigger(
         mark_untriggered(events, unusable)
 
 
-def _warnings(events: Events, name: str, remedy: str) -> list[str]:
-    messages = [f"{text} They have flag 32. {remedy}." for text in in_sentences(events.findings, name)]
+def _problems(events: Events, name: str, remedy: str) -> Iterator[tuple[str, str]]:
+    """The messages and codes of the warnings for one detector's events."""
+    for text in in_sentences(events.findings, name):
+        yield f"{text} They have flag 32. {remedy}.", "drift"
     flags = events["flags"].copy()
-    for flag, meaning in WARNINGS.items():
+    for flag, meaning in FLAG_MEANINGS.items():
         if rows := np.count_nonzero(flags & flag.value):
-            messages.append(f"{name}: {rows} of {len(events)} records {meaning} (flag {flag.value}).")
+            yield (
+                f"{name}: {rows} of {len(events)} records {meaning} (flag {flag.value}).",
+                str(flag.name).lower(),
+            )
     if len(events) >= MANY_RECORDS and not events.findings and not events["photons"].any():
-        messages.append(
-            f"{name}: no record has a click. If there was light, check the detector and its cable."
-        )
-    return messages
+        yield f"{name}: no record has a click. If there was light, check the detector and cable.", "no_clicks"
 
 
 def events_of_all(
@@ -158,10 +170,10 @@ def events_of_all(
 
     `core` gets each detector's windows by name. They have the same `found`, and there the same trigger.
     """
-    ready = {name: prepared(one.calibration, detectors[name]) for name, one in quantised.items()}
+    ready = {name: prepared(rounded.calibration, detectors[name]) for name, rounded in quantised.items()}
     records, done = len(next(iter(ready.values()))), 0
     events = {name: np.empty(records, REPLAYED).view(Events) for name in ready}
-    samples = {name: Sample(one.calibration, records) for name, one in quantised.items()}
+    samples = {name: Sample(rounded.calibration, records) for name, rounded in quantised.items()}
     with progress(description, records) as advance:
         for chunks in chunks_together(list(ready.values())):
             cut = _on_one_trigger(quantised, chunks)
@@ -179,18 +191,104 @@ def events_of_all(
                 timely = click & (part["flags"] < Flag.STRAY.value)
                 samples[name].add(windows, part["projected_ps"], click, timely)
             advance(len(chunks[0]))
-    for name, own in events.items():
+    for name, counted in events.items():
         if records and not is_steady(quantised[name].calibration, samples[name].evidence(), records):
-            own.findings = tuple(findings_in(assess_recording(quantised[name].calibration, ready[name])))
-        flag_misfits(own, [(one.first_record, one.last_record) for one in own.findings])
+            counted.findings = tuple(findings_in(assess_recording(quantised[name].calibration, ready[name])))
+        flag_misfits(counted, [(found.first_record, found.last_record) for found in counted.findings])
     return events
 
 
 def _on_one_trigger(quantised: Mapping[str, Quantised], chunks: list[Traces]) -> dict[str, Windows]:
-    cut = {name: one.windows(chunk) for (name, one), chunk in zip(quantised.items(), chunks, strict=True)}
+    cut = {name: quantised[name].windows(chunk) for name, chunk in zip(quantised, chunks, strict=True)}
     first, *others = cut.values()
-    if not others:
-        return cut
-    same = [one.found & (one.before == first.before) & (one.after == first.after) for one in cut.values()]
-    found = np.logical_and.reduce(same)
-    return {name: replace(one, found=found) for name, one in cut.items()}
+    found = first.found
+    for other in others:
+        found = found & other.found & (other.before == first.before) & (other.after == first.after)
+    return {name: replace(windows, found=found) for name, windows in cut.items()}
+
+
+def count_adapted(
+    calibration: Calibration, traces: Traces, count: Callable[[Calibration, Traces], Events]
+) -> Events:
+    """The events that `count` gives once each segment's drift is corrected, or else calibrated anew.
+
+    `count` assesses them again, so what could not be followed has flag 32. If that is much, this refuses.
+    """
+    parts, findings, adaptations = [], list[Finding](), list[dict[str, Any]]()
+    for segment in assess_recording(calibration, prepared(calibration, traces)):
+        used, records, done = _followed(calibration, traces, segment)
+        parts.append(part := count(used, records))
+        findings += [finding.moved(segment.start) for finding in part.findings]
+        if done:
+            rows = {"first_record": segment.start, "last_record": segment.stop - 1}
+            adaptations.append(rows | {"causes": list(segment.assessment.causes)} | done)
+    events = np.concatenate(parts or [count(calibration, traces)]).view(Events)
+    events["record"] = np.arange(len(events))
+    events.findings, events.adaptations = tuple(findings), tuple(adaptations)
+    if sum(finding.records for finding in events.findings) > LEFT_FLAGGED * len(events):
+        longest = max(events.findings, key=lambda finding: finding.records)
+        raise _refusal(traces, longest, "That is what is left after following the change.")
+    if calibration.setup is None and any(done.get("undone", {}).get("delay_ps") for done in adaptations):
+        warn(
+            f"{traces.name}: the calibration has no pulse template, so a move of the peaks was "
+            "taken for a delay. If the gain or the laser's power changed instead, calibrate again.",
+            "assumed_delay",
+        )
+    return events
+
+
+def _followed(
+    old: Calibration, traces: Traces, segment: Stretch
+) -> tuple[Calibration, Traces, dict[str, object]]:
+    """The calibration and the records with which to count a segment, and what was done to get them."""
+    start, stop, found = segment
+    # Even a slightly other shape passes for some gain and delay, which must then not be corrected.
+    is_correctable = found.fits_undone and found.drift.shape < OTHER_SHAPE / 2
+    # Without a pulse template, what has moved the peaks is only a guess.
+    is_guess = old.setup is None and found.drift.clicks >= CLICKS_TO_CALIBRATE
+    if not found.fits and stop - start > LEFT_FLAGGED * len(traces) and (is_guess or not is_correctable):
+        with suppress(CalibrationError) if is_correctable else nullcontext():
+            new = _calibrated_anew(old, traces, segment)
+            return new, traces[start:stop], {"calibration": describe(new)["calibration"]}
+    changes = clear_changes(old, found.drift, WORTH_UNDOING)
+    if changes == UNCHANGED or not is_correctable or (old.setup is None and found.fits):
+        return old, traces[start:stop], {}
+    records = in_codes(old, prepared(old, traces))[start:stop]
+    return for_codes(old), undone(for_codes(old), records, changes), {"undone": changes._asdict()}
+
+
+def _calibrated_anew(old: Calibration, traces: Traces, segment: Stretch) -> Calibration:
+    from ..calibration.calibrate import calibrate  # slow to import
+
+    finding = Finding.of(segment.assessment, segment.start, segment.stop - 1)
+    if old.statistics is None:
+        raise _refusal(traces, finding, "That cannot be corrected.")
+    is_faster = traces.sample_rate > 1.01 * old.sample_rate * old.preparation.average
+    try:
+        with hold_warnings():
+            new = calibrate(
+                None,
+                replace(traces[segment.start : segment.stop], mu=None, trigger_level=None),
+                classes=len(old.intervals_ps),
+                reject=max(1 - old.statistics.efficiency, 0.0),
+                digitizer=old.preparation.digitizer if is_faster else None,
+            )
+    except CalibrationError as error:
+        why = f"That cannot be corrected, and these records give no calibration of their own ({error})"
+        raise _refusal(traces, finding, why) from error
+    assert new.statistics is not None
+    light = Response(new.statistics).calibration_light
+    before = max(old.statistics.error, float(light @ Response(old.statistics).wrong_shares(old.intervals_ps)))
+    if (now := new.statistics.error) > before + MOST_ADDED_ERROR:
+        why = f"Even calibrated anew, {now:.1%} of the clicks would be wrong, against {before:.1%} before."
+        raise _refusal(traces, finding, why)
+    return new
+
+
+def _refusal(traces: Traces, finding: Finding, why: str) -> CalibrationError:
+    return CalibrationError(
+        f"Cannot adapt to {traces.name}: in records {finding.first_record} to {finding.last_record}, "
+        f"{finding.in_words}. {why} Calibrate again on this set-up, or leave --adapt out to get flagged "
+        "events.",
+        "cannot_adapt",
+    )

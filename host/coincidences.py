@@ -17,6 +17,7 @@ from ..results.events.table import Events
 from ..support.errors import CalibrationError
 from ..waveforms.lazy import rows_of, rows_per_chunk
 from ..waveforms.traces import Traces
+from .driver.control import RunState
 
 MOST_PERIODS = 48  # the core's reach, with an 80 MHz laser
 SIGMAS = 5
@@ -24,6 +25,28 @@ MOST_ROWS = 1 << 15  # with a click
 MOST_RECORDS = 2000  # of each kind
 
 Mask = NDArray[np.bool_]
+
+
+class PairingCheck:
+    """Collects the first clicks of a live run of several detectors, for `require_paired_rows`."""
+
+    def __init__(self) -> None:
+        self._token: int | None = None
+        self._clicks, self._checked = list[Events](), 0
+
+    def add(self, events: Events) -> None:
+        if self._checked < MOST_ROWS and len(events) and len(events.detectors) > 1:
+            clicks = events[(events["photons"] != 0) & (events["timestamp"] >= 0)]
+            self._clicks += [clicks] if len(clicks) else []
+
+    def require_paired(self, run: RunState) -> None:
+        """Check them each time that their number has doubled. A new run starts anew."""
+        if run.token != self._token:
+            self._token, self._clicks, self._checked = run.token, [], 0
+        if sum(map(len, self._clicks)) > 2 * self._checked:
+            self._clicks = [clicks := np.concatenate(self._clicks).view(Events)]
+            require_paired_rows(clicks, clicks["timestamp"] / run.detectors[0].calibration.sample_rate)
+            self._checked = len(clicks)
 
 
 def coincidence_counts(pulses: NDArray[np.int64], first: Mask, second: Mask) -> NDArray[np.intp]:
@@ -63,9 +86,8 @@ def require_paired_rows(events: Events, times_s: NDArray[np.float64] | None) -> 
         clicks = (_has_click(events, detector)[rows] for detector in (first, name))
         if lag := outstanding_lag(coincidence_counts(np.r_[0, pulses], *clicks)):
             delay_ns = lag * gaps[near].sum() / pulses[near].sum() * 1e9
-            raise _unpaired(
-                first, name, f"{lag:+} laser periods" if times_s is None else f"{delay_ns:+.2f} ns"
-            )
+            delay = f"{lag:+} laser periods" if times_s is None else f"{delay_ns:+.2f} ns"
+            raise _unpaired(first, name, delay)
 
 
 def require_paired_records(
@@ -80,10 +102,10 @@ def require_paired_records(
             continue
         calibration = calibrations[name]
         traces = calibration.preparation.applied(detectors[name], calibration.sample_rate)
-        heralded, rest, own = (_edges(calibration, traces, rows) for rows in kinds)
+        heralded, rest, clicked = (_edges(calibration, traces, rows) for rows in kinds)
         angles = [np.arcsin(np.sqrt(edges.mean(axis=0))) for edges in (heralded, rest)]
         sigmas = 2 * np.abs(angles[0] - angles[1]) / np.sqrt(1 / len(heralded) + 1 / len(rest))
-        at_window, best = _middle_of_peak(own.mean(axis=0)), _middle_of_peak(sigmas)
+        at_window, best = _middle_of_peak(clicked.mean(axis=0)), _middle_of_peak(sigmas)
         if sigmas[best] > 2 * (sigmas[at_window] + SIGMAS):
             delay_ns = (best - at_window) / traces.sample_rate * 1e9
             raise _unpaired(first, name, f"about {delay_ns:+.0f} ns")
@@ -109,5 +131,6 @@ def _unpaired(first: str, name: str, delay: str) -> CalibrationError:
     return CalibrationError(
         f"The clicks of {name} coincide with those of {first} at {delay} from where the calibration takes "
         "them, so their coincidences would be lost. Their cables differ by over half the laser's period. "
-        f"Calibrate again with that time added to --delay {name}=TIME, as exactly a whole number of periods."
+        f"Calibrate again with that time added to --delay {name}=TIME, as exactly a whole number of periods.",
+        "unpaired",
     )

@@ -1,9 +1,7 @@
-"""A device as users see it: the driver, with the watch on its set-up. It is the same for every board."""
+"""A device as users see it. It is the same for every board."""
 
 import sys
-import warnings
-from collections.abc import Sequence
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
 
@@ -13,31 +11,30 @@ from numpy.typing import NDArray
 from ..calibration.calibration_set import CalibrationsLike, calibrations_in
 from ..gateware.settings import register_values, staged_values
 from ..gateware.stages import stages_of
-from ..results.counters import Counters, CounterSet, Histogram
+from ..results.counters import ByDetector, Counters, Histogram
 from ..results.events.table import Events
+from ..results.run import Gate, Gates
 from ..support.arguments import check_types, is_one_of, require_type
 from ..support.atomic import PathLike
-from ..support.errors import DeviceError, InputError, PnrWarning
+from ..support.errors import DeviceError, InputError
+from .acquisition import TIMEOUT_S, Acquisition, check_limits
+from .coincidences import PairingCheck
 from .driver.control import Control
-from .driver.gates import (
-    Gate,
-    GateLike,
-    Gates,
-    GatesLike,
-    check_filter,
-    gates_in,
-    with_gates,
-    with_gates_of_core,
-)
+from .driver.gates import GateLike, GatesLike, check_filter, gates_in, with_gates, with_gates_of_core
 from .driver.latency import Latency, latencies
-from .driver.loading import Inputs, LoadedDetector, check_live, for_all_inputs, inputs_of, lone_or_all, placed
-from .driver.quantise import Quantised
+from .driver.loading import (
+    Inputs,
+    LoadedDetector,
+    check_live,
+    for_all_inputs,
+    inputs_of,
+    placed,
+    read_adjustment,
+)
 from .driver.register_access import Registers
 from .driver.spots import spot_settings
-from .event_stream import TIMEOUT_S, EventStream, check_stream
-from .health.adjustment import read_adjustment
-from .health.watch import SetupWatch, check_tracking
-from .transports import PlainTransport, Transport, mmio, rfsoc, uart  # noqa: F401 (they register their schemes)
+from .tracking import check_tracking
+from .transports import Transport, mmio, ssh, uart  # noqa: F401 (they register their schemes)
 from .transports.urls import open_transport
 
 
@@ -45,28 +42,28 @@ class Device(AbstractContextManager["Device"]):
     """A photon-counting FPGA design (a core). Load a calibration, arm it, and read its results.
 
     Opening one changes nothing in it, and closing leaves it running. From `load` until `disarm` or `close`,
-    other programs can only look on. With several detectors loaded, a result that each has for itself comes as
-    a dictionary by name.
+    other programs can only watch. A result that each detector has for itself comes as a dictionary by name.
+    With one detector, that has the result's attributes too, as in `device.histogram().counts`.
 
     config: the core's parameters.
     sample_rate: in Hz, or None if the design does not report it.
     latency_cycles: the clocks from the anchor's beat to the feed-forward pins.
     """
 
-    def __init__(self, transport: Transport | Any) -> None:
-        transport = transport if isinstance(transport, Transport) else PlainTransport(transport)
+    def __init__(self, transport: Transport) -> None:
+        require_type(transport, Transport, "transport", "For a URL or a port, use open_device.")
         try:
             self.registers = registers = Registers(transport)
             self.build_id = f"{registers['build_id']:08x}"
-            # The register tells of the settings in force, which need not be this driver's.
+            # The register describes the settings in force, which may be another program's.
             runs_ahead = registers.config.run_ahead
             self.latency_cycles = stages_of(registers.config).latency if runs_ahead else registers["latency"]
             self.sample_rate = registers["sample_rate_khz"] * 1e3 or None
         except BaseException:
             transport.close()
             raise
-        self.config, self.control = registers.config, Control(registers)
-        self._watch: SetupWatch | None = None
+        self.config, self.control, self._pairing = registers.config, Control(registers), PairingCheck()
+        self._reading: Acquisition | None = None  # that of `read_events`
 
     def __repr__(self) -> str:
         return f"<Device: build {self.build_id}, {self.config.lanes} lanes>"
@@ -87,7 +84,7 @@ class Device(AbstractContextManager["Device"]):
         gates: GatesLike = (),
         keep: GateLike | None = None,
         snspd: Inputs | None = None,
-    ) -> Quantised | dict[str, Quantised]:
+    ) -> LoadedDetector | ByDetector[LoadedDetector]:
         """Disarm, write the calibration and verify it. One that does not fit is refused before any write.
 
         min_photons: events with fewer, on all detectors together, are counted but not queued.
@@ -103,53 +100,55 @@ class Device(AbstractContextManager["Device"]):
             raise InputError(f"min_photons must be from 0 to {most}, not {min_photons}.")
         check_filter(detectors, min_photons)
         stream = bool(require_type(stream, bool, "stream"))
-        for one in detectors:
-            if one.index in self.registers.transport.unaligned_inputs:
-                from .capture.offset import check_offset  # capturing is built on this class
+        for detector in detectors:
+            if detector.index in self.registers.transport.unaligned_inputs:
+                from .capture.pulse_search import check_offset  # slow to import
 
-                check_offset(self.control, one)
-        spots = spot_settings(detectors[0].loaded, self.registers.transport)
+                check_offset(self.control, detector)
+        spots = spot_settings(detectors[0], self.registers.transport)
         choices = {"spot_gap": spots.spot_gap, "spot_patience": spots.spot_patience}
         detectors = [
-            self._with_phases(one, self.config.banks, min_photons=min_photons, stream=stream, **choices)
-            for one in detectors
+            self._with_phases(detector, self.config.banks, min_photons=min_photons, stream=stream, **choices)
+            for detector in detectors
         ]
-        self.control.configure({one.index: one.loaded.settings for one in detectors})
+        self.control.configure({detector.index: detector.settings for detector in detectors})
         return self._take_on(detectors)
 
     def attach(
         self, calibration: CalibrationsLike, *, snspd: Inputs | None = None
-    ) -> Quantised | dict[str, Quantised]:
+    ) -> LoadedDetector | ByDetector[LoadedDetector]:
         """Join a run that another program started, without disturbing it or its gates.
 
         It must use `calibration`, and the detectors that `snspd` names, as in `load`.
         """
         registers, config = self.registers, self.config
-        detectors = [self._as_loaded(one) for one in self._fit(calibration, snspd)]
+        detectors = [self._as_loaded(detector) for detector in self._fit(calibration, snspd)]
         detectors = with_gates_of_core(detectors, registers)
         if not self.armed:
-            raise DeviceError("The device is not running, so there is nothing to attach to. Load it first.")
+            raise DeviceError(
+                "The device is not running, so there is nothing to attach to. Load it first.", "not_armed"
+            )
         self.control.adopt()
-        used = {one.index: one.loaded for one in detectors}
-        for index, settings in enumerate(
-            for_all_inputs({i: one.settings for i, one in used.items()}, config)
-        ):
+        used = {detector.index: detector for detector in detectors}
+        pages = for_all_inputs({detector.index: detector.settings for detector in detectors}, config)
+        for index, settings in enumerate(pages):
             values = register_values(settings, config) | {"replay_enable": [0]}
-            # A program that knows no gates leaves any values in those that are not enabled.
+            # Gates that are not enabled may hold any values.
             free = {*staged_values(settings, config), *(name for name in values if name.startswith("gate_"))}
             differs = registers.differences({name: values[name] for name in values.keys() - free}, index)
             if differs or (index in used and read_adjustment(registers, used[index], index) is None):
-                chosen = ", with the same --snspd" * (config.detectors > 1)
+                chosen = ", with the same --snspd" if config.detectors > 1 else ""
                 raise DeviceError(
                     "The device is running with another calibration than this one. Name the one that it was "
-                    f"given{chosen}, or replace that with `pnr load`, which ends the run."
+                    f"given{chosen}, or replace that with `pnr load`, which ends the run.",
+                    "other_calibration",
                 )
         return self._take_on(detectors)
 
     @property
     def detectors(self) -> tuple[str, ...]:
         """The names of those that are loaded. The lone one of a `Calibration` is "snspd"."""
-        return tuple(one.name for one in self.control.run.detectors)
+        return tuple(detector.name for detector in self.control.run.detectors)
 
     @property
     def gates(self) -> Gates:
@@ -161,18 +160,18 @@ class Device(AbstractContextManager["Device"]):
         """The filter, if there is one: only events that would open this gate are queued. It has no times."""
         return gates_in(self.control.run.detectors)[1]
 
-    def latency(self) -> Latency | dict[str, Latency]:
+    def latency(self) -> Latency | ByDetector[Latency]:
         """The time from the SNSPD's edge to the pins and the earliest gate, with the loaded calibration."""
-        return lone_or_all(latencies(self.control.run.detectors, self.latency_cycles))
+        return latencies(self.control.run.detectors, self.latency_cycles)
 
     def arm(self) -> None:
         """Start a run: clear the counters, histogram, FIFO and time, and take triggers."""
         if self.control.run.borrowed:
             raise DeviceError(
-                "The core holds the settings of a capture or a replay, and no calibration. Call load() again."
+                "The core holds a capture's or a replay's settings. Call load() again.", "not_loaded"
             )
         self.control.arm()
-        self._watch = None
+        self._reading = None
 
     def disarm(self) -> None:
         """Take no more triggers. Those already taken still become events."""
@@ -185,7 +184,7 @@ class Device(AbstractContextManager["Device"]):
 
     def events(
         self, count: int | None = None, *, track: bool = False, timeout_s: float = TIMEOUT_S
-    ) -> EventStream:
+    ) -> Acquisition:
         """Iterate over chunks of events: exactly `count` in all, or without end.
 
         A core that has not run since `load` is armed first.
@@ -194,48 +193,44 @@ class Device(AbstractContextManager["Device"]):
         timeout_s: how long the triggers may stay away before `DeviceError` is raised.
         """
         check_types(Device.events, {"track": track, "timeout_s": timeout_s})
-        check_stream(count, timeout_s)
+        check_limits(count, timeout_s)
         self._require_queue()
         if track:
             check_tracking(self.control)
         if not self.control.run.started:
             self.arm()
-        return EventStream(self.control, count, track=track, timeout_s=timeout_s)
+        return Acquisition(self.control, self._pairing, count, track=track, timeout_s=timeout_s)
 
     def read_events(self, limit: int | None = None) -> Events:
-        """Take the events that are waiting, at most `limit`. With none, wait a moment and look again.
+        """Take the events that are waiting, at most `limit`. With none, wait a moment and try again.
 
-        The set-up is watched as in `events`. The result's `findings` are all of this run so far.
+        Drift is monitored as in `events`. The result's `findings` are all of this run so far.
         """
         require_type(limit, float | None, "limit")
         limit = None if limit is None else int(min(limit, sys.maxsize))
         self._require_queue()
-        if not (run := self.control.run).started:
-            raise DeviceError("The device has not run with this calibration yet. Call arm() first.")
-        watch = self._watch = self._watch or SetupWatch(self.control, track=False)
-        watch.poll()
-        if not len(raw := self.control.take_queued(limit)):
-            self.registers.transport.wait()
-            raw = self.control.take_queued(limit)
-        watch.mark(events := run.events(raw))
-        events.findings = tuple(watch.findings)
+        if not self.control.run.started:
+            raise DeviceError("The device has not run with this calibration. Call arm() first.", "not_armed")
+        self._reading = self._reading or Acquisition(self.control, self._pairing)
+        events = self._reading.take_queued(limit)
+        events.findings = tuple(self._reading.findings)
         return events
 
-    def counters(self) -> Counters | CounterSet:
+    def counters(self) -> Counters | ByDetector[Counters]:
         """The triggers, photon numbers, flags, losses and gates since the core was armed."""
         self.control.counters()
         return self.control.run.counters
 
-    def histogram(self) -> Histogram | dict[str, Histogram]:
+    def histogram(self) -> Histogram | ByDetector[Histogram]:
         """The clicks since the core was armed. It goes on counting while the bins are read."""
-        for one in self.control.run.detectors:
-            self.control.histogram(one.index)
-        return self.control.run.histogram
+        for detector in self.control.run.detectors:
+            self.control.histogram(detector.index)
+        return self.control.run.histograms
 
     def joint_counts(self) -> NDArray[np.int64]:
         """The events since the core was armed, by photon numbers, with an axis for each of `detectors`.
 
-        Index n is for n photons, and -1 for no verdict. Filtered events and those lost to a full FIFO count
+        Index n is for n photons, and -1 for no number. Filtered events and those lost to a full FIFO count
         too. The core goes on counting while the bins are read.
         """
         if self.config.joint_bins:
@@ -245,7 +240,7 @@ class Device(AbstractContextManager["Device"]):
         return self.control.run.joint_counts
 
     def _require_queue(self) -> None:
-        if self.control.run.loaded.settings.stream and not self.registers.transport.has_dma:
+        if self.control.run.settings.stream and not self.registers.transport.has_dma:
             raise DeviceError("The events go to the event stream. To read them, load without stream=True.")
 
     def _fit(self, source: CalibrationsLike, snspd: Inputs | None) -> list[LoadedDetector]:
@@ -257,7 +252,7 @@ class Device(AbstractContextManager["Device"]):
 
     def _with_phases(self, detector: LoadedDetector, phases: int, **choices: Any) -> LoadedDetector:
         """choices: the fields of `Settings` that are up to the program that loads, as `phases` is."""
-        settings = detector.loaded.settings.with_all_phases(replace(self.config, banks=phases))
+        settings = detector.settings.with_all_phases(replace(self.config, banks=phases))
         return detector.with_settings(**vars(settings) | choices)
 
     def _as_loaded(self, detector: LoadedDetector) -> LoadedDetector:
@@ -275,11 +270,11 @@ class Device(AbstractContextManager["Device"]):
             spot_patience=held("spot_patience"),
         )
 
-    def _take_on(self, detectors: Sequence[LoadedDetector]) -> Quantised | dict[str, Quantised]:
-        self._watch = None
-        self.control.run.calibrated, self.latency_cycles = list(detectors), self.registers["latency"]
-        self.control.run.streams = detectors[0].loaded.settings.stream
-        return lone_or_all({one.name: one.loaded for one in detectors})
+    def _take_on(self, detectors: list[LoadedDetector]) -> LoadedDetector | ByDetector[LoadedDetector]:
+        self._reading = None
+        self.control.run.calibrated, self.latency_cycles = detectors, self.registers["latency"]
+        self.control.run.streams = detectors[0].settings.stream
+        return ByDetector({detector.name: detector for detector in detectors})
 
 
 def open_device(url: PathLike) -> Device:
@@ -289,19 +284,3 @@ def open_device(url: PathLike) -> Device:
 
 def check_device(device: Device) -> Device:
     return require_type(device, Device, "device", "Open one with open_device(url).")
-
-
-def gates_to_carry_on(device: Device, calibration: CalibrationsLike, snspd: Inputs | None) -> Gates:
-    """The gates of a run with this calibration, for a program that loads anew. It warns of any others."""
-    if not device.registers["gate_enabled"]:
-        return ()
-    with suppress(DeviceError):
-        device.attach(calibration, snspd=snspd)
-        return device.gates
-    cause = "another calibration" if device.armed else "a run that is not going on"
-    message = (
-        f"The device holds gates from {cause}, and they are now turned off. To have gates, give them again "
-        "with --gate; `--gate none` says that you want none."
-    )
-    warnings.warn(message, PnrWarning, stacklevel=3)
-    return ()

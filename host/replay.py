@@ -33,13 +33,15 @@ def replay(
 
     The detectors must be on the core's first inputs, in order.
     """
-    replaying = Replay(device, [one.loaded.settings for one in detectors])
+    replaying = Replay(device, [detector.settings for detector in detectors])
 
     def through_core(cut: dict[str, Windows]) -> dict[str, RawEvents]:
-        events = replaying.play([cut[one.name] for one in detectors], compare=compare)
-        return {one.name: events[one.index] for one in detectors}
+        events = replaying.play([cut[detector.name] for detector in detectors], compare=compare)
+        return {detector.name: events[detector.index] for detector in detectors}
 
-    events = events_of_all(traces, {one.name: one.loaded for one in detectors}, "Replaying", through_core)
+    events = events_of_all(
+        traces, {detector.name: detector for detector in detectors}, "Replaying", through_core
+    )
     device.disarm()
     return events
 
@@ -49,7 +51,7 @@ class Replay:
 
     def __init__(self, device: Device, settings: Sequence[Settings]) -> None:
         # Records are independent: neither the hold-off nor the edge detector may reach from one to the next.
-        self._settings = [replace(one, holdoff=0, external_since=True) for one in settings]
+        self._settings = [replace(page, holdoff=0, external_since=True) for page in settings]
         self._device, self._elapsed = device, 0
         device.control.claim()
         _stop_inputs(device.registers)
@@ -63,7 +65,7 @@ class Replay:
         events = np.zeros((config.detectors, len(windows[0].found)), RAW_EVENT)
         usable, batch = np.flatnonzero(windows[0].found), config.event_depth
         for rows in (usable[start : start + batch] for start in range(0, len(usable), batch)):
-            parts = [one.rows(rows) for one in windows]
+            parts = [cut.rows(rows) for cut in windows]
             beats, triggers = _as_stream(parts, settings, config)
             _play(device.registers, beats)
             events[:, rows] = found = _collect(device, self._elapsed + triggers).T
@@ -74,31 +76,36 @@ class Replay:
 
 
 def _as_stream(
-    parts: Sequence[Windows], each: Sequence[Settings], config: CoreConfig
+    parts: Sequence[Windows], pages: Sequence[Settings], config: CoreConfig
 ) -> tuple[Beats, NDArray[np.intp]]:
     """A stream with one record's windows after another, and the samples on which it should trigger.
 
     Each channel has its records back to back. So the core works on several at once, as with a fast laser.
     """
-    lanes, records, settings, windows = config.lanes, len(parts[0].snspd), each[0], parts[0]
-    on_sync = [-1, 0, *(at for one in each if one.sync.length for at in (one.sync.offset, one.sync.last))]
-    lead = -min(*on_sync, *(one.snspd.offset for one in each))
+    lanes, records, settings, windows = config.lanes, len(parts[0].snspd), pages[0], parts[0]
+    on_sync = [
+        -1,
+        0,
+        *(at for page in pages if page.sync.length for at in (page.sync.offset, page.sync.last)),
+    ]
+    lead = -min(*on_sync, *(page.snspd.offset for page in pages))
     shortest = max(max(on_sync) - min(on_sync) + 1, settings.steps(config) * lanes)
     # With a period that shares no factor with the number of lanes, the trigger falls on every lane.
     period = next(samples for samples in count(shortest) if math.gcd(samples, lanes) == 1)
     triggers = lead + period * np.arange(records)
     beats = config.beats(int(triggers[-1]) + settings.anchor(config) + period)
 
-    snspd, sync = np.zeros((len(each), beats * lanes), np.int16), np.zeros(beats * lanes, np.int16)
-    since_click = np.zeros((len(each), beats), np.int64)
-    for index, (own, part) in enumerate(zip(each, parts, strict=True)):
-        for stream, channel, samples in ((snspd[index], own.snspd, part.snspd), (sync, own.sync, part.sync)):
-            stream[lead + channel.offset :][: period * records].reshape(records, -1)[:, : channel.length] = (
-                samples
-            )
-        since_click[index, (triggers + own.lookback) // lanes] = since_click_code(part.since_click, config)
-    rows = 0 if len(each) == 1 else slice(None)  # a transport for one detector knows no rows
-    laid_out = Beats(snspd=snspd[rows], sync=sync, since_click=since_click[rows])
+    snspd, sync = np.zeros((config.detectors, beats * lanes), np.int16), np.zeros(beats * lanes, np.int16)
+    since_click = np.zeros((config.detectors, beats), np.int64)
+    for index, (page, part) in enumerate(zip(pages, parts, strict=True)):
+        for stream, channel, samples in (
+            (snspd[index], page.snspd, part.snspd),
+            (sync, page.sync, part.sync),
+        ):
+            slots = stream[lead + channel.offset :][: period * records].reshape(records, -1)
+            slots[:, : channel.length] = samples
+        since_click[index, (triggers + page.lookback) // lanes] = since_click_code(part.since_click, config)
+    laid_out = Beats(snspd=snspd, sync=sync, since_click=since_click)
 
     if settings.source == TriggerSource.EXTERNAL:
         trigger_lane = np.full(beats, -1)
@@ -117,8 +124,8 @@ def _stop_inputs(registers: Registers) -> None:
         registers["replay_enable"] = 0
         registers["replay_until"] = registers["replay_played"]
     else:
-        silence = np.zeros(registers.config.lanes, np.int16)
-        registers.transport.feed(Beats(snspd=silence, sync=silence))
+        silence = np.zeros((registers.config.detectors, registers.config.lanes), np.int16)
+        registers.transport.feed(Beats(snspd=silence, sync=silence[0]))
 
 
 def _play(registers: Registers, beats: Beats) -> None:
@@ -128,20 +135,19 @@ def _play(registers: Registers, beats: Beats) -> None:
         return registers.transport.feed(beats)
     memories = {}
     for detector in range(registers.config.detectors):
-        own = beats.of(detector)
-        rows = np.zeros((len(own.sync) // lanes, registers.config.row_words, 2), "<i2")
-        rows[:, :lanes, 0], rows[:, :lanes, 1] = own.snspd.reshape(-1, lanes), own.sync.reshape(-1, lanes)
+        fed = beats.of(detector)
+        rows = np.zeros((len(fed.sync) // lanes, registers.config.row_words, 2), "<i2")
+        rows[:, :lanes, 0], rows[:, :lanes, 1] = fed.snspd.reshape(-1, lanes), fed.sync.reshape(-1, lanes)
         memories[address_of("replay_samples", detector)] = rows.view("<u4")[..., 0]
-        memories[address_of("replay_sideband", detector)] = sideband_words(own, lanes)
+        memories[address_of("replay_sideband", detector)] = sideband_words(fed, lanes)
 
     position, done = registers["replay_played"], 0
     while done < len(rows):
         row = position % depth
         length = min(depth - row, len(rows) - done)
         for address, words in memories.items():
-            registers.transport.write(
-                address + row * words.shape[1], words[done : done + length].ravel().tolist()
-            )
+            part = words[done : done + length]
+            registers.transport.write(address + row * words.shape[1], part.ravel().tolist())
         registers["replay_until"] = position = (position + length) % (2 * depth)
         registers.wait_until(
             lambda: registers["replay_played"] == registers["replay_until"], "The replay did not end"
@@ -164,7 +170,10 @@ def _collect(device: Device, timestamps: NDArray[np.intp]) -> RawEvents:
     device.registers.wait_until(have_all_come, "The core did not give an event for each record")
     events = np.concatenate(taken).reshape(-1, device.config.detectors)
     if not np.array_equal(events["timestamp"][:, 0], timestamps % (1 << device.config.timestamp_bits)):
-        raise DeviceError("The core triggered elsewhere than the records do. Build and program it again.")
+        raise DeviceError(
+            "The core triggered elsewhere than the records do. Build and program it again.",
+            "differs_from_model",
+        )
     return events
 
 
@@ -173,5 +182,6 @@ def _compare(found: RawEvents, expected: RawEvents) -> None:
         raise DeviceError(
             f"The device differs from the model in {len(wrong)} of {len(found)} events. The first has "
             f"{', '.join(COMPARED)} = {found[COMPARED][wrong[0]]}, not {expected[COMPARED][wrong[0]]}. "
-            "Do not use this bitstream: check its timing and the board's supply."
+            "Do not use this bitstream: check its timing and the board's supply.",
+            "differs_from_model",
         )

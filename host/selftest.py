@@ -8,22 +8,26 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import asdict, dataclass, replace
 from importlib.metadata import version
+from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..calibration.calibration import CODE_MAX
-from ..gateware.formats import TriggerSource
-from ..gateware.readout.gates import meets
+from ..calibration.windows import Windows
+from ..gateware.config import CoreConfig
+from ..gateware.formats import RawEvents, TriggerSource
+from ..gateware.integer_model import measure
+from ..gateware.readout.gates import ANY_NUMBER, GateSettings, meets
+from ..gateware.settings import ChannelSettings, Settings, on_one_core
 from ..support.arguments import check_types
 from ..support.atomic import PathLike
 from ..support.checksums import SELF_TEST
 from ..support.errors import DeviceError
 from ..support.outputs import check_output, sealed_output
 from ..support.progress import announce
-from .capture.levels import change_noise
-from .capture.scope import Scope, View
+from .capture.scope import Scope, View, change_noise
 from .device import Device, open_device
-from .known_pattern import known_pattern
 from .replay import Replay
 
 TITLE = "snspd-pnr self-test, report version 1"
@@ -32,6 +36,7 @@ NOISE_RECORDS, NOISE_LAG = 16, 8
 MOST_NOISE, MOST_BASELINE, CLIPPING = 0.05, 0.9, 0.999  # of the full scale
 DMA_RATE, DMA_S = 5e6, 1.0
 GATE_ROUNDS = 8
+SEED, RECORDS = 1, 256  # of the known pattern
 
 
 class NotApplicableError(Exception):
@@ -116,9 +121,7 @@ def _link(device: Device) -> str:
     device.control.configure(known_pattern(device.config).settings)
     began = time.perf_counter()
     device.control.status()
-    return (
-        f"All settings read back as written. A round trip took {1e3 * (time.perf_counter() - began):.1f} ms."
-    )
+    return f"Settings read back as written. A round trip took {1e3 * (time.perf_counter() - began):.1f} ms."
 
 
 def _inputs(device: Device) -> str:
@@ -129,9 +132,11 @@ def _inputs(device: Device) -> str:
         raise NotApplicableError("This core has no capture memory.")
     scope = Scope(device.control, device.sample_rate or math.inf, 2.0)
     view = View(source=TriggerSource.FREE_RUNNING, samples=scope.longest)
-    if not (taken := scope.look_together(dict.fromkeys(range(config.detectors), view), NOISE_RECORDS)):
+    if not (taken := scope.take_together(dict.fromkeys(range(config.detectors), view), NOISE_RECORDS)):
         raise DeviceError("No samples reach the core. Check that the converter is running and feeds it.")
-    channels = {"sync": taken[0].sync} | {f"input {index + 1}": one.snspd for index, one in taken.items()}
+    channels = {"sync": taken[0].sync} | {
+        f"input {index + 1}": traces.snspd for index, traces in taken.items()
+    }
     lines, faults = [], []
     for name, records in channels.items():
         codes = np.asarray(records)
@@ -153,7 +158,7 @@ def _inputs(device: Device) -> str:
 def _replay(device: Device, *, stream: bool = False) -> Replay:
     if not (device.registers["replay_depth"] or device.registers.transport.simulated):
         raise NotApplicableError("This design has no replay memory.")
-    return Replay(device, [replace(one, stream=stream) for one in known_pattern(device.config).settings])
+    return Replay(device, [replace(page, stream=stream) for page in known_pattern(device.config).settings])
 
 
 def _events(device: Device) -> str:
@@ -163,9 +168,7 @@ def _events(device: Device) -> str:
         expected = np.bincount(photons[photons >= 0], minlength=device.config.max_photons + 1).tolist()
         if (counted := list(device.control.counters(index).photons)) != expected:
             raise DeviceError(f"The counters of input {index + 1} show {counted}, and not {expected}.")
-    return (
-        f"{len(pattern.events)} known records gave the model's events and counts on each input, bit for bit."
-    )
+    return f"{len(pattern.events)} known records gave exactly the model's events and counts on each input."
 
 
 def _gates(device: Device) -> str:
@@ -174,17 +177,13 @@ def _gates(device: Device) -> str:
     pattern, replay, control = known_pattern(device.config), _replay(device), device.control
     opened = np.cumsum([meets(gate, pattern.events) for gate in pattern.settings[0].gates], axis=1)
     for rows in np.array_split(np.arange(len(pattern.events)), GATE_ROUNDS):
-        replay.play([one.rows(rows) for one in pattern.windows], compare=False)
+        replay.play([cut.rows(rows) for cut in pattern.windows], compare=False)
         expected = tuple(opened[:, rows[-1]].tolist())
         with suppress(DeviceError):  # some may still be held back
             device.registers.wait_until(lambda: control.counters().gates == expected, "")  # noqa: B023
         if (fired := control.counters().gates) != expected:
-            raise DeviceError(
-                f"After {rows[-1] + 1} records the gates had opened {fired} times, not {expected}."
-            )
-    return (
-        f"They opened {expected[0]} and {expected[1]} times, as in the model. Only a scope can see the pins."
-    )
+            raise DeviceError(f"In {rows[-1] + 1} records the gates opened {fired} times, not {expected}.")
+    return f"They opened {expected[0]} and {expected[1]} times, as in the model. The pins need a scope."
 
 
 def _dma(device: Device) -> str:
@@ -196,7 +195,7 @@ def _dma(device: Device) -> str:
 
     period = config.lanes * config.beats(round(device.sample_rate / DMA_RATE))
     ticking = {"source": TriggerSource.FREE_RUNNING, "holdoff": period, "stream": True, "gates": ()}
-    control.configure([replace(one, **ticking) for one in pattern.settings])  # type: ignore[arg-type]
+    control.configure([replace(page, **ticking) for page in pattern.settings])  # type: ignore[arg-type]
     control.run.borrowed = True
     control.arm()
     began, last = time.monotonic(), -1
@@ -223,3 +222,73 @@ def _dma(device: Device) -> str:
 
 # A simulated detector stops once samples are played, so the inputs come before that.
 CHECKS = {"link": _link, "inputs": _inputs, "events": _events, "gates": _gates, "DMA": _dma}
+
+
+@dataclass(frozen=True, eq=False)
+class KnownPattern:
+    """settings, windows: each input's. events: the model's, as records × inputs."""
+
+    settings: list[Settings]
+    windows: list[Windows]
+    events: RawEvents
+
+
+def known_pattern(config: CoreConfig) -> KnownPattern:
+    """Full-scale noise under full-scale weights: every photon number, flag and trigger phase, on any core."""
+    rng, full = np.random.default_rng(SEED), 1 << config.sample_bits - 1
+    length = min(2 * config.lanes + 8, config.max_window // config.banks)
+
+    def samples() -> NDArray[np.int16]:
+        return rng.integers(-full, full, (RECORDS, length), np.int16)
+
+    def channel(offset: int) -> ChannelSettings:
+        largest, edge = 1 << config.coefficient_bits - 1, full - full // (16 * length)
+        weights = rng.integers(-largest, largest, (config.banks, length))
+        return ChannelSettings(offset=offset, weights=weights, clip_low=-edge, clip_high=edge - 1)
+
+    sync, trigger = samples(), min(length // 2, config.max_before)
+    before, after = rng.integers(-full, 0, RECORDS, np.int16), rng.integers(0, full, RECORDS, np.int16)
+    sync[:, trigger] = after
+    if trigger:
+        sync[:, trigger - 1] = before
+    pages, windows, found = [], [], np.ones(RECORDS, np.bool_)
+    for index in range(config.detectors):
+        since_click = rng.integers(min(1000, config.since_limit), size=RECORDS)
+        windows.append(
+            Windows(
+                found=found, snspd=samples(), sync=sync, before=before, after=after, since_click=since_click
+            )
+        )
+        settings = Settings(
+            source=TriggerSource.SYNC,
+            level=0,
+            falling=False,
+            holdoff=0,
+            snspd=channel(offset := min(5 + index, config.max_after)),
+            sync=channel(-trigger),
+            click_signs=rng.choice(np.array([-1, 1], np.int8), length),
+            click_threshold=-int(full * np.sqrt(length) / 2),
+            biases=tuple(rng.integers(-1000, 1000, config.banks).tolist()),
+            untrained=(False,) * config.banks,
+            intervals=(),
+            edge_level=1,
+            lookback=offset,
+            flag_below=16,
+            corrections=tuple(rng.integers(-1000, 1000, config.corrections).tolist()),
+            correction_shift=2,
+        )
+        projections = measure(config, settings, windows[-1])["projection"]
+        bounds = np.quantile(projections, np.linspace(0.02, 0.98, config.max_photons + 1))
+        pages.append(replace(settings, intervals=tuple(pairwise(bounds.astype(int).tolist()))))
+
+    pages = on_one_core(pages, config)
+    earliest, odd = pages[0].earliest_gate(config), (0b10101010,) + (ANY_NUMBER,) * 3
+    gates = (
+        GateSettings(delay=earliest, width=config.lanes + 1, numbers=odd),
+        GateSettings(
+            delay=earliest + config.max_gate_delay, width=1, summed=(1 << len(pages)) - 1, sums=0x3C3C
+        ),
+    )
+    pages = [replace(page, gates=gates[: config.gates]) for page in pages]
+    events = [measure(config, page, cut) for page, cut in zip(pages, windows, strict=True)]
+    return KnownPattern(pages, windows, np.stack(events, axis=1))

@@ -1,9 +1,11 @@
-"""A core's counters and histogram, as the host sees them."""
+"""What a core counts for each detector: its counters, its histogram, and the P(n) that they give."""
 
+import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 from ..gateware.registers import REGISTERS, Access
@@ -14,6 +16,35 @@ SLOTS = {register.field: (register.address - COUNTERS[0].address) // 2 for regis
 COUNTER_SLOTS, WAITING_SLOT = SLOTS[COUNTERS[-1].field] + COUNTERS[-1].count, SLOTS["waiting"]
 SHARED = tuple(register.field for register in COUNTERS if register.is_shared)
 
+T = TypeVar("T")
+
+
+class ByDetector(dict[str, T]):
+    """A result for each detector, by name.
+
+    With one detector, its result's attributes are also those of this dictionary: `histogram.counts` is
+    `histogram["snspd"].counts`. With several, that holds for what they share, such as `counters.triggers`.
+    """
+
+    @property
+    def first(self) -> T:
+        """The first detector's result."""
+        return next(iter(self.values()))
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or not self:
+            raise AttributeError(name)
+        if len(self) > 1 and hasattr(self.first, name) and name not in getattr(self.first, "shared", ()):
+            raise AttributeError(f"Each detector has its own {name}, as in [{next(iter(self))!r}].{name}.")
+        return getattr(self.first, name)
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *(name for name in dir(self.first) if hasattr(self, name))]
+
+    def since(self: "ByDetector[Any]", earlier: "ByDetector[T]") -> "ByDetector[T]":
+        """Of counters or histograms: the counts that were added since the `earlier` reading."""
+        return ByDetector({name: now.since(earlier[name]) for name, now in self.items()})
+
 
 @dataclass(frozen=True, kw_only=True)
 class Counters:
@@ -22,9 +53,11 @@ class Counters:
     triggers == read + waiting + filtered + lost + in_flight
 
     photons: entry n counts the events of n photons, whether or not they reached the FIFO.
-    stray: the clicks among `no_verdict` that failed the arrival test.
+    no_verdict: the clicks without a photon number. stray: those of them that failed the arrival test.
     gates: for each of the core's gates, the events that have opened it.
     """
+
+    shared: ClassVar = (*SHARED, "read", "lost", "measured", "in_flight")  # the same for all detectors
 
     triggers: int
     lost_busy: int
@@ -60,26 +93,10 @@ class Counters:
 
     def since(self, earlier: "Counters") -> "Counters":
         """The change of each counter since the `earlier` reading."""
-        changes = {name: np.subtract(now, vars(earlier)[name]).tolist() for name, now in vars(self).items()}
+        changes = {
+            name: np.subtract(now, getattr(earlier, name)).tolist() for name, now in vars(self).items()
+        }
         return Counters(photons=tuple(changes.pop("photons")), gates=tuple(changes.pop("gates")), **changes)
-
-
-class CounterSet(dict[str, Counters]):
-    """The `Counters` of several detectors by name, all of the same instant.
-
-    What they have in common, such as `triggers`, `lost` and `gates`, is an attribute of the set too.
-    """
-
-    def __getattr__(self, name: str) -> Any:
-        if name in (*SHARED, "read", "lost", "measured", "in_flight"):
-            return getattr(next(iter(self.values())), name)
-        if name in Counters.__annotations__:
-            raise AttributeError(f"Each detector has its own {name}, as in [{next(iter(self))!r}].{name}.")
-        raise AttributeError(name)
-
-    def since(self, earlier: "CounterSet") -> "CounterSet":
-        """The change of each counter since the `earlier` reading."""
-        return CounterSet({name: own.since(earlier[name]) for name, own in self.items()})
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +109,51 @@ class Histogram:
     def __repr__(self) -> str:
         return f"<Histogram: {self.counts.sum():,} clicks in {len(self.counts)} bins>"
 
+    def since(self, earlier: "Histogram") -> "Histogram":
+        """The clicks that were added since the `earlier` reading."""
+        return Histogram(self.edges_ps, self.counts - earlier.counts)
+
 
 def wide(words: NDArray[np.uint32]) -> NDArray[np.int64]:
     """Join pairs of words, the low one first, into 64-bit counts."""
     return np.ascontiguousarray(words, "<u4").view("<i8")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Distribution:
+    """The photon-number distribution as counted: the fraction of all measured pulses that had n photons.
+
+    counts, probabilities, errors: entry n is for n photons, and the last for that many or more. The errors
+        are the counting errors alone: clicks in the wrong class are not corrected for.
+    no_verdict: the fraction of clicks without a number among all events. It and `probabilities` add up to 1.
+    mu: the mean photon number of a laser with this P(0); None if no pulse was empty.
+    poisson: that laser's P(n), in the same classes; None without `mu`.
+    """
+
+    events: int
+    counts: tuple[int, ...]
+    probabilities: tuple[float, ...]
+    errors: tuple[float, ...]
+    no_verdict: float
+    mu: float | None
+    poisson: tuple[float, ...] | None
+
+
+def distribution(counters: Counters, classes: int) -> Distribution:
+    """P(n) for a calibration whose top class is `classes` photons or more."""
+    counts, events = np.array(counters.photons[: classes + 1]), max(counters.measured, 1)
+    fractions = counts / events
+    mu = math.log(events / counts[0]) if counts[0] else None
+    poisson = None
+    if mu is not None:
+        at_least = np.r_[1, scipy.special.pdtrc(np.arange(max(classes, 1)), mu)]
+        poisson = tuple((at_least - np.append(at_least[1:], 0))[: classes + 1].tolist())
+    return Distribution(
+        events=counters.measured,
+        counts=tuple(counts.tolist()),
+        probabilities=tuple(fractions.tolist()),
+        errors=tuple(np.sqrt(fractions * (1 - fractions) / events).tolist()),
+        no_verdict=counters.no_verdict / events,
+        mu=mu,
+        poisson=poisson,
+    )

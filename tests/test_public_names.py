@@ -29,6 +29,8 @@ def installed(tmp_path_factory):
         ("pnr.calibrate(dim, bright).statistics.err", "error_uncertainty"),
         ("pnr.read_traces('run.npz').sam", "sample_rate"),
         ("pnr.open_device('sim://').counters().tr", "triggers"),
+        ("pnr.open_device('sim://').histogram().cou", "counts"),
+        ("pnr.record(device, 'cal.json', 'run.h5').counters.tr", "triggers"),
     ],
 )
 def test_an_editor_completes_names_and_the_members_of_results(typed, offered, installed):
@@ -49,3 +51,9 @@ def test_classifying_does_not_wait_for_scipy_to_load():
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
     slow = {f"scipy.{part}" for part in ("interpolate", "linalg", "ndimage", "optimize", "signal", "special")}
     assert slow & set(loaded.split()) == set()
+
+
+def test_the_help_loads_nothing_slow():
+    script = "import sys; from snspd_pnr.cli.main import build_parser; build_parser(); print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+    assert {"numpy", "rich", "amaranth"} & set(loaded.split()) == set()

@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 import pytest
 from amaranth.sim import Simulator
+from problems import warned
 
 import snspd_pnr as pnr
 from snspd_pnr import Calibration, classify, read_about, read_events, read_traces
@@ -14,7 +15,7 @@ from snspd_pnr.boards.export.register_map import describe
 from snspd_pnr.boards.program import read_manifest
 from snspd_pnr.gateware.adapters.uart.bridge import UartBridge
 from snspd_pnr.gateware.adapters.uart.protocol import REPLY_HEADER
-from snspd_pnr.host.transports.frames import decode_frame, encode_request
+from snspd_pnr.host.transports.uart import decode_frame, encode_request
 
 STORED = Path(__file__).parent / "stored"
 SERIAL_WORDS = [0x7E7D7E7D, 0x5E7D5D7E, 0, 0xFFFFFFFF]
@@ -55,7 +56,7 @@ def test_stored_traces_and_calibration_give_the_stored_events(version, traces, e
 def test_a_stored_misfit_keeps_its_flags_and_its_finding():
     folder = STORED / "version-3"
     stored, about = read_events(folder / "events.npy"), read_about(folder / "events.npy")
-    with pytest.warns(pnr.PnrWarning, match="sync pulse is 30 % lower"):
+    with warned("drift", "30 %"):
         again = classify(folder / "cal.json", folder / "traces.npz")
     assert np.array_equal(again, stored)
     assert (stored["flags"] & pnr.Flag.MISFIT).all()
@@ -84,7 +85,7 @@ def test_version_1_is_read_as_laser_light_on_unprepared_recordings():
     loaded = Calibration.load(STORED / "version-1/cal.json")
     assert (loaded.preparation.decimation, loaded.preparation.drawn_sync_at) == (1, None)
     assert (loaded.statistics.light, loaded.statistics.projection) == ("laser", "time")
-    assert {(one.delay_ps, one.drift_ps, one.in_fit) for one in loaded.statistics.recordings} == {
+    assert {(made.delay_ps, made.drift_ps, made.in_fit) for made in loaded.statistics.recordings} == {
         (0, 0, True)
     }
 
@@ -174,10 +175,12 @@ def test_no_register_or_event_field_has_moved(checks, changes):
 def test_the_host_speaks_the_stored_serial_protocol():
     exchanges = stored_json("serial.json")
     requests = [(0x7E, 0, 0), (0, 0x3FFFC, 4, SERIAL_WORDS), (1, 0x3FFFB, 5)]
-    assert [encode_request(*one).hex(" ") for one in requests] == [one["request"] for one in exchanges]
-    replies = [decode_frame(bytes.fromhex(one["reply"])[1:-1]) for one in exchanges]
+    assert [encode_request(*sent).hex(" ") for sent in requests] == [
+        exchange["request"] for exchange in exchanges
+    ]
+    replies = [decode_frame(bytes.fromhex(exchange["reply"])[1:-1]) for exchange in exchanges]
     headers = [REPLY_HEADER.from_bits(reply[0]) for reply in replies]
-    assert [(one.sequence, one.expected, one.executed) for one in headers] == [
+    assert [(header.sequence, header.expected, header.executed) for header in headers] == [
         (0x7E, 0, 0),
         (0, 1, 1),
         (1, 2, 1),
@@ -221,4 +224,6 @@ def test_the_gateware_gives_the_stored_serial_replies():
     simulator.add_testbench(listen, background=True)
     simulator.add_testbench(talk)
     simulator.run()
-    assert [reply.hex(" ") for reply in replies] == [one["reply"] for one in stored_json("serial.json")]
+    assert [reply.hex(" ") for reply in replies] == [
+        exchange["reply"] for exchange in stored_json("serial.json")
+    ]

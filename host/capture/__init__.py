@@ -1,5 +1,3 @@
-"""Records traces with the device itself, starting from no knowledge of the signals."""
+"""The core as an oscilloscope, and the search for the sync and the SNSPD's pulse with it."""
 
-from .session import capture
-
-__all__ = ["capture"]
+from ..capture_session import capture as capture  # noqa  # FORWARD  # fmt: skip  # isort: skip

@@ -1,4 +1,4 @@
-"""The core as an oscilloscope. Levels and samples are 16-bit codes here, whatever the core's width."""
+"""The core as an oscilloscope, with a search for its trigger. Levels and samples are 16-bit codes here."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -6,19 +6,27 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from ...calibration.calibration import CODE_MAX
+from ...calibration.calibration import CODE_MAX, CODE_MIN
+from ...calibration.pulses.scale import adc_step, choose_scale
+from ...calibration.pulses.scan import scan
+from ...gateware.channel.window_checks import is_clipped
 from ...gateware.formats import SPOT_NOTE_WORDS, CaptureMode, RawEvents, TriggerSource
 from ...gateware.readout.capture import split_rows, unroll
 from ...gateware.settings import ChannelSettings, Settings, on_one_core
-from ...support.errors import DeviceError
+from ...support.errors import DeviceError, warn
 from ...support.timeout import IdleTimeout
-from ...waveforms.traces import Traces
+from ...waveforms.sync_level import find_sync_level
+from ...waveforms.traces import CHUNK_SAMPLES, Traces
 from ..driver.control import Control
-from ..driver.quantise import CODE_BITS
+from ..driver.loading import CODE_BITS
 from ..driver.register_access import Registers
 from ..driver.spots import unpack_notes
 
-WRAP_MARGIN = 0.9  # the host's clock is not the core's
+MEDIAN_SIGMAS = 0.6745  # the median distance of Gaussian noise from its mean
+NAMES = {"snspd": "SNSPD", "sync": "sync"}
+SYNC_RECORDS = 16
+PULSE_SIGMAS = 8  # of the change between two samples; noise alone stays well below
+TRY_S = 0.02  # the wait for a pulse of one polarity, before the other is tried
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -59,7 +67,7 @@ def read_rows(registers: Registers, records: int, steps: int, detector: int = 0)
 class Scope:
     """Takes records with the core's capture memory. `longest` is the most samples that one can have.
 
-    detector: the index of the input that it looks at, unless it is given views by index.
+    detector: the index of the input that it records, unless it is given views by index.
     """
 
     def __init__(self, control: Control, sample_rate: float, timeout_s: float, detector: int = 0) -> None:
@@ -72,18 +80,18 @@ class Scope:
         """The nearest offset at which a record can start."""
         return int(np.clip(offset, -self.config.max_before, self.config.max_after))
 
-    def look(self, view: View, records: int, timeout_s: float | None = None) -> Traces | None:
+    def take(self, view: View, records: int, timeout_s: float | None = None) -> Traces | None:
         """Take `records` records, or fewer if none comes for `timeout_s`. None if there is none at all."""
-        return self.look_together({self.detector: view}, records, timeout_s).get(self.detector)
+        return self.take_together({self.detector: view}, records, timeout_s).get(self.detector)
 
-    def look_together(
+    def take_together(
         self,
         views: Mapping[int, View],
         records: int,
         timeout_s: float | None = None,
         on_read: Callable[[int], None] = lambda _: None,
     ) -> dict[int, Traces]:
-        """As `look`, for the same triggers on several inputs. The views share all but their SNSPD's part.
+        """As `take`, for the same triggers on several inputs. The views share all but their SNSPD's part.
 
         on_read: called with the number of new records each time that the memory has been read.
         """
@@ -96,9 +104,10 @@ class Scope:
         since_click = np.empty((self.config.detectors, records), np.int64)
         done = due = 0
         while done == due < records:
-            due, started_s = min(done + room, records), registers.transport.seconds()
+            due = min(done + room, records)
             if len(events := self._run(due - done, timeout_s)):
-                triggers = self._trigger_lanes(events, settings, registers.transport.seconds() - started_s)
+                notes = unpack_notes(registers.read_block("spot_notes", SPOT_NOTE_WORDS * len(events)))
+                triggers = notes["lane"] - settings.anchor(self.config)
                 rows = slice(done, done := done + len(events))
                 for index, view in views.items():
                     memory = read_rows(registers, len(events), steps, index) * np.int16(self.code_step)
@@ -136,32 +145,19 @@ class Scope:
         self._configure(views, CaptureMode.OFF)
         events = self._run(self.config.event_depth, None)
         if len(events) < 2:
-            raise DeviceError("No sync: no trigger comes. Check the laser, and the cable of its trigger.")
+            raise DeviceError(
+                "No sync: no trigger comes. Check the laser, and the cable of its trigger.", "no_sync"
+            )
         gaps = np.diff(events["timestamp"], axis=0, prepend=0) % (1 << self.config.timestamp_bits)
         events["timestamp"] = gaps.cumsum(axis=0)
         return events
 
-    def _trigger_lanes(self, events: RawEvents, settings: Settings, run_s: float) -> NDArray[np.int64]:
-        """A sample in the lane of each captured record's trigger."""
-        config, registers = self.config, self.control.registers
-        if registers.notes_captures:
-            notes = registers.read_block("spot_notes", SPOT_NOTE_WORDS * len(events))
-            return unpack_notes(notes)["lane"] - settings.anchor(config)
-        # A timestamp that has wrapped keeps its lane only if the lanes are a power of two.
-        wraps_s = (1 << config.timestamp_bits) / self.sample_rate
-        if config.lanes != config.row_words and run_s > WRAP_MARGIN * wraps_s:
-            raise DeviceError(
-                f"This core's timestamp wraps after {wraps_s:.2g} s, and with its {config.lanes} lanes the "
-                "captured samples can then not be put in order. Build or export the core again."
-            )
-        return events["timestamp"][:, 0]
-
     def _configure(self, views: Mapping[int, View], mode: CaptureMode) -> Settings:
         """Returns settings with the steps and the anchor of all."""
-        each = {index: self._settings(view, mode) for index, view in views.items()}
-        self.control.configure(each)
+        pages = {index: self._settings(view, mode) for index, view in views.items()}
+        self.control.configure(pages)
         self.control.run.borrowed = True
-        return on_one_core(list(each.values()), self.config)[0]
+        return on_one_core(list(pages.values()), self.config)[0]
 
     def _run(self, wanted: int, timeout_s: float | None) -> RawEvents:
         """A new run's first events, as events × inputs."""
@@ -202,3 +198,74 @@ class Scope:
             lookback=view.lookback,
             capture=mode,
         )
+
+
+def change_noise(records: NDArray[np.int16], lag: int) -> float:
+    """The rms noise on the change over `lag` samples, ignoring pulses. At least one step of the ADC."""
+    changes = records[:, lag:].astype(np.int32) - records[:, :-lag]
+    return max(float(np.median(np.abs(changes - np.median(changes)))) / MEDIAN_SIGMAS, adc_step(records))
+
+
+def check_clipping(traces: Traces, channel: str, *, refuse: bool) -> tuple[int, int]:
+    """The ends of the ADC's range. Warns if a record reaches them, or with `refuse` raises if most do."""
+    scale = choose_scale([scan(traces, CHUNK_SAMPLES)], channel)
+    low, high = scale.clip_low, scale.clip_high
+    clipped = sum(int(is_clipped(getattr(chunk, channel), low, high).sum()) for chunk in traces.chunks())
+    message = (
+        f"The {NAMES[channel]} input is clipped: {clipped} of {len(traces)} records reach the end of the "
+        f"ADC's range ({low} to {high}). Attenuate the signal, or move its baseline."
+    )
+    if refuse and clipped > len(traces) / 2:
+        raise DeviceError(message, "clipped")
+    if clipped and not refuse:
+        warn(message, "clipped")
+    return low, high
+
+
+def find_sync(scope: Scope, free_running: Traces) -> View:
+    """A trigger halfway up the sync pulse. A rough level first catches some pulses to measure."""
+    samples = np.asarray(free_running.sync)
+    noise = change_noise(samples, 1)
+    baseline, margin = float(np.median(samples)), PULSE_SIGMAS * noise
+    lead = -scope.reachable(-scope.longest // 4)
+    # A hold-off of a whole record keeps ringing from triggering before its length is known.
+    view = View(
+        source=TriggerSource.SYNC, samples=scope.longest, sync_offset=-lead, holdoff=scope.longest - lead
+    )
+
+    if np.abs(samples - baseline).max() < margin:
+        samples = _wait_for_pulses(scope, view, baseline, margin)
+    height = max(samples.max() - baseline, samples.min() - baseline, key=abs)
+    view = replace(view, level=round(baseline + height / 2), falling=height < 0)
+
+    if (pulses := scope.take(view, SYNC_RECORDS)) is None or len(pulses) < SYNC_RECORDS:
+        raise _no_sync("its input has only stray pulses")
+    check_clipping(pulses, "sync", refuse=True)
+    found = find_sync_level(np.median(np.asarray(pulses.sync), axis=0), noise / np.sqrt(2), near=lead)
+    if found is None or abs(found.height) < margin:
+        raise _no_sync("its input has only noise")
+    return View(
+        source=TriggerSource.SYNC, level=round(found.level), falling=found.height < 0, holdoff=found.holdoff
+    )
+
+
+def _wait_for_pulses(scope: Scope, view: View, baseline: float, margin: float) -> NDArray[np.int16]:
+    """Catch pulses that are too rare for untriggered records, by triggering just outside the noise."""
+    timeout, sign = IdleTimeout(scope.timeout_s), 1
+    while True:
+        level = int(np.clip(baseline + sign * margin, CODE_MIN, CODE_MAX))
+        if (
+            pulses := scope.take(replace(view, level=level, falling=sign < 0), SYNC_RECORDS, TRY_S)
+        ) is not None:
+            return np.asarray(pulses.sync)
+        if sign < 0 and timeout.overdue():
+            raise _no_sync(f"its input stayed within {margin:.0f} codes of {baseline:.0f}")
+        sign = -sign
+
+
+def _no_sync(seen: str) -> DeviceError:
+    return DeviceError(
+        f"No sync: {seen}. Check the laser, the photodiode and its cable. If the laser triggers the "
+        "digitizer itself, use --external-trigger.",
+        "no_sync",
+    )

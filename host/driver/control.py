@@ -1,38 +1,152 @@
-"""Starts, stops and reads a core, without units. `Device`, capture and replay are built on this."""
+"""Starts, stops and reads a core. `Device`, capture and replay are built on this."""
 
 import math
 import secrets
-import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ...gateware.config import CoreConfig
 from ...gateware.formats import RawEvents, unpack_events
 from ...gateware.registers import address_of
 from ...gateware.settings import Settings, register_values
-from ...results.counters import COUNTER_SLOTS, COUNTERS, SLOTS, WAITING_SLOT, Counters, wide
-from ...support.errors import DeviceError, PnrWarning
+from ...recordings.detector_names import LONE
+from ...results.counters import (
+    COUNTER_SLOTS,
+    COUNTERS,
+    SLOTS,
+    WAITING_SLOT,
+    ByDetector,
+    Counters,
+    Histogram,
+    wide,
+)
+from ...support.errors import DeviceError, warn
+from ...waveforms.traces import UNKNOWN
 from ..transports import Words
 from .dma import PacketReader
-from .loading import for_all_inputs
+from .loading import LoadedDetector, for_all_inputs
 from .register_access import Registers, Values, ring_spans, span
-from .run import Run
-from .timestamps import Timeline
 
 # In order of address.
 STATUS = ("events_written", "events_freed", "input_fault", "token", "revision")
 WIDE_BITS = 48  # a counter this wide does not wrap for weeks
 SAFE_GAP_S = 0.1  # no counter wraps within this time
 READ_TRIES = 10
-NO_SOURCE = 3  # the `trigger_source` that never triggers
+SLACK = 1 / 8  # of a timestamp's wrap, for the delays of the link and of the core
+CLOCK_ERROR = 1e-4  # between the host's clock and the core's
+
+
+@dataclass
+class Timeline:
+    """Extends a small core's timestamps, which wrap within seconds, with the help of the host's clock.
+
+    origin_s: when the timestamp was 0. It is -inf for a run that another program has armed.
+    emptied_s: all events that are still to be read came after this.
+    last: the last event's timestamp, or the least that it can have been.
+    """
+
+    origin_s: float = -math.inf
+    emptied_s: float = -math.inf
+    last: int = 0
+
+    def unwrapped(self, stamps: NDArray[np.int64], bits: int, rate: float, now_s: float) -> NDArray[np.int64]:
+        """The timestamps of events that were just read, or -1 if they waited so long that wraps may hide."""
+        if self.origin_s == -math.inf:
+            return np.full_like(stamps, UNKNOWN)
+        wrap = 1 << bits
+        emptied, now = (self.emptied_s - self.origin_s) * rate, (now_s - self.origin_s) * rate
+        slack = SLACK * wrap + CLOCK_ERROR * (now - self.last)
+        earliest = max(self.last, int(emptied - slack))
+        least = earliest + np.cumsum(np.diff(stamps, prepend=earliest) % wrap)
+        least = np.where(least > now + slack, stamps, least)  # only `zero_time` leads into the future
+        self.last, is_restarted = int(least[-1]), least[-1] < earliest
+        if self.last + wrap <= now + slack and not is_restarted:
+            return np.full_like(stamps, UNKNOWN)
+        self.origin_s += (min(max(self.last, emptied), now) - self.last) / rate  # follows the core's clock
+        return least
+
+
+class RunState:
+    """The driver's state for a core's current run. Its counts are those that were last read.
+
+    token: a random number that the core holds too, until it is reset or another program takes it over.
+    calibrated: the detectors whose calibration is in the core; none during a capture or a replay.
+    borrowed: the settings are those of a capture or a replay, and must not count anything else.
+    started: whether the core has been armed since it got its settings.
+    taken: the number of events read since then.
+    streams: whether its events leave on the event stream. packets: their reader, once this program has one.
+    counts, bins: the counters and the histogram, with a row for each of the core's inputs.
+    counted_at: when the counters were read.
+    """
+
+    def __init__(self, config: CoreConfig, token: int | None = None) -> None:
+        self.config, self.token = config, token
+        self.started = self.borrowed = self.streams = False
+        self.calibrated, self.timeline = list[LoadedDetector](), Timeline()
+        self.clear(math.inf)
+
+    def clear(self, now: float) -> None:
+        """Start counting from 0, as the core does when it is armed."""
+        self.taken, self.counted_at = 0, now
+        self.packets: PacketReader | None = None
+        self.counts = np.zeros((self.config.detectors, COUNTER_SLOTS), np.int64)
+        self.bins = np.zeros((self.config.detectors, self.config.histogram_bins), np.int64)
+        self.joint_bins = np.zeros(self.config.joint_bins, np.int64)
+
+    @property
+    def detectors(self) -> list[LoadedDetector]:
+        if not self.calibrated:
+            raise DeviceError("This program has loaded no calibration. Call load() first.", "not_loaded")
+        return self.calibrated
+
+    @property
+    def settings(self) -> Settings:
+        """The first detector's, which have all that the detectors share."""
+        return self.detectors[0].settings
+
+    def counters_of(self, index: int) -> Counters:
+        counts = self.counts[index].tolist()
+        lengths = {"photons": self.config.max_photons + 1, "gates": self.config.gates}
+        values = {name: counts[slot] for name, slot in SLOTS.items()}
+        values |= {name: tuple(counts[SLOTS[name] :][:n]) for name, n in lengths.items()}
+        return Counters(**values)
+
+    @property
+    def counters(self) -> ByDetector[Counters]:
+        """Without a calibration, the inputs have the names of the export's ports."""
+        ports = {f"{LONE}{index + 1 if index else ''}": index for index in range(self.config.detectors)}
+        indices = {detector.name: detector.index for detector in self.calibrated} or ports
+        return ByDetector({name: self.counters_of(index) for name, index in indices.items()})
+
+    @property
+    def histograms(self) -> ByDetector[Histogram]:
+        histograms = ByDetector[Histogram]()
+        for detector in self.detectors:
+            settings, bins = detector.settings, self.bins[detector.index]
+            edges = settings.histogram_start + (np.arange(len(bins) + 1) << settings.histogram_shift)
+            histograms[detector.name] = Histogram(edges * detector.unit_ps, bins.copy())
+        return histograms
+
+    @property
+    def joint_counts(self) -> NDArray[np.int64]:
+        """As `Device.joint_counts` gives them."""
+        indices, inputs = [detector.index for detector in self.detectors], self.config.detectors
+        if not self.config.joint_bins:  # a core with one input has no memory for them
+            counters = self.counters_of(0)
+            return np.array([*counters.photons, counters.no_verdict])
+        counts = self.joint_bins.reshape([self.config.max_photons + 2] * inputs, order="F")
+        counts = np.moveaxis(counts, indices, range(len(indices)))
+        return np.array(counts.sum(axis=tuple(range(len(indices), inputs))))
 
 
 class Control:
     """Every read checks the run's token, so that nothing read after a reset is taken for data."""
 
     def __init__(self, registers: Registers) -> None:
-        self.registers, self.config, self.run = registers, registers.config, Run(registers.config)
+        self.registers, self.config, self.run = registers, registers.config, RunState(registers.config)
         self._ownership = registers.transport.ownership()
         self._last_seen: tuple[int, bool] | None = None
 
@@ -41,7 +155,8 @@ class Control:
         if self._ownership and not self._ownership.take():
             raise DeviceError(
                 "Another program's run owns this device. Stop that one first. While it counts, `pnr monitor` "
-                "without --track can look on."
+                "without --track can watch it.",
+                "device_owned",
             )
 
     def release(self) -> None:
@@ -58,20 +173,16 @@ class Control:
         """End and clear any run, write the settings and verify them. Several are in order, or by index."""
         listed = [settings] if isinstance(settings, Settings) else settings
         used = listed if isinstance(listed, Mapping) else dict(enumerate(listed))
-        pages = [register_values(one, self.config) for one in for_all_inputs(used, self.config)]
+        pages = [register_values(page, self.config) for page in for_all_inputs(used, self.config)]
         pages[-1] |= {"replay_enable": [int(replay)], "revision": [0]}
         self.claim()
-        self.run, token = Run(self.config), _new_token()
-        self.run.streams = any(one.stream for one in used.values())
+        self.run, token = RunState(self.config), _new_token()
+        self.run.streams = any(page.stream for page in used.values())
         self.disarm()
-        if self.registers.can_clear:
-            self.registers.batch({"token": [token], "clear": [1]})
-            self.registers.wait_until(
-                lambda: not self.registers["clearing"], "The core did not clear its last run"
-            )
-        else:  # an empty run does it; else such a core would send the last run's events on its stream again
-            self._start(trigger_source=[NO_SOURCE], token=[token])
-            self.disarm()
+        self.registers.batch({"token": [token], "clear": [1]})
+        self.registers.wait_until(
+            lambda: not self.registers["clearing"], "The core did not clear its last run"
+        )
         for index, values in enumerate(pages):
             self.registers.store(values, index)
         self.run.token = token  # only now, because half a calibration must not be armed
@@ -79,18 +190,19 @@ class Control:
     def adopt(self) -> None:
         """Follow a run that another program started. This writes nothing but `snapshot`."""
         if (token := self.registers["token"]) != self.run.token:
-            self.run = Run(self.config, token)
+            self.run = RunState(self.config, token)
         self.run.started, self.run.taken = True, self.counters().read % (1 << self.config.counter_bits)
 
     def arm(self) -> None:
         if self.run.token is None:
-            raise DeviceError("This program has loaded no calibration. Call load() before arm().")
+            raise DeviceError("This program has loaded no calibration. Call load() first.", "not_loaded")
         self._check_token(self.registers["token"])
         self.disarm()
         self.run.token, transport = _new_token(), self.registers.transport
         if by_dma := self.run.streams and transport.has_dma:
             transport.start_dma()
-        self._start(token=[self.run.token])
+        self.registers.batch({"token": [self.run.token], "run": [1]})
+        self.registers.wait_until(lambda: self.armed, "The core did not arm")
         self.run.clear(now_s := transport.seconds())
         self.run.timeline = Timeline(origin_s=now_s, emptied_s=now_s)
         self.run.packets = PacketReader(self.run.token, self.config.event_words, 0) if by_dma else None
@@ -119,19 +231,19 @@ class Control:
         return (status["events_written"] - status["events_freed"]) % (2 * self.config.event_depth)
 
     def is_behind(self) -> bool:
-        """Whether the link has its hands full with the events."""
+        """Whether events come faster than the link takes them."""
         reader = self.run.packets
         return self.waiting() > self.config.event_depth // 4 if reader is None else reader.is_behind
 
     def take(self, limit: int | None = None) -> RawEvents:
         """Remove and return the events that are waiting, at most `limit`, as `unpack_events` gives them."""
         run, config, seconds = self.run, self.config, self.registers.transport.seconds
-        run.require_paired()  # first, so that no event is lost to a refusal
         asked_s = seconds()
         words = self._take_from_packets(limit) if run.streams else self._take_from_fifo(limit)
         events = unpack_events(words, detectors=config.detectors)
         if len(events) and run.calibrated and config.counter_bits < WIDE_BITS:
-            stamps, rate = events.reshape(len(events), -1)["timestamp"], run.loaded.calibration.sample_rate
+            stamps = events.reshape(len(events), -1)["timestamp"]
+            rate = run.calibrated[0].calibration.sample_rate
             stamps[:] = run.timeline.unwrapped(stamps[:, 0], config.timestamp_bits, rate, seconds())[:, None]
         if not run.streams and (limit is None or len(events) < limit):
             run.timeline.emptied_s = asked_s
@@ -161,11 +273,11 @@ class Control:
         if bits < WIDE_BITS and then - before > SAFE_GAP_S:
             rate = (self._read_counters().triggers - counters.triggers) / max(run.counted_at - then, 1e-9)
             if rate * (then - before) > 0.8 * 2**bits:
-                message = (
+                warn(
                     f"The core's {bits}-bit counters may have wrapped unseen, so totals and P(n) from them "
-                    "are unreliable. The events are not affected. Read the counters more often."
+                    "are unreliable. The events are not affected. Read the counters more often.",
+                    "counters_wrapped",
                 )
-                warnings.warn(message, PnrWarning, stacklevel=3)
         return run.counters_of(detector)
 
     def follow_counters(self) -> None:
@@ -186,8 +298,15 @@ class Control:
             self.run.joint_bins = self._read_bins("joint", 0, self.run.joint_bins)
         return self.run.joint_bins
 
+    def read_counts(self) -> None:
+        """Bring all counts in `run` up to date."""
+        self.counters()
+        for detector in self.run.detectors:
+            self.histogram(detector.index)
+        self.joint_counts()
+
     def status(self) -> dict[str, int]:
-        """The status registers by name. Raises if what was read before cannot be trusted."""
+        """The status registers by name. Raises if what was read before is invalid."""
         return self.read()[1]
 
     def read(self, *spans: tuple[int, int], **writes: Sequence[int]) -> tuple[list[Words], dict[str, int]]:
@@ -199,7 +318,8 @@ class Control:
         if status["input_fault"]:
             raise DeviceError(
                 "The two sample streams were out of step during this run, so its counts are wrong. "
-                "Feed both channels in the same clocks, and load the calibration again."
+                "Feed both channels in the same clocks, and load the calibration again.",
+                "inputs_out_of_step",
             )
         return blocks, status
 
@@ -211,7 +331,9 @@ class Control:
         self.claim()
         words, status = self.read(*ring_spans("events", freed, count, depth, config.event_words))
         if status["events_freed"] != freed % (2 * depth):
-            raise DeviceError("Another program is reading this device's events. Stop one of the two.")
+            raise DeviceError(
+                "Another program is reading this device's events. Stop one of the two.", "other_reader"
+            )
         self.registers["release"] = (freed + count) % (2 * depth)
         self.run.taken += count
         return np.concatenate(words)
@@ -232,7 +354,7 @@ class Control:
         return words
 
     def _read_bins(self, memory: str, detector: int, earlier: NDArray[np.int64]) -> NDArray[np.int64]:
-        # All programs share one latch for a bin's high word, so believe those only when two readings agree.
+        # All programs share one latch for a bin's high word, so accept those only when two readings agree.
         high_words = earlier >> 32
         for _ in range(READ_TRIES):
             counts = wide(self.read(span(memory, 2 * len(earlier), 0, detector))[0][0])
@@ -262,7 +384,7 @@ class Control:
         raise DeviceError("Another program keeps taking snapshots of the counters. Make it poll less often.")
 
     def _is_new_run(self) -> bool:
-        """An onlooker holds no token. It must start counting anew, or take the new run for a wrap."""
+        """A program that only watches holds no token, and must not mistake a new run for a wrap."""
         if self.run.token is not None:
             return False
         (token,), (armed,) = self.registers.batch({}, [span("token"), span("armed")])
@@ -280,14 +402,11 @@ class Control:
         registers = self.registers
         registers.wait_until(lambda: not registers["committing"], "The new trigger level did not take over")
 
-    def _start(self, **values: Sequence[int]) -> None:
-        self.registers.batch({**values, "run": [1]})
-        self.registers.wait_until(lambda: self.armed, "The core did not arm")
-
     def _check_token(self, token: int) -> None:
         if self.run.token not in (None, token):
             cause = "taken over by another program" if token else "reset"
-            raise DeviceError(f"The device was {cause}, and the run is over. Load the calibration again.")
+            message = f"The device was {cause}, and the run is over. Load the calibration again."
+            raise DeviceError(message, "taken_over" if token else "device_reset")
 
 
 def _new_token() -> int:

@@ -13,7 +13,7 @@ CHUNK_WORDS = 1 << 17  # so few stay in the processor's cache, and decode three 
 
 
 class PacketReader:
-    """Hands on each of a run's events once and in order, or raises.
+    """Returns each of a run's events once and in order, or raises.
 
     first: the number of the next event, counted from the start of the run. None for a run that was joined,
         until its first packet has come.
@@ -42,7 +42,8 @@ class PacketReader:
             if start != self.first + count:
                 raise DeviceError(
                     f"The DMA delivered event {start:,} where {self.first + count:,} was due, so the run has "
-                    "a gap that the core did not count. Run `pnr selftest` on this device."
+                    "a gap that the core did not count. Run `pnr selftest` on this device.",
+                    "dma_gap",
                 )
             parts.append(events)
             count += len(events)
@@ -60,7 +61,7 @@ class PacketReader:
         return words.ravel()
 
     def is_overdue(self) -> bool:
-        """Call this when nothing has come. If it says so, call `check_stall`."""
+        """Call this when nothing has come. If it is true, call `check_stall`."""
         return self._quiet.missed_too_long()
 
     def check_stall(self, queued: int, taken: int) -> None:
@@ -68,7 +69,8 @@ class PacketReader:
         if taken < self._owed:
             raise DeviceError(
                 f"The DMA has stalled: the core has queued {queued - taken:,} more events, but none came for "
-                f"{STALL_S:g} s. Run `pnr program` again, and then `pnr selftest`."
+                f"{STALL_S:g} s. Run `pnr program` again, and then `pnr selftest`.",
+                "dma_stalled",
             )
         self._owed = queued
         self._quiet.restart()

@@ -10,6 +10,7 @@ from ...calibration.pulses.click_test import guard_samples
 from ...calibration.pulses.placement import MIN_WINDOW
 from ...gateware.settings import ChannelSettings, on_one_core
 from ...gateware.stages import stages_of
+from ...results.counters import ByDetector
 from ...waveforms.edges import find_edge
 from .loading import LoadedDetector
 
@@ -57,19 +58,20 @@ class Latency:
         return shortest, shortest + self.beat_ns
 
 
-def latencies(detectors: Sequence[LoadedDetector], clocks: int) -> dict[str, Latency]:
+def latencies(detectors: Sequence[LoadedDetector], clocks: int) -> ByDetector[Latency]:
     """Each detector's, in a core whose `latency` register holds `clocks`."""
-    first = detectors[0].loaded
+    first = detectors[0]
     config, settings, ns = first.config, first.settings, 1e9 / first.calibration.sample_rate
-    anchor, latest = settings.anchor(config), max(one.loaded.settings.snspd.last for one in detectors)
-    edges = {one: _edge(one.loaded.calibration) for one in detectors}
-    shorter = max(max(one.loaded.settings.snspd.length for one in detectors) // 2, MIN_WINDOW)
+    anchor, latest = settings.anchor(config), max(detector.settings.snspd.last for detector in detectors)
+    edges = {detector: _edge(detector.calibration) for detector in detectors}
+    shorter = max(max(detector.settings.snspd.length for detector in detectors) // 2, MIN_WINDOW)
     gate_clocks = stages_of(config).gate_latency
-    return {
-        one.name: Latency(
+    found = ByDetector[Latency]()
+    for detector, edge in edges.items():
+        found[detector.name] = Latency(
             edge_ns=edge * ns,
-            window_ns=(one.loaded.settings.snspd.last - edge) * ns,
-            later_detector_ns=(latest - one.loaded.settings.snspd.last) * ns,
+            window_ns=(detector.settings.snspd.last - edge) * ns,
+            later_detector_ns=(latest - detector.settings.snspd.last) * ns,
             lead_ns=(anchor - latest) * ns,
             beat_ns=(config.lanes - 1) * ns,
             clocks=clocks,
@@ -80,8 +82,7 @@ def latencies(detectors: Sequence[LoadedDetector], clocks: int) -> dict[str, Lat
             shorter_window=shorter,
             shorter_window_saves_ns=(anchor - _anchor_with(edges, shorter)) * ns,
         )
-        for one, edge in edges.items()
-    }
+    return found
 
 
 def _edge(calibration: Calibration) -> float:
@@ -90,7 +91,7 @@ def _edge(calibration: Calibration) -> float:
     if setup and (edge := find_edge(setup.single_pulse, polarity=polarity)):
         before, after = edge.relative(setup.single_pulse)[edge.middle - 1 : edge.middle + 1]
         return calibration.snspd.offset + edge.middle - float((after - 0.5) / (after - before))
-    # An old calibration remembers no pulse, but its click test has the edge between its two kinds of signs.
+    # An old calibration has no pulse template, but its click test changes its sign at the edge.
     upright = calibration.click.signs * polarity
     foot = calibration.recovery.lookback + guard_samples(calibration.sample_rate)
     return (foot + calibration.snspd.offset + int(np.argmax(upright > 0))) / 2
@@ -105,13 +106,13 @@ def _anchor_with(edges: dict[LoadedDetector, float], window: int) -> int:
         offset = max(channel.offset, int(np.ceil(centre)) - most_before)
         return replace(channel, offset=offset, weights=channel.weights[:, :window])
 
-    each = [
+    shorter = [
         replace(
-            settings := one.loaded.settings,
+            settings := detector.settings,
             snspd=shortened(settings.snspd, edge, 5 * window // 8),
             sync=shortened(settings.sync, 0, window // 2),
         )
-        for one, edge in edges.items()
+        for detector, edge in edges.items()
     ]
-    config = next(iter(edges)).loaded.config
-    return on_one_core(each, config)[0].anchor(config)
+    config = next(iter(edges)).config
+    return on_one_core(shorter, config)[0].anchor(config)

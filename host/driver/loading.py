@@ -1,48 +1,222 @@
-"""Puts each detector of a calibration on one of a core's inputs."""
+"""A calibration in a core's terms: rounded to its integers, placed on its inputs, and adjusted in a run."""
 
 import math
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from numbers import Integral
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
-from ...calibration.calibration import Calibration
+import numpy as np
+from numpy.typing import NDArray
+
+from ...calibration.calibration import CODE_MAX, ArrivalTest, Calibration, CalibrationLike, as_calibration
+from ...calibration.windows import Windows, cut_windows
 from ...gateware.config import MAX_DETECTORS, CoreConfig
-from ...gateware.settings import Settings, on_one_core
-from ...support.errors import CalibrationError, InputError
-from ...waveforms.traces import RATE_TOLERANCE
-from .quantise import Quantised, quantise
+from ...gateware.formats import TriggerSource
+from ...gateware.settings import ChannelSettings, Settings, on_one_core, staged_values
+from ...support.arguments import require_type
+from ...support.errors import CalibrationError, InputError, warn
+from ...waveforms.traces import RATE_TOLERANCE, Traces
+from .register_access import Registers, span
 
-T = TypeVar("T")
+CODE_BITS = 16
+MIN_SCALE, MAX_SCALE = 0.6, 1.6  # of the thresholds
+READ_TRIES = 3
+
 # Some of a calibration's detectors: each as NAME or NAME=INPUT, or their inputs by name. Inputs count from 1.
 Inputs = str | Sequence[str] | Mapping[str, int]
 
 
 @dataclass(frozen=True, eq=False)
-class LoadedDetector:
-    """index: its input and its page of registers, counted from 0."""
+class Quantised:
+    """A calibration rounded to the integers of one core.
+
+    unit_ps: the value of the projection's lowest bit.
+    error_ps: the rms error from rounding, for samples spread over the full scale. Real pulses give less.
+    """
+
+    calibration: Calibration = field(repr=False)
+    config: CoreConfig
+    settings: Settings = field(repr=False)
+    unit_ps: float
+    error_ps: float
+
+    def windows(self, traces: Traces) -> Windows:
+        """The windows of this core. One with fewer than 16 bits takes each sample's top bits."""
+        dropped, calibration = CODE_BITS - self.config.sample_bits, self.calibration
+        if not dropped:
+            return cut_windows(calibration, traces)
+        if calibration.trigger is not None:
+            level = (self.settings.level << dropped) + self.settings.falling * ((1 << dropped) - 1)
+            calibration = replace(calibration, trigger=replace(calibration.trigger, level=level))
+        wide = cut_windows(calibration, traces)
+        names = ("snspd", "sync", "before", "after")
+        return replace(wide, **{name: getattr(wide, name) >> dropped for name in names})
+
+
+def quantise(calibration: CalibrationLike, config: CoreConfig | None = None) -> Quantised:
+    """Round a calibration to the integers of a core of `config`, by default the standard one."""
+    calibration = as_calibration(calibration)
+    config = require_type(config, CoreConfig | None, "config") or CoreConfig()
+    if obstacle := next(_obstacles(calibration, config), None):
+        raise CalibrationError(f"The calibration does not fit this core: {obstacle}.", "too_large_for_core")
+    dropped = CODE_BITS - config.sample_bits
+    exact = [channel.weights_ps * 2.0**dropped for channel in calibration.channels]
+    recovery, trigger = calibration.recovery, calibration.trigger
+
+    # Choose the finest unit in which the largest coefficient and the largest bias still fit.
+    coefficient_ps = max(np.abs(np.hstack(exact)).max(), 1e-12) / ((1 << config.coefficient_bits - 1) - 2)
+    offset_ps = np.abs([*calibration.bias_ps, *recovery.corrections_ps]).max()
+    bias_room = 1 << config.bias_bits - 2  # half of the range, which leaves the other half for drift
+    unit_ps = float(max(coefficient_ps * 2**config.projection_shift, offset_ps / bias_room))
+    coefficient_ps = unit_ps / 2**config.projection_shift
+    weights = [_round_keeping_sums(values / coefficient_ps) for values in exact]
+    rounding = np.hstack(weights) * coefficient_ps - np.hstack(exact)
+    sample_variance = (CODE_MAX >> dropped) ** 2 / 3
+    error_ps = math.sqrt((rounding**2).sum(axis=1).max() * sample_variance + unit_ps**2 / 6)
+
+    def bound(ps: float) -> int:
+        largest = (1 << config.projection_bits - 1) - 1
+        return math.ceil(min(max(ps / unit_ps, -largest), largest))
+
+    snspd, *sync = (
+        ChannelSettings(
+            offset=c.offset, weights=w, clip_low=c.clip_low >> dropped, clip_high=c.clip_high >> dropped
+        )
+        for c, w in zip(calibration.channels, weights, strict=True)
+    )
+    histogram_start, histogram_shift = _histogram_range(calibration, unit_ps, config)
+    click_limit = (1 << config.click_bits - 1) - 1 - config.max_window
+    settings = Settings(
+        source=TriggerSource.EXTERNAL if trigger is None else TriggerSource.SYNC,
+        level=0 if trigger is None else trigger.level >> dropped,
+        falling=trigger is not None and not trigger.rising,
+        holdoff=0 if trigger is None else trigger.holdoff,
+        snspd=snspd,
+        sync=sync[0] if sync else ChannelSettings.unused(calibration.banks),
+        click_signs=calibration.click.signs,
+        click_threshold=int(np.clip(calibration.click.threshold >> dropped, -click_limit, click_limit)),
+        arrival=_arrival_test(calibration.arrival, config, click_limit),
+        # The core rounds its sum down, by half a unit on average.
+        biases=tuple(
+            round(bias / unit_ps + 0.5 * (config.projection_shift > 0)) for bias in calibration.bias_ps
+        ),
+        untrained=tuple(not trained for trained in calibration.trained),
+        intervals=tuple((bound(low), bound(high)) for low, high in calibration.intervals_ps),
+        edge_level=recovery.edge_level >> dropped,
+        lookback=recovery.lookback,
+        flag_below=recovery.flag_below,
+        correction_shift=recovery.step.bit_length() - 1,
+        corrections=tuple(round(ps / unit_ps) for ps in recovery.corrections_ps),
+        histogram_start=histogram_start,
+        histogram_shift=histogram_shift,
+    )
+    return Quantised(calibration, config, settings, unit_ps, error_ps)
+
+
+def _arrival_test(test: ArrivalTest | None, config: CoreConfig, limit: int) -> ArrivalTest | None:
+    if test is None:
+        return None
+    if not config.setup_checks:
+        warn(
+            "This core cannot test when a click arrives, so dark counts and stray light near a laser pulse "
+            "are counted as its photons. To reject them, use a core that was built with setup_checks.",
+            "no_arrival_test",
+        )
+        return None
+    dropped = CODE_BITS - config.sample_bits
+    return replace(test, low=max(test.low >> dropped, -limit), high=min(-(-test.high >> dropped), limit))
+
+
+def _round_keeping_sums(values: NDArray[np.float64]) -> NDArray[np.int64]:
+    """Round the running sum. Weights that add up to 0 then still do, so the baseline has no effect."""
+    return np.asarray(np.diff(np.rint(values.cumsum(axis=1)), axis=1, prepend=0), np.int64)
+
+
+def _histogram_range(calibration: Calibration, unit_ps: float, config: CoreConfig) -> tuple[int, int]:
+    """Start and shift for bins that cover the classes, with as much again on each side for drift."""
+    bounds = [abs(end) for end in np.ravel(calibration.intervals_ps)[1:-1].tolist() if math.isfinite(end)]
+    top = min(max(bounds, default=1e12 / calibration.sample_rate) / unit_ps, 1 << config.projection_bits - 4)
+    bins = max(config.histogram_bins, 2)
+    shift = max(math.ceil(math.log2(max(3 * top / bins, 1))), 0)
+    return round(top / 2) - (bins << shift) // 2, shift
+
+
+def _obstacles(calibration: Calibration, config: CoreConfig) -> Iterator[str]:
+    """Each reason why the calibration does not fit the core, with its remedy."""
+    banks, recovery, classes = calibration.banks, calibration.recovery, len(calibration.intervals_ps)
+    if banks > config.banks:
+        yield f"it has {banks} coefficient banks, and the core {config.banks}. Calibrate with --method paper"
+    for name, channel in zip(("SNSPD", "sync"), calibration.channels, strict=False):
+        if banks * channel.length > config.max_window:
+            yield (
+                f"its {name} window needs {banks} × {channel.length} coefficients, and the core holds "
+                f"{config.max_window}. Calibrate with --window {config.max_window // banks} or less"
+            )
+        if not -config.max_before <= channel.offset <= config.max_after:
+            yield (
+                f"its {name} window starts {channel.offset} samples from the trigger, and the core reaches "
+                f"from {-config.max_before} to {config.max_after}. "
+                "Match the cables better, or lower the sample rate with --decimate"
+            )
+    if classes > (most := config.max_photons):
+        yield f"it has {classes} classes, and the core {most}. Calibrate with --classes {most}"
+    if (corrections := len(recovery.corrections_ps)) > config.corrections:
+        yield (
+            f"it has {corrections} recovery corrections, and the core {config.corrections}. "
+            "Calibrate on recordings without since_click, or build a larger core"
+        )
+    if max(recovery.step * corrections, recovery.flag_below) > config.since_limit or recovery.step >= 1 << 16:
+        yield (
+            f"the detector takes longer to recover than the {config.since_limit} samples that the core can "
+            "time. Lower the sample rate with --decimate"
+        )
+    if calibration.trigger and calibration.trigger.holdoff >= 1 << config.time_bits:
+        yield f"its hold-off is above {(1 << config.time_bits) - 1} samples. Shorten it"
+
+
+@dataclass(frozen=True, eq=False)
+class LoadedDetector(Quantised):
+    """A rounded calibration on one of a core's inputs.
+
+    index: that input and its page of registers, counted from 0.
+    label: what findings, corrections and messages call it. A lone detector needs none.
+    """
 
     name: str
     index: int
-    loaded: Quantised
+    label: str | None = field(default=None, repr=False)
 
     @property
     def top_class(self) -> int:
-        return len(self.loaded.calibration.intervals_ps)
+        return len(self.calibration.intervals_ps)
 
     def with_settings(self, **changes: Any) -> Self:
-        return replace(self, loaded=replace(self.loaded, settings=replace(self.loaded.settings, **changes)))
+        return replace(self, settings=replace(self.settings, **changes))
 
 
-def lone_or_all(by_name: dict[str, T]) -> T | dict[str, T]:
-    """What users get: a lone detector's result itself, and those of several by name."""
-    return next(iter(by_name.values())) if len(by_name) == 1 else by_name
+def placed(
+    calibrations: Mapping[str, Calibration], indices: Mapping[str, int], config: CoreConfig
+) -> list[LoadedDetector]:
+    """The detectors of `indices`, in the core's integers and with the steps and the anchor of all."""
+    detectors = []
+    for name, index in indices.items():
+        try:
+            rounded = vars(quantise(calibrations[name], config))
+        except CalibrationError as error:
+            raise CalibrationError(
+                labelled(name if len(calibrations) > 1 else None, str(error)), error.code
+            ) from None
+        detectors.append(
+            LoadedDetector(**rounded, name=name, index=index, label=name if len(indices) > 1 else None)
+        )
+    together = on_one_core([detector.settings for detector in detectors], config)
+    return [replace(detector, settings=together[at]) for at, detector in enumerate(detectors)]
 
 
-def by_name(result: T | Mapping[str, T], name: str) -> dict[str, T]:
-    """The inverse of `lone_or_all`, where a lone detector has this name."""
-    return dict(result) if isinstance(result, Mapping) else {name: result}
+def labelled(label: str | None, message: str) -> str:
+    return f"Detector {label}: {message}" if label else message
 
 
 def inputs_of(names: Sequence[str], chosen: Inputs | None, config: CoreConfig) -> dict[str, int]:
@@ -50,10 +224,15 @@ def inputs_of(names: Sequence[str], chosen: Inputs | None, config: CoreConfig) -
     known, indices = {name.casefold(): name for name in names}, dict[str, int]()
     for given, number in _pairs(names if chosen is None else chosen):
         if (name := known.get(given.casefold())) is None:
-            raise InputError(f"The calibration has no detector {given!r}. Choose {' or '.join(names)}.")
+            raise InputError(
+                f"The calibration has no detector {given!r}. Choose {' or '.join(names)}.", "unknown_detector"
+            )
         index = names.index(name) if number is None else number - 1
         if name in indices or index in indices.values():
-            raise InputError(f"{name} or its input {index + 1} is given twice. Give each detector its own.")
+            raise InputError(
+                f"{name} or its input {index + 1} is given twice. Give each detector its own.",
+                "detector_twice",
+            )
         if not 0 <= index < config.detectors:
             has = "1 SNSPD input" if config.detectors == 1 else f"the SNSPD inputs 1 to {config.detectors}"
             needed = max(len(names), index + 1)
@@ -61,29 +240,27 @@ def inputs_of(names: Sequence[str], chosen: Inputs | None, config: CoreConfig) -
             raise CalibrationError(
                 f"The detector {name} is to be on input {index + 1}, but this core has {has}. Choose the "
                 "detectors that are connected, each with --snspd NAME or --snspd NAME=INPUT"
-                f"{larger * (0 <= index < MAX_DETECTORS)}."
+                f"{larger if 0 <= index < MAX_DETECTORS else ''}.",
+                "no_such_input",
             )
         indices[name] = index
     if not indices:
-        raise InputError(f"No detector is chosen. Name some of {', '.join(names)}.")
+        raise InputError(f"No detector is chosen. Name some of {', '.join(names)}.", "unknown_detector")
     return {name: indices[name] for name in names if name in indices}
 
 
-def placed(
-    calibrations: Mapping[str, Calibration], indices: Mapping[str, int], config: CoreConfig
-) -> list[LoadedDetector]:
-    """The detectors of `indices`, in the core's integers and with the steps and the anchor of all."""
-    quantised = {}
-    for name in indices:
-        try:
-            quantised[name] = quantise(calibrations[name], config)
-        except CalibrationError as error:
-            raise CalibrationError(f"Detector {name}: " * (len(calibrations) > 1) + str(error)) from None
-    together = on_one_core([one.settings for one in quantised.values()], config)
-    return [
-        LoadedDetector(name, indices[name], replace(one, settings=settings))
-        for (name, one), settings in zip(quantised.items(), together, strict=False)
-    ]
+def _pairs(chosen: Inputs) -> list[tuple[str, int | None]]:
+    if isinstance(chosen, Mapping):
+        chosen = [f"{name}={n if isinstance(n, Integral) else repr(n)}" for name, n in chosen.items()]
+    pairs = []
+    for text in chosen if isinstance(chosen, list | tuple) else [chosen]:
+        if not (found := isinstance(text, str) and re.fullmatch(r"([^=]+)(?:=([0-9]{1,3}))?", text)):
+            raise InputError(
+                f"{text!r} names no detector of a device. Give NAME, or NAME=INPUT from 1.",
+                "unknown_detector",
+            )
+        pairs.append((found[1], None if found[2] is None else int(found[2])))
+    return pairs
 
 
 def for_all_inputs(used: Mapping[int, Settings], config: CoreConfig) -> list[Settings]:
@@ -91,35 +268,103 @@ def for_all_inputs(used: Mapping[int, Settings], config: CoreConfig) -> list[Set
     if config.detectors == 1:
         return [used[0]]
     filled = on_one_core(list(used.values()), config)
-    own = dict(zip(used, filled, strict=False))
-    return [own.get(index, filled[-1]) for index in range(config.detectors)]
+    by_index = dict(zip(used, filled, strict=False))
+    return [by_index.get(index, filled[-1]) for index in range(config.detectors)]
 
 
 def check_live(calibration: Calibration, sample_rate: float | None) -> None:
     """Refuse a calibration that does not hold for the samples on a core's live inputs."""
     if calibration.unit != "codes" or any((c.gain, c.zero) != (1, 0) for c in calibration.channels):
         raise CalibrationError(
-            f"The calibration was made on rescaled {calibration.unit}, but the core sees its ADC's "
-            "16-bit codes. Convert it with `pnr calibrate --gain`, or calibrate on a `pnr capture`."
+            f"The calibration was made on rescaled {calibration.unit}, but the core gets its ADC's "
+            "16-bit codes. Convert it with `pnr calibrate --gain`, or calibrate on a `pnr capture`.",
+            "not_in_codes",
         )
     if calibration.preparation.drawn_sync_at is not None:
         raise CalibrationError(
             "The calibration takes the laser's time from an oscilloscope's trigger offsets, which a live "
-            "core does not have. Calibrate on recordings with a sync channel, such as a `pnr capture`."
+            "core does not have. Calibrate on recordings with a sync channel, such as a `pnr capture`.",
+            "synthetic_sync",
         )
     if sample_rate and not math.isclose(sample_rate, calibration.sample_rate, rel_tol=RATE_TOLERANCE):
         raise CalibrationError(
             f"The calibration was made at {calibration.sample_rate / 1e9:g} GS/s, but the device samples "
-            f"at {sample_rate / 1e9:g} GS/s. Calibrate at the device's rate."
+            f"at {sample_rate / 1e9:g} GS/s. Calibrate at the device's rate.",
+            "other_sample_rate",
         )
 
 
-def _pairs(chosen: Inputs) -> list[tuple[str, int | None]]:
-    if isinstance(chosen, Mapping):
-        chosen = [f"{name}={n if isinstance(n, Integral) else repr(n)}" for name, n in chosen.items()]
-    pairs = []
-    for one in chosen if isinstance(chosen, list | tuple) else [chosen]:
-        if not (found := isinstance(one, str) and re.fullmatch(r"([^=]+)(?:=([0-9]{1,3}))?", one)):
-            raise InputError(f"{one!r} names no detector of a device. Give NAME, or NAME=INPUT from 1.")
-        pairs.append((found[1], None if found[2] is None else int(found[2])))
-    return pairs
+@dataclass(frozen=True, kw_only=True)
+class Adjustment:
+    """What drift tracking adds to the loaded settings, in the core's units. `scale` multiplies every threshold.
+
+    biases: one for all phases, or one for each.
+    """
+
+    level: int = 0
+    biases: tuple[int, ...] = (0,)
+    scale: float = 1.0
+
+    def staged(self, loaded: Quantised) -> dict[str, list[int]]:
+        """The values of the registers that may change during a run, with this adjustment."""
+        settings = loaded.settings
+        intervals = np.array(settings.intervals).reshape(-1, 2)
+        finite = np.isfinite(loaded.calibration.intervals_ps).reshape(-1, 2)
+        scaled = np.where(finite, np.rint(intervals * self.scale), intervals).astype(np.int64)
+        adjusted = replace(
+            settings,
+            level=settings.level + self.level,
+            biases=tuple(np.add(settings.biases, self.biases).tolist()),
+            intervals=tuple(scaled.tolist()),
+        )
+        return staged_values(adjusted, loaded.config)
+
+    def in_force(self, loaded: Quantised) -> Calibration:
+        """A calibration that counts as the adjusted core does. It has the loaded one's thresholds."""
+        calibration, copies = loaded.calibration, loaded.settings.banks // loaded.calibration.banks
+        snspd, *sync = (
+            replace(channel, weights_ps=channel.weights_ps.repeat(copies, axis=0) / self.scale)
+            for channel in calibration.channels
+        )
+        bias_ps = np.repeat(calibration.bias_ps, copies) + np.multiply(self.biases, loaded.unit_ps)
+        trigger, moved = calibration.trigger, self.level << CODE_BITS - loaded.config.sample_bits
+        return replace(
+            calibration,
+            snspd=snspd,
+            sync=next(iter(sync), None),
+            trigger=trigger and replace(trigger, level=trigger.level + moved),
+            bias_ps=tuple((bias_ps / self.scale).tolist()),
+            trained=tuple(np.repeat(calibration.trained, copies).tolist()),
+        )
+
+    def fits(self, loaded: Quantised) -> bool:
+        largest = np.abs(np.add(loaded.settings.biases, self.biases)).max()
+        return MIN_SCALE <= self.scale <= MAX_SCALE and largest < 1 << loaded.config.bias_bits - 1
+
+
+UNADJUSTED = Adjustment()
+
+
+def read_adjustment(registers: Registers, loaded: Quantised, detector: int = 0) -> Adjustment | None:
+    """The adjustment that the device holds; None if none explains its biases and thresholds."""
+    original, phases_each = UNADJUSTED.staged(loaded), loaded.config.banks // loaded.settings.banks
+    lows = [low for low, _ in loaded.calibration.intervals_ps]
+    top = max((n for n, low in enumerate(lows) if math.isfinite(low) and low), default=None)
+    for _ in range(READ_TRIES):
+        blocks = registers.batch(
+            {}, [span(name, len(words), 0, detector) for name, words in original.items()]
+        )
+        held = {name: words.view(np.int32) for name, words in zip(original, blocks, strict=True)}
+        added = {name: (held[name] - np.array(words)).tolist() for name, words in original.items()}
+        scale = 1.0 if top is None else int(held["interval_low"][top]) / original["interval_low"][top]
+        level, biases = added.get("trigger_level", [0])[0], added["phase_bias"][::phases_each]
+        # Only a new level or scale brings the phases' biases apart.
+        are_apart = len(set(biases)) > 1 and (level or scale != 1)
+        found = Adjustment(level=level, biases=tuple(biases if are_apart else biases[:1]), scale=scale)
+        # The scale comes from a rounded threshold, so the others may be off by a few units.
+        if all(
+            np.abs(held[name] - np.array(words)).max() <= 4 for name, words in found.staged(loaded).items()
+        ):
+            return found
+        registers.transport.wait()  # a tracker may be writing them just now
+    return None

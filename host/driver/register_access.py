@@ -37,8 +37,6 @@ class Registers:
     """Opening checks that the other end is our core, and reads its parameters into `config`.
 
     A `detector` is the index of the one whose page of registers is meant.
-
-    can_clear, notes_captures: whether the core has the register `clear`, and a note for each captured record.
     """
 
     def __init__(self, transport: Transport) -> None:
@@ -47,18 +45,21 @@ class Registers:
         if product != PRODUCT_ID:
             raise DeviceError(
                 f"The device's ID is {product:#010x}, not snspd-pnr's {PRODUCT_ID:#010x}. "
-                "Check the port or address, and that the FPGA holds our bitstream."
+                "Check the port or address, and that the FPGA holds our bitstream.",
+                "foreign_device",
             )
         if version > MAP_VERSION:
             raise DeviceError(
                 f"The device has register map {version}, and this package knows up to {MAP_VERSION}. "
-                "Upgrade snspd-pnr."
+                "Upgrade snspd-pnr.",
+                "newer_core",
             )
         names = [field.name for field in fields(CoreConfig)]
+        values = dict(zip(names, self.read_block(names[0], len(names)).tolist(), strict=True))
+        if not values["detectors"]:
+            raise DeviceError("The core is too old for this snspd-pnr. Build or export it again.", "old_core")
         try:
-            values = dict(zip(names, self.read_block(names[0], len(names)).tolist(), strict=True))
-            self.can_clear = self.notes_captures = values["detectors"] > 0  # older cores lack all three
-            self.config = CoreConfig(**values | {"detectors": max(values["detectors"], 1)})
+            self.config = CoreConfig(**values)
         except InputError as error:
             raise DeviceError(f"The device reports an impossible core: {error} Check the link.") from error
 
@@ -89,14 +90,17 @@ class Registers:
         if wrong := self.differences(values, detector):
             raise DeviceError(
                 f"The device did not keep what was written to {', '.join(wrong[:3])}. "
-                "Check the link, and that no other program is using the device."
+                "Check the link, and that no other program is using the device.",
+                "write_not_kept",
             )
 
     def wait_until(self, condition: Callable[[], object], failure: str) -> None:
         timeout = IdleTimeout(TIMEOUT_S, MIN_POLLS)
         while not condition():
             if timeout.missed_too_long():
-                raise DeviceError(f"{failure} within {TIMEOUT_S:g} s. Check that the core's clock runs.")
+                raise DeviceError(
+                    f"{failure} within {TIMEOUT_S:g} s. Check that the core's clock runs.", "core_timeout"
+                )
             self.transport.wait()
 
 

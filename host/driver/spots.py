@@ -1,4 +1,7 @@
-"""Reads the spots: raw windows that a core copies now and then during a normal run."""
+"""Reads the sampled waveforms: raw windows that a core copies now and then during a run.
+
+The register map calls them spots.
+"""
 
 from dataclasses import replace
 
@@ -13,10 +16,9 @@ from ...gateware.settings import Settings
 from ...results.counters import wide
 from ...waveforms.traces import UNKNOWN
 from ..transports import Transport, Words
-from .conditions import named
 from .control import Control
-from .loading import LoadedDetector
-from .quantise import CODE_BITS, Quantised
+from .gates import named
+from .loading import CODE_BITS, LoadedDetector, Quantised
 from .register_access import ring_spans, span
 
 SPOTS_PER_S = 250
@@ -26,7 +28,7 @@ COUNT_RANGE = 1 << 32
 
 
 def spot_settings(loaded: Quantised, transport: Transport) -> Settings:
-    """The settings with spots turned on, if the core can take them."""
+    """The settings with the sampling of waveforms turned on, if the core has room for them."""
     config, settings = loaded.config, loaded.settings
     if config.spot_rows < 2 * settings.steps(config):
         return settings
@@ -45,9 +47,9 @@ def unpack_notes(words: Words) -> dict[str, NDArray[np.int64]]:
 
 
 class SpotReader:
-    """Reads a run's spots without a write, so any number of programs can. Each reader gets a spot once.
+    """Reads a run's sampled waveforms, each once. It writes nothing, so any number of programs can do so.
 
-    detector: whose spots, by name; by default the first that is loaded.
+    detector: whose waveforms, by name; by default the first that is loaded.
     """
 
     def __init__(self, control: Control, detector: str | None = None) -> None:
@@ -57,8 +59,8 @@ class SpotReader:
 
     @property
     def available(self) -> bool:
-        """Whether the core takes spots in this run."""
-        return bool(self._control.run.calibrated) and self._detector.loaded.settings.spot_gap > 0
+        """Whether the core samples waveforms in this run."""
+        return bool(self._control.run.calibrated) and self._detector.settings.spot_gap > 0
 
     @property
     def _detector(self) -> LoadedDetector:
@@ -66,12 +68,12 @@ class SpotReader:
         return detectors[0] if self._name is None else named(self._name, detectors, "SpotReader")[0]
 
     def read(self, limit: int) -> tuple[Windows, NDArray[np.int64]]:
-        """Up to `limit` of the newest spots, the oldest first, and the revision that each was taken under.
+        """Up to `limit` of the newest waveforms, the oldest first, and the revision of each.
 
         Older ones are skipped for good. Samples are 16-bit codes, whatever the core's width.
         """
         control, config, index = self._control, self._control.config, self._detector.index
-        steps = control.run.loaded.settings.steps(config)
+        steps = control.run.settings.steps(config)
         nothing = np.zeros(0, np.uint32)
         if not self.available:
             return self._decode(nothing, nothing)
@@ -95,7 +97,7 @@ class SpotReader:
         return windows.rows(intact), revisions[intact]
 
     def _decode(self, samples: Words, notes: Words) -> tuple[Windows, NDArray[np.int64]]:
-        config, settings = self._control.config, self._detector.loaded.settings
+        config, settings = self._control.config, self._detector.settings
         note = unpack_notes(notes)
         rows = split_rows(samples, settings.steps(config), config) << CODE_BITS - config.sample_bits
         snspd, sync = (

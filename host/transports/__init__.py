@@ -5,7 +5,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -84,24 +84,9 @@ class Transport(ABC):
 
     def feed(self, beats: Beats) -> None:
         """Put samples straight on the core's inputs. Only a simulator can; a board has a replay memory."""
-        raise DeviceError("This design has no replay memory. Use a board from `pnr build`, or sim://.")
-
-
-class PlainTransport(Transport):
-    """Adapts an object with `read` and `write`, and uses any other transport method that it has."""
-
-    def __init__(self, link: Any) -> None:
-        if not all(hasattr(link, name) for name in ("read", "write")):
-            raise InputError(f"A {type(link).__name__} is no transport. For a URL or port, use open_device.")
-        self.link, self.simulated = link, hasattr(link, "seconds")
-        for name in ("close", "wait", "seconds", "feed", "identity"):
-            setattr(self, name, getattr(link, name, getattr(self, name)))
-
-    def read(self, address: int, count: int) -> Words:
-        return np.array(self.link.read(address, count), np.uint32)
-
-    def write(self, address: int, words: Sequence[int]) -> None:
-        self.link.write(address, words)
+        raise DeviceError(
+            "This design has no replay memory. Use a board from `pnr build`, or sim://.", "no_replay_memory"
+        )
 
 
 def checked_span(address: int, count: int) -> range:

@@ -66,7 +66,8 @@ class AdqTransport(Transport):
                 self._set("command", 0)  # so that it cannot start later, with another write's data
                 raise DeviceError(
                     f"No core answers in the ADQ's user registers from {self._numbers['write_data']:#x}. "
-                    "Check the firmware, `user_logic`, `first_register`, and that the sample clock runs."
+                    "Check the firmware, `user_logic`, `first_register`, and that the sample clock runs.",
+                    "no_answer",
                 )
 
     def _get(self, name: str) -> int:
@@ -81,5 +82,6 @@ class AdqTransport(Transport):
         if getattr(self._api, function)(*self._target, self._numbers[name], *arguments) != 1:
             raise DeviceError(
                 f"{function} failed on register {self._numbers[name]:#x}. "
-                "Check that the digitizer is connected and set up; the ADQAPI's trace log has the cause."
+                "Check that the digitizer is connected and set up; the ADQAPI's trace log has the cause.",
+                "link_lost",
             )

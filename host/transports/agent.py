@@ -27,19 +27,11 @@ MOST_MESSAGE_BYTES = 1 << 27
 SILENCE_S = 20.0  # a host that sends no heartbeat for this long is gone, and must not keep its locks
 
 CORE_ADDRESS, CORE_BYTES = 0xA000_0000, 1 << 20
-CONVERTER_ADDRESS, DMA_ADDRESS, CLOCK_LOCK_ADDRESS, BLOCK_BYTES = (
-    0xA010_0000,
-    0xA014_0000,
-    0xA015_0000,
-    1 << 16,
-)
+CONVERTER_ADDRESS, DMA_ADDRESS, CLOCK_LOCK_ADDRESS = 0xA010_0000, 0xA014_0000, 0xA015_0000
+BLOCK_BYTES = 1 << 16
 BUILD_ID_WORD = 2
-CONVERTER_BLOCKS = (
-    (0, 0),
-    (0, 1),
-    (2, 0),
-    (2, 1),
-)  # tile and block of the sync and each detector: SMA D to A
+# The tile and the block of the sync and of each detector: SMA D to A.
+CONVERTER_BLOCKS = ((0, 0), (0, 1), (2, 0), (2, 1))
 PLL_LOCKED, TILE_STARTED, START_S = 2, 15, 5.0
 
 # The AXI DMA's channel from stream to memory: the byte offsets of its registers, and their bits.

@@ -58,7 +58,9 @@ class UioTransport(Transport):
                 if error.errno == errno.EACCES
                 else f"The files {UIO_CLASS}/uio*/name say which UIO device is which."
             )
-            raise DeviceError(f"{self._name} cannot be mapped as a UIO device: {error}. {remedy}") from error
+            raise DeviceError(
+                f"{self._name} cannot be mapped as a UIO device: {error}. {remedy}", "cannot_open"
+            ) from error
         self._memory, self._words = memory, memoryview(memory)[offset:].cast("I")
 
     def read(self, address: int, count: int) -> Words:
@@ -76,7 +78,7 @@ class UioTransport(Transport):
 
     def _check_open(self) -> None:
         if self._memory.closed:
-            raise DeviceError(f"{self._name} has been closed. Open the device again.")
+            raise DeviceError(f"{self._name} has been closed. Open the device again.", "closed")
 
 
 # Neither takes an option, so `options` refuses any.
@@ -94,11 +96,13 @@ def _open_mmio(base_address: int) -> Any:
     except ImportError as error:
         raise DeviceError(
             "PYNQ is not installed. pynq:// works only on the board, in a Python 3.11 or later with PYNQ. "
-            "For an RFSoC 4x2 with the stock image, use ssh://USER@BOARD from your own computer."
+            "For an RFSoC 4x2 with the stock image, use ssh://USER@BOARD from your own computer.",
+            "no_pynq",
         ) from error
     except (OSError, ValueError, RuntimeError) as error:
         raise DeviceError(
-            f"PYNQ cannot map {base_address:#x}: {error}. Load the overlay first, and run as root."
+            f"PYNQ cannot map {base_address:#x}: {error}. Load the overlay first, and run as root.",
+            "cannot_open",
         ) from error
 
 
@@ -106,5 +110,6 @@ def _check_size(name: str, size: int) -> None:
     if size < MAP_BYTES:
         raise DeviceError(
             f"{name} spans {size:,} bytes, but the core's registers take {MAP_BYTES:,}. "
-            "Give the core a range of 1M in the address editor and the device tree."
+            "Give the core a range of 1M in the address editor and the device tree.",
+            "map_too_small",
         )

@@ -1,4 +1,4 @@
-"""Starts the agent on a board through the user's own `ssh`, and carries its messages."""
+"""`ssh://`: an RFSoC 4x2 with our design, through an agent that the user's own `ssh` starts on it."""
 
 import re
 import shutil
@@ -8,21 +8,26 @@ import sys
 import threading
 import weakref
 from collections import deque
+from collections.abc import Sequence
 from concurrent.futures import Future
 from contextlib import suppress
 from importlib import import_module
 from importlib.resources import files
 from typing import Any, BinaryIO, cast
 
+import numpy as np
+
 from ...support.errors import DeviceError, InputError
 from ...support.signals import ENDING, uninterrupted
-from . import agent
-from .agent import Message
+from . import Transport, Words, agent, checked_span, checked_words
+from .agent import CONVERTER_BLOCKS, Message
+from .urls import DeviceUrl, register_scheme
 
 Reply = Future[tuple[Message, bytes]]
 
 ANSWER_S, START_S, HEARTBEAT_S = 30.0, 180.0, 2.0  # the start leaves time to type a password
 PIPE_BYTES = 1 << 20  # each read of a pipe waits for Python's lock
+AHEAD, BUSY_BYTES = 3, 1 << 19  # requests for packets that are sent ahead, after an answer so long
 PLACE = re.compile(
     r"(?:(?P<user>\w[\w.-]*)@)?(?:(?P<host>\w[\w.-]*)|\[(?P<ipv6>[0-9A-Fa-f:.]+(?:%\w+)?)\])(?::(?P<port>\d+))?/?",
     re.ASCII,
@@ -54,7 +59,8 @@ def ssh_command(place: str) -> list[str]:
     if (ssh := shutil.which("ssh")) is None:
         raise DeviceError(
             "ssh is not installed. On Windows, add the optional feature OpenSSH Client; on Debian and "
-            "Ubuntu, run `sudo apt install openssh-client`."
+            "Ubuntu, run `sudo apt install openssh-client`.",
+            "no_ssh",
         )
     options = [f"-o{option}" for option in OPTIONS]
     if sys.platform != "win32":  # there, OpenSSH before 8.5 spends all of this time on each connection
@@ -98,7 +104,7 @@ class _Pipes:
     """The ssh process, with threads on its pipes: Windows has no other way to wait for one with a limit."""
 
     def __init__(self, command: list[str], name: str) -> None:
-        self.name, self.failure = name, cast(str | None, None)
+        self.name, self.failure = name, cast(tuple[str, str] | None, None)  # its message and its code
         self._replies, self._said = deque([Reply()]), deque[str](maxlen=4)
         self._sending, self._closed = threading.Lock(), threading.Event()
         pipes: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
@@ -120,7 +126,7 @@ class _Pipes:
         reply = Reply()
         with uninterrupted(), self._sending:  # half a message would garble all that follow
             if self.failure:
-                raise DeviceError(self.failure)
+                raise DeviceError(*self.failure)
             self._replies.append(reply)
             with suppress(OSError):  # the reader finds the cause
                 agent.send(self._in, message, [data])
@@ -130,12 +136,12 @@ class _Pipes:
         try:
             return reply.result(seconds)
         except TimeoutError:
-            self._fail(f"{self.name} did not answer for {seconds:g} s. Connect again, or restart the board.")
-            raise DeviceError(str(self.failure)) from None
+            message = f"{self.name} did not answer for {seconds:g} s. Connect again, or restart the board."
+            raise self._fail(message, "no_answer") from None
 
     def close(self) -> None:
         """Without its input the agent ends, and with it ssh."""
-        self.failure = self.failure or f"{self.name} has been closed. Open the device again."
+        self.failure = self.failure or (f"{self.name} has been closed. Open the device again.", "closed")
         self._closed.set()
         if self._sending.acquire(timeout=1):
             with suppress(OSError):
@@ -157,7 +163,8 @@ class _Pipes:
             except (OSError, ValueError, EOFError):
                 said = self._last_words()
                 remedy = next(remedy for sign, remedy in REMEDIES.items() if re.search(sign, said))
-                return self._fail(f"{self.name} did not start the agent ({said}). {remedy}.")
+                self._fail(f"{self.name} did not start the agent ({said}). {remedy}.", "no_agent")
+                return
             self._replies.popleft().set_result(({}, b""))
             with suppress(OSError, ValueError, EOFError, IndexError):
                 while True:
@@ -165,7 +172,8 @@ class _Pipes:
                     self._replies.popleft().set_result(answer)
         self._fail(
             f"The connection to {self.name} was lost ({self._last_words()}). Check the network, and connect "
-            "again. The core runs on, unless the board has been restarted; then run `pnr program` first."
+            "again. The core runs on, unless the board has been restarted; then run `pnr program` first.",
+            "link_lost",
         )
 
     def _read_exactly(self, count: int) -> bytes:
@@ -188,12 +196,13 @@ class _Pipes:
                 with self._sending:
                     agent.send(self._in, {}, [])
 
-    def _fail(self, failure: str) -> None:
-        self.failure = self.failure or failure
+    def _fail(self, message: str, code: str) -> DeviceError:
+        self.failure = self.failure or (message, code)
         self._process.kill()  # which also ends a write that is stuck
         with self._sending:
             while self._replies:
-                self._replies.popleft().set_exception(DeviceError(self.failure))
+                self._replies.popleft().set_exception(DeviceError(*self.failure))
+        return DeviceError(*self.failure)
 
 
 def _deaf_to_the_terminal() -> dict[str, Any]:
@@ -201,3 +210,89 @@ def _deaf_to_the_terminal() -> dict[str, Any]:
     if sys.platform == "win32":
         return {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
     return {"preexec_fn": lambda: [signal.signal(number, signal.SIG_IGN) for number in ENDING]}
+
+
+def connect(url: DeviceUrl) -> AgentLink:
+    if url.scheme != "ssh":
+        raise InputError(f"{url.text!r} is no RFSoC's URL. Give ssh://USER@BOARD.")
+    url.options()
+    return AgentLink(url.path)
+
+
+class BoardOwnership:
+    """The board holds the lock, so it also keeps other computers away."""
+
+    def __init__(self, link: AgentLink) -> None:
+        self._link, self._is_ours = link, False
+
+    def take(self) -> bool:
+        self._is_ours = self._is_ours or self._link.ask({"do": "claim"})[0]["ours"]
+        return self._is_ours
+
+    def release(self) -> None:
+        was_ours, self._is_ours = self._is_ours, False
+        if was_ours:
+            with suppress(DeviceError):  # a lost connection has released it
+                self._link.ask({"do": "release"})
+
+
+class RfsocTransport(Transport):
+    has_dma = True
+    unaligned_inputs = tuple(
+        index for index, (tile, _) in enumerate(CONVERTER_BLOCKS[1:]) if tile != CONVERTER_BLOCKS[0][0]
+    )
+
+    def __init__(self, link: AgentLink) -> None:
+        self._link = link
+        self._asked_ahead = deque[Reply]()
+        try:
+            self.facts = link.ask({"do": "open"})[0]
+        except BaseException:
+            link.close()
+            raise
+
+    def read(self, address: int, count: int) -> Words:
+        return self.batch([], [(address, count)])[0]
+
+    def write(self, address: int, words: Sequence[int]) -> None:
+        self.batch([(address, words)], [])
+
+    def batch(
+        self, writes: Sequence[tuple[int, Sequence[int]]], reads: Sequence[tuple[int, int]]
+    ) -> list[Words]:
+        words = [word for address, given in writes for word in checked_words(address, given).values()]
+        spans = [checked_span(address, count) for address, count in reads]
+        request = {
+            "do": "access",
+            "writes": [[int(address), len(given)] for address, given in writes],
+            "reads": [[span.start, len(span)] for span in spans],
+        }
+        data = self._link.ask(request, np.array(words, "<u4").tobytes())[1]
+        return [part.copy() for part in _split(data, [4 * len(span) for span in spans])]
+
+    def ownership(self) -> BoardOwnership:
+        return BoardOwnership(self._link)
+
+    def start_dma(self) -> None:
+        self._asked_ahead.clear()
+        self._link.ask({"do": "start_dma"})
+
+    def packets(self) -> list[Words]:
+        ahead, link = self._asked_ahead, self._link
+        answer, data = link.result(ahead.popleft() if ahead else link.request({"do": "packets"}))
+        # At a high rate, the next ones cross the network while the caller works on these.
+        while len(data) > BUSY_BYTES and len(ahead) < AHEAD and link.is_up:
+            ahead.append(link.request({"do": "packets"}))
+        return _split(data, answer["lengths"])
+
+    def close(self) -> None:
+        self._link.close()
+
+
+def _split(data: bytes, lengths: Sequence[int]) -> list[Words]:
+    if len(data) != sum(lengths) or any(length % 4 for length in lengths):
+        raise DeviceError("The board's answer has the wrong length. Run `pnr program` again.")
+    return np.split(np.frombuffer(data, "<u4"), np.cumsum(lengths, dtype=np.int64) // 4)[:-1]
+
+
+register_scheme("ssh", lambda url: RfsocTransport(connect(url)))

@@ -2,7 +2,9 @@
 
 import errno
 import secrets
+import struct
 import time
+import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -10,10 +12,18 @@ from typing import Any
 import numpy as np
 import serial
 
-from ...gateware.adapters.uart.protocol import MIN_BURST, REPLY_HEADER, SEQUENCE_BITS, VERSION
+from ...gateware.adapters.uart.protocol import (
+    BOUNDARY,
+    ESCAPE,
+    ESCAPE_MASK,
+    MIN_BURST,
+    REPLY_HEADER,
+    REQUEST_HEADER,
+    SEQUENCE_BITS,
+    VERSION,
+)
 from ...support.errors import DeviceError, InputError
 from . import Transport, Words, checked_span, checked_words
-from .frames import BOUNDARY_BYTE, decode_frame, encode_request
 from .urls import register_scheme
 
 DEFAULT_BAUD = 1_000_000
@@ -22,6 +32,8 @@ POLL_S = 0.005
 SILENCE_S = 0.05  # USB adapters hold bytes back for up to 16 ms
 BITS_PER_BYTE = 10
 SEQUENCES = 1 << SEQUENCE_BITS
+BOUNDARY_BYTE = bytes([BOUNDARY])
+_ESCAPES = [(bytes([byte]), bytes([ESCAPE, byte ^ ESCAPE_MASK])) for byte in (ESCAPE, BOUNDARY)]
 
 
 class SerialTransport(Transport):
@@ -77,7 +89,8 @@ class SerialTransport(Transport):
             if header.expected != sequence:
                 raise DeviceError(
                     f"The device on {self._name} was reset, or another program is using it. "
-                    "Open it and load the calibration again."
+                    "Open it and load the calibration again.",
+                    "device_reset",
                 )
             # A refusal that expects the next number means that an earlier copy ran and its reply was
             # lost. A write is then done, and a read is made again.
@@ -107,10 +120,12 @@ class SerialTransport(Transport):
             else:
                 silence_s *= 1.5
             self.retries += 1
-        problem = "sends only damaged or foreign replies" if heard or self._received else "does not answer"
+        code = "damaged_replies" if heard or self._received else "no_answer"
+        problem = "does not answer" if code == "no_answer" else "sends only damaged or foreign replies"
         raise DeviceError(
             f"The device on {self._name} {problem} ({self._timeout:g} s at {self._baud} baud). "
-            "Check the cable and the baud rate, and that the board is programmed (pnr program)."
+            "Check the cable and the baud rate, and that the board is programmed (pnr program).",
+            code,
         )
 
     def _frames(self, silence_s: float, deadline: float) -> Iterator[tuple[int, ...] | None]:
@@ -135,18 +150,20 @@ class SerialTransport(Transport):
         if version != VERSION:
             raise DeviceError(
                 f"The device on {self._name} speaks version {version} of the serial protocol, and this "
-                f"package version {VERSION}. Use the snspd-pnr that built its bitstream, or build it again."
+                f"package version {VERSION}. Use the snspd-pnr that built its bitstream, or build it again.",
+                "other_protocol",
             )
 
     @contextmanager
     def _port_errors(self) -> Iterator[None]:
         if not self._port.is_open:
-            raise DeviceError(f"{self._name} has been closed. Open the device again.")
+            raise DeviceError(f"{self._name} has been closed. Open the device again.", "closed")
         try:
             yield
         except OSError as error:
             raise DeviceError(
-                f"The connection to {self._name} was lost ({error}). Check the cable, and open it again."
+                f"The connection to {self._name} was lost ({error}). Check the cable, and open it again.",
+                "link_lost",
             ) from error
 
 
@@ -157,20 +174,48 @@ def _open_port(name: str, baud: int, timeout: float) -> serial.Serial:
     try:
         port = serial.Serial(name, baud, timeout=POLL_S, write_timeout=timeout, exclusive=True)
     except (OSError, ValueError, OverflowError) as error:
-        raise DeviceError(f"{name} {_why_not_open(error)}") from error
+        raise _not_open(name, error) from error
     # Only Linux can make a USB adapter pass bytes on sooner, and not on every port.
     with suppress(AttributeError, NotImplementedError, ValueError):
         port.set_low_latency_mode(True)
     return port
 
 
-def _why_not_open(error: Exception) -> str:
-    code = getattr(error, "errno", None)
+def _not_open(name: str, error: Exception) -> DeviceError:
+    number = getattr(error, "errno", None)
     # On Windows, pyserial gives no number, only the text of the system's error.
-    if code in (errno.EAGAIN, errno.EBUSY) or "PermissionError" in str(error):
-        return "is in use. Close the other program that has this port open."
-    if code == errno.EACCES:
-        return "may not be opened by this user. Join the group that owns it, usually dialout."
-    if code == errno.ENOENT or "FileNotFoundError" in str(error):
-        return "does not exist. Check the cable; `python -m serial.tools.list_ports` lists the ports."
-    return f"cannot be opened as a serial port: {error}"
+    if number in (errno.EAGAIN, errno.EBUSY) or "PermissionError" in str(error):
+        return DeviceError(
+            f"{name} is in use. Close the other program that has this port open.", "port_in_use"
+        )
+    if number == errno.EACCES:
+        return DeviceError(f"This user may not open {name}. Join the group that owns it, usually dialout.")
+    if number == errno.ENOENT or "FileNotFoundError" in str(error):
+        remedy = "Check the cable; `python -m serial.tools.list_ports` lists the ports."
+        return DeviceError(f"{name} does not exist. {remedy}", "no_port")
+    return DeviceError(f"{name} cannot be opened as a serial port: {error}", "cannot_open")
+
+
+def encode_frame(words: Sequence[int]) -> bytes:
+    """These words and their checksum, escaped, between two boundaries."""
+    body = struct.pack(f"<{len(words)}I", *words)
+    body += struct.pack("<I", zlib.crc32(body))
+    for plain, escaped in _ESCAPES:
+        body = body.replace(plain, escaped)
+    return BOUNDARY_BYTE + body + BOUNDARY_BYTE
+
+
+def decode_frame(body: bytes) -> tuple[int, ...] | None:
+    """The words in what stood between two boundaries, or None if it is damaged."""
+    for plain, escaped in reversed(_ESCAPES):
+        body = body.replace(escaped, plain)
+    if len(body) < 8 or len(body) % 4:
+        return None
+    words = struct.unpack(f"<{len(body) // 4}I", body)
+    return words[:-1] if words[-1] == zlib.crc32(body[:-4]) else None
+
+
+def encode_request(sequence: int, address: int, count: int, words: Sequence[int] = ()) -> bytes:
+    """A request to write `words`, or without them to read `count`."""
+    fields = {"sequence": sequence, "version": VERSION, "count": count, "write": len(words) > 0}
+    return encode_frame([REQUEST_HEADER.const(fields).as_bits(), address, *words])

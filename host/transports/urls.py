@@ -36,7 +36,7 @@ class DeviceUrl:
         """The options that the URL sets, each as its type: str, int or float. Unknown ones are refused."""
         for name in sorted(self.given.keys() - types):
             known = ", ".join(sorted(types)) or "none"
-            raise InputError(f"{self.text}: there is no option {name!r}. Known: {known}.")
+            raise InputError(f"{self.text}: there is no option {name!r}. Known: {known}.", "unknown_option")
         return {name: self.parse(name, text, types[name]) for name, text in self.given.items()}
 
     def parse(self, name: str, text: str, kind: type) -> Any:
@@ -45,7 +45,8 @@ class DeviceUrl:
         with suppress(ValueError):
             if math.isfinite(value := int(text, 0) if kind is int else parse_setting(name, text)):
                 return value
-        raise InputError(f"{self.text}: {name} must be a {'whole ' * (kind is int)}number, not {text!r}.")
+        wanted = "whole number" if kind is int else "number"
+        raise InputError(f"{self.text}: {name} must be a {wanted}, not {text!r}.", "not_a_number")
 
 
 def register_scheme(name: str, opener: Callable[[DeviceUrl], Transport]) -> None:
@@ -63,5 +64,7 @@ def open_transport(text: PathLike) -> Transport:
             register_scheme(entry.name, entry.load())
     if url.scheme not in _OPENERS:
         known = ", ".join(f"{name}://" for name in sorted(_OPENERS))
-        raise InputError(f"{url.text!r} is no device URL. Give a serial port, or start with one of {known}")
+        raise InputError(
+            f"{url.text!r} is no device URL. Give a serial port, or one of {known}", "unknown_scheme"
+        )
     return _OPENERS[url.scheme](url)

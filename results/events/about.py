@@ -109,7 +109,8 @@ def describe(calibration: CalibrationsLike | None, detectors: Sequence[str] | No
     if given is not None and names != detectors and max(len(names), len(detectors)) > 1:
         raise InputError(
             f"The events are of {' and '.join(detectors)}, but the calibration is for {' and '.join(names)}. "
-            "Give the one that they were counted with."
+            "Give the one that they were counted with.",
+            "other_calibration",
         )
     made_with = None if given is None else json.loads(given.to_json())
     several = {"detectors": detectors} if len(detectors) > 1 else {}
@@ -122,14 +123,17 @@ def parse_about(path: Path, text: str | bytes) -> About:
         if (version := document["version"]) <= VERSION:
             return dict(validated(document, _StoredAbout))
     except InputError as error:
-        raise InputError(
-            f"{path} is not a readable event file: {error}. "
-            "Give it as `pnr record` or `pnr classify` wrote it."
-        ) from None
+        raise unreadable(path, error) from None
     raise InputError(
         f"{path} is of version {version}, and this snspd-pnr reads event files up to version {VERSION}. "
-        "Update snspd-pnr."
+        "Update snspd-pnr.",
+        "newer_version",
     )
+
+
+def unreadable(path: object, error: Exception) -> InputError:
+    remedy = "Give it as `pnr record` or `pnr classify` wrote it."
+    return InputError(f"{path} is not a readable event file: {str(error).rstrip('.')}. {remedy}", "malformed")
 
 
 def is_filtered(about: About) -> bool:
@@ -145,7 +149,7 @@ def with_paths(source: Mapping[str, Any], convert: Callable[[str], str]) -> Docu
         result["name"] = Path(source.get("name", "")).name
     if "detectors" in source:
         result["detectors"] = {
-            name: own and with_paths(own, convert) for name, own in source["detectors"].items()
+            name: nested and with_paths(nested, convert) for name, nested in source["detectors"].items()
         }
     return result
 

@@ -10,7 +10,6 @@ import json
 import math
 import os
 import time
-import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -30,10 +29,20 @@ from ...recordings.formats.numpy_files import HEADER_BYTES
 from ...support.arguments import as_path
 from ...support.atomic import PathLike, atomic_paths
 from ...support.checksums import DESCRIPTION, EVENTS, checksum_of, seal, sealed_json
-from ...support.errors import InputError, PnrError, PnrWarning
+from ...support.errors import InputError, PnrError, warn
 from ...support.jsonfile import MOST_BYTES
 from ...support.outputs import check_output
-from .about import UNFINISHED, VERSION, About, describe, is_filtered, parse_about, relative_path, with_paths
+from .about import (
+    UNFINISHED,
+    VERSION,
+    About,
+    describe,
+    is_filtered,
+    parse_about,
+    relative_path,
+    unreadable,
+    with_paths,
+)
 from .table import (
     LIVE,
     MOST_COLUMNS,
@@ -61,17 +70,8 @@ NPY_HEADERS = {
 HEADER_TRIES, HEADER_PAUSE_S = 8, 0.005
 # What NumPy, h5py and csv raise for a malformed file.
 MALFORMED = (
-    OSError,
-    ValueError,
-    KeyError,
-    EOFError,
-    AttributeError,
-    TypeError,
-    RuntimeError,
-    OverflowError,
-    SyntaxError,
-    TokenError,
-    csv.Error,
+    *(OSError, ValueError, KeyError, EOFError, AttributeError, TypeError, RuntimeError, OverflowError),
+    *(SyntaxError, TokenError, csv.Error),
 )
 
 T = TypeVar("T")
@@ -228,7 +228,9 @@ def read_events(path: Any) -> Events:
     if isinstance(path, list | tuple | Iterator):
         chunks = [read_events(chunk) for chunk in path] or [np.zeros(0, LIVE).view(Events)]
         if len({chunk.dtype.names for chunk in chunks}) > 1:
-            raise InputError("The chunks of events have different columns, so they cannot be joined.")
+            raise InputError(
+                "The chunks of events have different columns, so they cannot be joined.", "other_columns"
+            )
         return np.concatenate(chunks).view(Events)
     if not isinstance(path, str | os.PathLike):
         return _from_columns(path)
@@ -271,15 +273,17 @@ def _stored_chunks(path: PathLike, rows: int | None) -> Iterator[Events]:
             count += len(events)
             yield events
     if unfinished:
-        message = f"{path} is still being recorded, or its recording was killed. It has {count} events."
-        warnings.warn(message, PnrWarning, stacklevel=3)
+        warn(
+            f"{path} is still being recorded, or its recording was killed. It has {count} events.",
+            "unfinished_run",
+        )
     elif (stated := _stated_rows(about)) not in (None, count):
         what = f"{stated - count:,} rows are missing" if stated > count else "it has too many rows"
-        message = (
+        warn(
             f"{path} has {count:,} events, but was written with {stated:,}: {what}. If you did not edit it, "
-            "it was cut short or has another file's .json. Copy both again."
+            "it was cut short or has another file's .json. Copy both again.",
+            "row_count",
         )
-        warnings.warn(message, PnrWarning, stacklevel=3)
 
 
 def _without_unwritten(events: NDArray[np.void], *, is_start: bool) -> NDArray[np.void]:
@@ -358,7 +362,8 @@ def _from_columns(table: Any, dtype: np.dtype[np.void] | None = None) -> Events:
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(
             f"This {type(table).__name__} does not hold events: {error}. "
-            f"Give an event file, or a table with the columns {', '.join(REQUIRED)}."
+            f"Give an event file, or a table with the columns {', '.join(REQUIRED)}.",
+            "not_events",
         ) from error
     return events.view(Events)
 
@@ -370,11 +375,8 @@ def _reading(path: PathLike) -> Iterator[None]:
     except PnrError:
         raise
     except FileNotFoundError as error:
-        raise InputError(f"{path} does not exist. Check the name and the folder that you are in.") from error
+        raise InputError(f"{path} does not exist. Check the name and the folder.", "no_file") from error
     except MemoryError as error:
         raise InputError(f"{path} does not fit in memory. `statistics` reads it a part at a time.") from error
     except MALFORMED as error:
-        raise InputError(
-            f"{path} is not a readable event file: {str(error).rstrip('.')}. "
-            "Give it as `pnr record` or `pnr classify` wrote it."
-        ) from error
+        raise unreadable(path, error) from error

@@ -9,7 +9,6 @@ import json
 import os
 import shutil
 import tempfile
-import warnings
 from contextlib import suppress
 from functools import partial
 from itertools import count
@@ -23,7 +22,7 @@ from ...gateware.formats import Flag
 from ...recordings.detector_names import LONE
 from ...support.arguments import as_path
 from ...support.atomic import NO_ROOM, PathLike, atomic_path, atomic_paths, cause_and_remedy, patiently
-from ...support.errors import InputError, PnrWarning
+from ...support.errors import InputError, warn
 from ...support.write_log import WriteLog
 from .about import About
 from .files import HDF5_SUFFIXES, about_path, file_header, open_hdf5, store_events, suffix_of
@@ -60,13 +59,14 @@ class GrowingFile:
     def append(self, events: NDArray[np.void], about: About) -> None:
         """Write these rows and the current `about`, so that they survive if the process is killed."""
         if len(events) and events.dtype != self.dtype:
-            raise InputError(f"{self._path} cannot take events with other columns than it was made for.")
+            raise InputError(
+                f"{self._path} cannot take events with other columns than it was made for.", "other_columns"
+            )
         if not self._is_full:
             self._waiting.append(events)
             self.given += len(events)
-            self._store(
-                about, BRIEFLY_S, must=(self.given - self.rows) * self.dtype.itemsize > MOST_WAITING_BYTES
-            )
+            waiting_bytes = (self.given - self.rows) * self.dtype.itemsize
+            self._store(about, BRIEFLY_S, must=waiting_bytes > MOST_WAITING_BYTES)
 
     def flag_misfit(self, rows: range, detector: str | None = None) -> None:
         """Give flag 32 to rows that were written without it, as the file is closed. See `flag_misfits`."""
@@ -85,7 +85,8 @@ class GrowingFile:
         if self._place not in (None, self._path):
             raise InputError(
                 f"{self._path} could not be written, as another program holds or has replaced it. The "
-                f"{self.rows:,} events are in {self._place}."
+                f"{self.rows:,} events are in {self._place}.",
+                "spare_file",
             )
 
     def _store(self, about: About, patience_s: float | None, *, must: bool) -> None:
@@ -95,7 +96,8 @@ class GrowingFile:
             self._file.close()
             raise InputError(
                 f"Another program has written over {place} during its run, and so over its {self.rows:,} "
-                f"events.{self._give_up(about)} Record again, under a name that nothing else uses."
+                f"events.{self._give_up(about)} Record again, under a name that nothing else uses.",
+                "overwritten",
             )
         try:
             self._settle(about, patience_s)
@@ -114,10 +116,11 @@ class GrowingFile:
             if must or cause.errno in NO_ROOM:
                 if cause.errno in NO_ROOM:
                     self._waiting = []
-                where = f" in {self._place}" * (self._place not in (None, self._path))
+                where = "" if self._place in (None, self._path) else f" in {self._place}"
                 raise InputError(
                     f"{self._path} could not grow beyond {self.rows} events: {cause_and_remedy(cause)} Those "
-                    f"{self.rows} are kept{where}.{self._give_up(about)}"
+                    f"{self.rows} are kept{where}.{self._give_up(about)}",
+                    "cannot_grow",
                 ) from error
 
     def _is_overwritten(self) -> bool:
@@ -147,8 +150,10 @@ class GrowingFile:
             with suppress(InputError):
                 self._move(self._path, about, patience_s)
                 if self._had_name:
-                    message = f"{self._path} was deleted or moved during its run, and has been written anew."
-                    warnings.warn(message, PnrWarning, stacklevel=5)
+                    warn(
+                        f"{self._path} was deleted or moved during its run, and has been written anew.",
+                        "file_deleted",
+                    )
                 self._had_name = True
                 return
         if self._place is None or not self._is_at(self._place):
@@ -240,14 +245,17 @@ class GrowingFile:
             except OSError as error:
                 if not self._is_full:  # else that error says more
                     raise InputError(
-                        f"{place} may not hold all its {self.rows:,} events: {cause_and_remedy(error)}"
+                        f"{place} may not hold all its {self.rows:,} events: {cause_and_remedy(error)}",
+                        "not_synced",
                     ) from error
         if self._late and self._suffix == ".csv":
             with suppress(InputError):
                 self._flag_lines(place)
         if problem:
-            message = f"{place} holds its {self.rows:,} events, but not the run's last counters: {problem}"
-            warnings.warn(message, PnrWarning, stacklevel=4)
+            warn(
+                f"{place} holds its {self.rows:,} events, but not the run's last counters: {problem}",
+                "counters_not_stored",
+            )
 
     def _embed(self, about: str) -> None:
         log = WriteLog(self._file)
@@ -267,7 +275,7 @@ class GrowingFile:
             for first in range(rows.start, min(rows.stop, self.rows), FLAG_ROWS):
                 self._file.seek(start + first * size)
                 stored = np.fromfile(
-                    self._file, self.dtype, min(FLAG_ROWS, rows.stop - first, self.rows - first)
+                    self._file, self.dtype, min(first + FLAG_ROWS, rows.stop, self.rows) - first
                 )
                 for column in columns:
                     stored[column] |= Flag.MISFIT.value
@@ -275,9 +283,8 @@ class GrowingFile:
 
     def _flag_lines(self, place: Path) -> None:
         """A flag makes its line longer, so the file is written anew."""
-        late = [
-            (rows, (self.dtype.names or ()).index(one)) for rows, columns in self._late for one in columns
-        ]
+        names = self.dtype.names or ()
+        late = [(rows, names.index(column)) for rows, columns in self._late for column in columns]
         with atomic_path(place) as scratch, place.open("rb") as old, scratch.open("wb") as new:
             for row, line in zip(range(-1, max(rows.stop for rows, _ in late)), old, strict=False):
                 cells = line.split(b",")

@@ -30,20 +30,26 @@ _SHARED = [
 REPLAYED = np.dtype(_SHARED)
 LIVE = np.dtype([*_SHARED, ("timestamp", "<i8"), ("revision", "u1")])
 REQUIRED = ("record", "photons", "projected_ps", "flags")
-OWN = ("photons", "projected_ps", "flags", "since_click")  # each of several detectors has these, as NAME_...
+PER_DETECTOR = ("photons", "projected_ps", "flags", "since_click")  # with several, as NAME_photons and so on
 MOST_COLUMNS = 256
 COMMON = ("record", "photons", "flags", "timestamp", "revision")  # and a row of several has these once
+FLAG_MEANINGS = {  # of records or triggers, for warnings
+    Flag.NO_TRIGGER: "have no trigger that their windows fit around, and get photons -1",
+    Flag.CLIPPED: "are clipped, so their photon numbers may be wrong",
+    Flag.RECOVERY: "fall in the detector's recovery time, so their photon numbers may be wrong",
+    Flag.UNTRAINED: "fall on a trigger phase that the calibration had no data for",
+}
 
 
 class Events(np.ndarray[Any, np.dtype[np.void]]):
     """A structured array with one row for each trigger. `events["photons"]` is a plain array.
 
-    photons: 0 is no click, -1 is no verdict, and the calibration's top class means "or more".
+    photons: 0 is no click, -1 is no number, and the calibration's top class means "or more".
     projected_ps: the measurement that decided `photons`. One photon lies at 0.
     flags: a sum of `Flag`s. docs/events.md describes the other columns.
 
     With several detectors, each has the columns NAME_photons, NAME_projected_ps, NAME_flags and
-    NAME_since_click. `photons` is then their sum, or -1 if one has no verdict. `flags` has those of all.
+    NAME_since_click. `photons` is then their sum, or -1 if one has no number. `flags` has those of all.
 
     What `classify` and `simulate` return has three attributes, which `write_events` stores. Slices lack them.
 
@@ -99,20 +105,23 @@ class Events(np.ndarray[Any, np.dtype[np.void]]):
     def detector(self, name: str) -> "Events":
         """One detector's events, as if it had been alone. It is a copy, unless there is only that one."""
         if not isinstance(name, str) or name not in self.detectors:
-            raise InputError(f"The events have no detector {name!r}. Choose {' or '.join(self.detectors)}.")
+            raise InputError(
+                f"The events have no detector {name!r}. Choose {' or '.join(self.detectors)}.",
+                "unknown_detector",
+            )
         if len(self.detectors) == 1:
             return self
-        columns = {key: f"{name}_{key}" if key in OWN else key for key in LIVE.names or ()}
+        columns = {key: f"{name}_{key}" if key in PER_DETECTOR else key for key in LIVE.names or ()}
         columns = {key: column for key, column in columns.items() if column in (self.dtype.names or ())}
         events = np.empty(self.shape, [(key, LIVE[key]) for key in columns]).view(Events)
         for key, column in columns.items():
             events[key] = self[column]
         events.source = self.source and self.source["detectors"][name]
-        events.findings = tuple(replace(one, detector=None) for one in self.findings if one.detector == name)
+        events.findings = tuple(replace(f, detector=None) for f in self.findings if f.detector == name)
         events.adaptations = tuple(
-            {key: value for key, value in one.items() if key != "detector"}
-            for one in self.adaptations
-            if one["detector"] == name
+            {key: value for key, value in done.items() if key != "detector"}
+            for done in self.adaptations
+            if done["detector"] == name
         )
         return events
 
@@ -121,7 +130,7 @@ class Events(np.ndarray[Any, np.dtype[np.void]]):
         rows = {"rows": f"{self.size:,}"}
         rows |= {photons_label(n): f"{count:,}" for n, count in zip(numbers, counts, strict=True)}
         for name in detectors_among(self.dtype.names or ()):
-            rows[name] = f"{np.count_nonzero(self[f'{name}_photons']):,} rows with a click or no verdict"
+            rows[name] = f"{np.count_nonzero(self[f'{name}_photons']):,} rows with a click or no trigger"
         rows["doubtful"] = f"{np.count_nonzero(self['flags'].astype(int) & (DOUBTFUL | Flag.MISFIT)):,}"
         rows["columns"] = ", ".join(self.dtype.names or ())
         return rows | {f"[{index}]": str(row) for index, row in enumerate(self.flat[:5])}
@@ -129,9 +138,7 @@ class Events(np.ndarray[Any, np.dtype[np.void]]):
     def plot(self, ax: "Axes | None" = None, *, bins: Any = 120) -> "Axes":
         """Draw the clicks' `projected_ps` by photon number, with `bins` or their edges. Return the axes."""
         if len(self.detectors) > 1:
-            raise InputError(
-                f"Draw one detector at a time, as events.detector({self.detectors[0]!r}).plot()."
-            )
+            raise InputError(f"Draw one detector, as events.detector({self.detectors[0]!r}).plot().")
         edges = as_numbers(bins, "bins")
         ax, clicks = axes_or_new(ax), self[(self["photons"] != 0) & np.isfinite(self["projected_ps"])]
         ax.set(xlabel="Projection (ps)", ylabel="Clicks")
@@ -150,10 +157,12 @@ class Events(np.ndarray[Any, np.dtype[np.void]]):
 
 
 def photons_label(photons: int, top_class: int | None = None) -> str:
-    """Only a calibration knows which class means "or more". Events alone do not."""
+    """Only a calibration says which class means "or more". Events alone do not."""
     if photons <= 0:
-        return "no verdict" if photons else "no click"
-    return f"{photons}+ photons" if photons == top_class else f"{photons} photon{'s' * int(photons > 1)}"
+        return "no number" if photons else "no click"
+    if photons == top_class:
+        return f"{photons}+ photons"
+    return "1 photon" if photons == 1 else f"{photons} photons"
 
 
 def detectors_among(columns: Iterable[str]) -> tuple[str, ...]:
@@ -170,7 +179,7 @@ def missing_columns(columns: Iterable[str]) -> list[str]:
     required = list(REQUIRED)
     if names := detectors_among(columns):
         required = [key for key in REQUIRED if key in COMMON]
-        required += [f"{name}_{key}" for name in names for key in REQUIRED if key in OWN]
+        required += [f"{name}_{key}" for name in names for key in REQUIRED if key in PER_DETECTOR]
     return [column for column in required if column not in columns]
 
 
@@ -184,7 +193,9 @@ def require_columns(columns: Collection[str]) -> None:
 def known_columns(columns: Iterable[str]) -> dict[str, np.dtype[Any]]:
     """The type of each of our own columns that a table with these may have."""
     known = {key: LIVE[key] for key in LIVE.names or ()}
-    return known | {f"{detector}_{key}": LIVE[key] for detector in detectors_among(columns) for key in OWN}
+    return known | {
+        f"{detector}_{key}": LIVE[key] for detector in detectors_among(columns) for key in PER_DETECTOR
+    }
 
 
 def column_type(columns: Collection[str]) -> np.dtype[np.void]:
@@ -198,38 +209,40 @@ def row_type(names: Sequence[str], lone: np.dtype[np.void] = LIVE) -> np.dtype[n
     if len(names) == 1:
         return lone
     keys = lone.names or ()
-    own = [(f"{name}_{key}", lone[key]) for name in names for key in OWN if key in keys]
-    return np.dtype([(key, lone[key]) for key in COMMON if key in keys] + own)
+    columns = [(f"{name}_{key}", lone[key]) for name in names for key in PER_DETECTOR if key in keys]
+    return np.dtype([(key, lone[key]) for key in COMMON if key in keys] + columns)
 
 
 def joined(events_by_name: Mapping[str, Events]) -> Events:
     """One row for each trigger, from each detector's events. A lone detector's come back unchanged."""
     check_names(list(events_by_name))
-    (first_name, first), *others = parts = [
-        (name, one if isinstance(one, Events) else one.view(Events)) for name, one in events_by_name.items()
-    ]
+    (first_name, first), *others = parts = list(events_by_name.items())
     if not others:
-        return events_by_name[first_name]
-    of_trigger = [key for key in COMMON if key not in OWN and key in (first.dtype.names or ())]
-    for name, one in others:
-        if one.dtype != first.dtype or not all(np.array_equal(one[key], first[key]) for key in of_trigger):
+        return first
+    parts = [(name, part if isinstance(part, Events) else part.view(Events)) for name, part in parts]
+    of_trigger = [key for key in COMMON if key not in PER_DETECTOR and key in (first.dtype.names or ())]
+    for name, part in others:
+        if part.dtype != first.dtype or not all(np.array_equal(part[key], first[key]) for key in of_trigger):
             raise InputError(
                 f"The events of {first_name} and {name} are not of the same triggers, or differ in their "
-                "columns. Count both detectors in one recording."
+                "columns. Count both detectors in one recording.",
+                "other_triggers",
             )
     events = np.zeros(len(first), row_type(list(events_by_name), first.dtype)).view(Events)
     for key in of_trigger:
         events[key] = first[key]
-    for name, one in parts:
-        for key in {*OWN} & {*(one.dtype.names or ())}:
-            events[f"{name}_{key}"] = one[key]
-    photons = np.array([one["photons"] for _, one in parts])
+    for name, part in parts:
+        for key in {*PER_DETECTOR} & {*(part.dtype.names or ())}:
+            events[f"{name}_{key}"] = part[key]
+    photons = np.array([part["photons"] for _, part in parts])
     events["photons"] = np.where((photons == NO_VERDICT).any(axis=0), NO_VERDICT, photons.sum(axis=0))
-    events["flags"] = np.bitwise_or.reduce([one["flags"] for _, one in parts])
-    if any(one.source for _, one in parts):
-        events.source = {"detectors": {name: one.source for name, one in parts}}
-    events.findings = tuple(replace(found, detector=name) for name, one in parts for found in one.findings)
-    events.adaptations = tuple({"detector": name, **done} for name, one in parts for done in one.adaptations)
+    events["flags"] = np.bitwise_or.reduce([part["flags"] for _, part in parts])
+    if any(part.source for _, part in parts):
+        events.source = {"detectors": {name: part.source for name, part in parts}}
+    events.findings = tuple(replace(found, detector=name) for name, part in parts for found in part.findings)
+    events.adaptations = tuple(
+        {"detector": name, **done} for name, part in parts for done in part.adaptations
+    )
     return events
 
 
@@ -264,7 +277,7 @@ def decode(raw: RawEvents, unit_ps: float, first_record: int, dtype: np.dtype[np
 
 
 def decode_records(raw: RawEvents, found: NDArray[np.bool_], unit_ps: float, first_record: int) -> Events:
-    """One event for each record. Those where no trigger was `found` get no verdict, whatever `raw` holds."""
+    """One event for each record. Those where no trigger was `found` get no number, whatever `raw` holds."""
     events = decode(raw, unit_ps, first_record, REPLAYED)
     if not found.all():
         mark_untriggered(events, ~found)

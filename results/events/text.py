@@ -17,9 +17,9 @@ from numpy.typing import NDArray
 
 from ...recordings.formats.text_end import require_whole_number
 from ...recordings.formats.text_lines import encoding_of
-from ...support.errors import PnrWarning
+from ...support.errors import warn
 from ...waveforms.traces import UNKNOWN
-from .table import LIVE, OWN, column_type, known_columns, require_columns
+from .table import LIVE, PER_DETECTOR, column_type, known_columns, require_columns
 
 TITLE_LINES = 50
 HEAD_BYTES = 1 << 16
@@ -30,7 +30,7 @@ NO_NUMBER = ("", "nan", "#num!", "#n/a")
 
 def csv_header(dtype: np.dtype[np.void]) -> bytes:
     """Users' own columns may have any name. A spreadsheet must not take one for a formula."""
-    names = ("'" * name.startswith(tuple("=+-@")) + name for name in dtype.names or ())
+    names = (f"'{name}" if name.startswith(tuple("=+-@")) else name for name in dtype.names or ())
     quoted = ('"' + name.replace('"', '""') + '"' if re.search(r'[,;"\s]', name) else name for name in names)
     return ",".join(quoted).encode() + b"\n"
 
@@ -62,8 +62,10 @@ def read_csv(path: Path, detectors: Sequence[str], unfinished: bool) -> Iterator
     if table.dtype is None:
         yield np.zeros(0, column_type(table.names))
     if table.has_rounded_times:
-        message = f"{path}: a spreadsheet has rounded the column 'timestamp'. Those cells are read as -1."
-        warnings.warn(message, PnrWarning, stacklevel=4)
+        warn(
+            f"{path}: a spreadsheet has rounded the column 'timestamp'. Those cells are read as -1.",
+            "rounded_timestamps",
+        )
     if not unfinished:
         require_whole_number(path, table.decimal)
 
@@ -92,10 +94,8 @@ class _Table:
         for line in islice(iter(partial(_line, file), ""), TITLE_LINES):
             self._line += 1
             for delimiter in ",;\t|":
-                cells = [
-                    cell.strip()
-                    for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-                ]
+                reader = csv.reader([line], delimiter=delimiter, skipinitialspace=True)
+                cells = [cell.strip() for cell in next(reader, [])]
                 if "record" in map(str.lower, cells):
                     require_columns(names := _spelled(cells, detectors))
                     self.names, self._delimiter = names, delimiter
@@ -124,12 +124,7 @@ class _Table:
 
     def _learn(self, rows: list[list[str]]) -> None:
         known, columns = known_columns(self.names), list(zip(*rows, strict=False))
-        fractions = [
-            cell
-            for name, cells in zip(self.names, columns, strict=False)
-            if name.endswith("_ps")
-            for cell in cells
-        ]
+        fractions = [row[at] for at, name in enumerate(self.names) if name.endswith("_ps") for row in rows]
         self.decimal = "," if any(re.search(r",\d*$", cell) for cell in fractions) else "."
 
         def holds_numbers(cells: Sequence[str]) -> bool:
@@ -142,17 +137,17 @@ class _Table:
             is_new = name and name not in self.names[:index]
             if name in known and not is_new:
                 raise ValueError(f"it has two columns {name!r}")
-            self._used += [index] * bool(is_new and (name in known or holds_numbers(columns[index])))
+            if is_new and (name in known or holds_numbers(columns[index])):
+                self._used.append(index)
         self.dtype = column_type([self.names[index] for index in self._used])
 
     def _number(self, cell: str) -> Decimal:
         if cell.lower() in NO_NUMBER:
             return Decimal("nan")
         thousands = ",.".replace(self.decimal, "")
-        if re.fullmatch(
-            rf"[-+]?[1-9]\d{{0,2}}([{thousands} '\xa0\u202f]\d{{3}})+(\{self.decimal}\d*)?", cell
-        ):
-            cell = re.sub(rf"[{thousands} '\xa0\u202f]", "", cell)
+        separator = rf"[{thousands} '\xa0\u202f]"
+        if re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}({separator}\d{{3}})+(\{self.decimal}\d*)?", cell):
+            cell = re.sub(separator, "", cell)
         elif thousands in cell:
             raise InvalidOperation
         return Decimal(cell.replace(self.decimal, ".").replace("\u2212", "-"))
@@ -169,10 +164,8 @@ class _Table:
                 if kind.kind == "f":
                     values.append(float(number))
                     continue
-                if (
-                    number != number.to_integral_value()
-                    or not np.iinfo(kind).min <= number <= np.iinfo(kind).max
-                ):
+                limits = np.iinfo(kind)
+                if number != number.to_integral_value() or not limits.min <= number <= limits.max:
                     raise InvalidOperation
                 is_rounded = name == "timestamp" and int(number.as_tuple().exponent) > 0
                 values.append(UNKNOWN if is_rounded else int(number))
@@ -190,6 +183,6 @@ def _spelled(cells: Sequence[str], detectors: Sequence[str]) -> list[str]:
         *detectors,
         *(cell[: -len("_photons")] for cell in cells if cell.lower().endswith("_photons")),
     ]
-    ours = [*(LIVE.names or ()), *(f"{prefix}_{key}" for prefix in prefixes for key in OWN)]
+    ours = [*(LIVE.names or ()), *(f"{prefix}_{key}" for prefix in prefixes for key in PER_DETECTOR)]
     by_lower = {name.lower(): name for name in reversed(ours)}
     return [by_lower.get(cell.lower(), cell) for cell in cells]

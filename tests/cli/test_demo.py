@@ -28,10 +28,10 @@ def test_demo_and_then_the_five_line_script(tmp_path, monkeypatch, capsys):
 
 def test_the_demo_leaves_a_labs_own_files_alone(tmp_path):
     (tmp_path / "bright.npz").write_bytes(b"precious")
-    with pytest.raises(InputError, match=r"bright\.npz exists"):
+    with pytest.raises(InputError, match=r"bright\.npz"):
         demo.demo(tmp_path)
     calibration_of().save(tmp_path / "lab/cal.json")
-    with pytest.raises(InputError, match=r"cal\.json is not from a demo"):
+    with pytest.raises(InputError, match=r"cal\.json"):
         demo.demo(tmp_path / "lab")
 
 
@@ -54,5 +54,8 @@ def test_the_demo_is_short_if_the_compiler_fails(tmp_path, monkeypatch):
     monkeypatch.setattr(demo, "calibrate", Mock())
     monkeypatch.setattr(demo, "Device", Mock(return_value=nullcontext()))
     monkeypatch.setattr(demo, "simulate", replayed)
-    with pytest.warns(PnrWarning, match="Falling back"), pytest.raises(InputError, match=r"^1000 records"):
+    with (
+        pytest.warns(PnrWarning, match="It does not load"),
+        pytest.raises(InputError, match=r"^1000 records"),
+    ):
         demo.demo(tmp_path)

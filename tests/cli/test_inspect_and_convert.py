@@ -11,6 +11,7 @@ from snspd_pnr.recordings import inspect_recording, read_traces, write_traces
 from snspd_pnr.sim.detector import DETECTORS, synthesize
 
 
+@pytest.mark.quick
 def test_json_alone_goes_to_standard_output(tmp_path, capsys):
     (tmp_path / "a.csv").write_text("t,b,a\n0,1,nan\n1e-9,3,2\n2e-9,-2,2\n")
     assert main(["inspect", str(tmp_path / "a.csv"), "--json"]) == 0
@@ -41,6 +42,7 @@ def test_table_and_picture_show_clipping(tmp_path, capsys):
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.quick
 def test_convert_settles_the_options_once(tmp_path):
     snspd, sync = np.random.default_rng(0).integers(-999, 999, (2, 12, 20), np.int16)
     files.adq_file_for_each_record(tmp_path, snspd, sync)

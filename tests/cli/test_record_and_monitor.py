@@ -1,5 +1,6 @@
 """The two long-running commands, and the ways in which they end."""
 
+import os
 import re
 import signal
 import subprocess
@@ -9,10 +10,10 @@ import time
 import numpy as np
 import pytest
 from demo_calibrations import calibration_of
+from problems import warned
 
 from snspd_pnr.cli.main import INTERRUPTED, main
 from snspd_pnr.results.events.files import about_path, read_about, read_events
-from snspd_pnr.support.errors import PnrWarning
 
 URL = "sim://?mu=1.5&laser_rate=25e6"
 PNR = [sys.executable, "-c", "import sys; from snspd_pnr.cli.main import main; sys.exit(main())"]
@@ -57,7 +58,7 @@ def test_ctrl_c_or_a_closed_terminal_ends_in_good_order(tmp_path, name):
 @pytest.mark.skipif(sys.platform == "win32", reason="POSIX signals")
 def test_a_killed_recording_opens(tmp_path):
     assert signalled_recording(tmp_path / "e.h5", signal.SIGKILL) == -signal.SIGKILL
-    with pytest.warns(PnrWarning, match="was killed"):
+    with warned("unfinished_run"):
         events = read_events("e.h5")
     assert len(events) > 0
     assert np.abs(np.diff(events["timestamp"]) - 200).max() < 2
@@ -71,7 +72,7 @@ def test_the_monitor_prints_plain_frames_without_a_terminal(capsys, monkeypatch)
     frame = capsys.readouterr().out.split("\n\n")[-2]
     assert "\x1b" not in frame
     assert len(lines := frame.splitlines()) < 24
-    assert max(map(len, lines)) < 80
+    assert max(len(line) for line in lines if not line.startswith(("Caution", "Not corrected"))) < 80
     assert re.search(r"-+ 1 -+\|-+ 2 -+\|-+ 3\+? ", frame)
     assert all(
         word in frame
@@ -84,12 +85,34 @@ def test_a_narrow_terminal_never_shows_part_of_a_number(capsys, monkeypatch):
         monkeypatch.setenv(name, value)
     monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
     assert main(["monitor", "cal.json", "--device", URL, "--seconds", "0.01", "--gate", "photons>=0"]) == 0
-    lines = re.sub(r"\x1b\[\d?[A-Z]", "", capsys.readouterr().out).splitlines()
-    assert lines[0] == f"{URL}, build ..."
-    assert any(
-        re.fullmatch(r"Gate 1 fired [\d,]+ times on snspd>=0,( unless)? \.\.\.", line) for line in lines
+    lines = re.sub(r"\x1b\[[?\d]*[A-Za-z]", "", capsys.readouterr().out).splitlines()
+    assert max(map(len, lines)) <= 45
+    words = " ".join(lines).split()
+    assert re.search(r"Gate 1 \(snspd>=0\) fired [\d,]+ times, [\d.]+ ns after", " ".join(words))
+    assert all(
+        re.fullmatch(r"[01]\.\d{4}", words[at + 1])
+        for at, word in enumerate(words[: words.index("Corrected:")])
+        if word == "+-"
     )
-    assert max(map(len, lines)) < 45
+    assert "…" not in "".join(lines)
+
+
+def test_a_terminal_keeps_the_last_warning_on_the_screen(capsys, monkeypatch):
+    for name, value in (("COLUMNS", "400"), ("LINES", "40"), ("TERM", "xterm")):
+        monkeypatch.setenv(name, value)
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    assert (
+        main(["monitor", "cal.json", "--device", f"{URL}&gain_drift=-0.3&drift_s=0", "--seconds", "0.01"])
+        == 0
+    )
+    assert re.search(r"(?s)DOES NOT FIT.*Warning: The set-up has drifted", capsys.readouterr().out)
+
+
+def test_the_monitor_writes_to_a_pipe_in_a_windows_code_page():
+    command = [*PNR, "monitor", "cal.json", "--device", URL, "--seconds", "0.01"]
+    environment = os.environ | {"PYTHONIOENCODING": "cp1252", "FORCE_COLOR": "1"}
+    printed = subprocess.run(command, env=environment, capture_output=True, check=True).stdout
+    assert b"#" in printed and b"\x1b" not in printed and b"\\u" not in printed
 
 
 @pytest.mark.parametrize(

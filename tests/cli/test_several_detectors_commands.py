@@ -41,7 +41,11 @@ def test_convert_and_inspect_keep_every_detector(capsys):
     assert read_detectors("all.h5")["signal"].mu == 0.25 != read_detectors("all.h5")["herald"].mu
     capsys.readouterr()
     assert main(["inspect", "all.h5", "--snspd", "b=signal", "--snspd", "herald", "--json"]) == 0
-    assert [one["name"] for one in json.loads(capsys.readouterr().out)["channels"]] == ["b", "herald", "sync"]
+    assert [channel["name"] for channel in json.loads(capsys.readouterr().out)["channels"]] == [
+        "b",
+        "herald",
+        "sync",
+    ]
 
 
 @pytest.mark.parametrize(

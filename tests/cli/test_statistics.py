@@ -52,7 +52,7 @@ def test_the_recovery_the_absorbed_photons_and_the_lags_are_reported(capsys):
     write_events("fast.npy", recovering(thermal(0.5, 8000), step)[0], with_laser(step))
     assert main(["statistics", "fast.npy", "--lags", "3", "--pixels", "snspd=28", "-o", "out"]) == 0
     table = capsys.readouterr().out
-    assert all(words in table for words in ("since the last click", "(absorbed: ", "1   in the dead time"))
+    assert all(words in table for words in ("since the last click", "(absorbed: ", "1  in the dead time"))
     for stem, column in (("recovery-snspd", "efficiency"), ("lags-snspd-snspd", "g2")):
         assert column in Path(f"out/{stem}.csv").read_text().partition("\n")[0].split(",")
         assert Path(f"out/{stem}.pdf").exists()

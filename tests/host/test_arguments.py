@@ -32,9 +32,9 @@ def test_a_device_takes_a_calibrations_file_and_its_results_fit_on_a_screen(devi
     assert pnr.quantise("cal.json").unit_ps == device.load("cal.json").unit_ps
     run = pnr.record(device, "cal.json", "events.npy", events=1e2)
     reading = next(pnr.monitor(device, "cal.json", interval_s=0.01))
-    assert (run.rows, reading.armed) == (100, True)
+    assert (run.rows, reading.ended) == (100, "unfinished")
     shown = [device, device.attach("cal.json"), device.histogram(), run, reading]
-    assert max(len(repr(one)) for one in shown) < 1200
+    assert max(len(repr(result)) for result in shown) < 1200
 
 
 def test_numbers_that_numpy_read_from_a_file_are_numbers():
@@ -42,34 +42,34 @@ def test_numbers_that_numpy_read_from_a_file_are_numbers():
 
 
 @pytest.mark.parametrize(
-    ("call", "message"),
+    ("call", "fact"),
     [
         (lambda _: pnr.classify({}, "traces.npz"), "Calibration"),
         (lambda _: pnr.classify("cal.json", "traces.npz", config=16), "CoreConfig"),
         (lambda _: pnr.simulate("cal.json", "traces.npz", device="COM3"), "open_device"),
-        (lambda _: pnr.open_device(3), "not int. Give one such as"),
+        (lambda _: pnr.open_device(3), "COM3"),
         (lambda _: pnr.capture("COM3", 10), "open_device"),
         (lambda _: pnr.record("COM3", "cal.json", "events.npy"), "open_device"),
         (lambda _: next(pnr.monitor("COM3", "cal.json")), "open_device"),
-        (lambda _: pnr.read_events(None), "Give an event file"),
-        (lambda _: pnr.read_about(np.zeros(3)), "text or a path"),
-        (lambda _: pnr.write_events(np.zeros(3), "events.npy"), "text or a path"),
-        (lambda _: pnr.demo(1), "text or a path"),
-        (lambda _: pnr.synthesize(1.5, mu=1, records=3), "Detector or text"),
-        (lambda _: pnr.synthesize(mu="1", records=3), "mu must be a number"),
-        (lambda _: pnr.synthesize(mu=1, records=1e3), "records must be a whole number"),
-        (lambda _: pnr.Detector(noise="90"), "noise must be a number"),
+        (lambda _: pnr.read_events(None), "NoneType"),
+        (lambda _: pnr.read_about(np.zeros(3)), "ndarray"),
+        (lambda _: pnr.write_events(np.zeros(3), "events.npy"), "ndarray"),
+        (lambda _: pnr.demo(1), r"\bint\b"),
+        (lambda _: pnr.synthesize(1.5, mu=1, records=3), "Detector.*float"),
+        (lambda _: pnr.synthesize(mu="1", records=3), "mu.*str"),
+        (lambda _: pnr.synthesize(mu=1, records=1e3), "records.*float"),
+        (lambda _: pnr.Detector(noise="90"), "noise.*str"),
         (lambda device: device.load(None), "Calibration"),
-        (lambda device: device.load("cal.json", stream="no"), "stream must be True or False"),
-        (lambda device: device.read_events("5"), "limit must be a number"),
-        (lambda device: pnr.record(device, "cal.json", "e.npy", stop=None), "stop must be"),
-        (lambda device: pnr.record(device, "cal.json", "e.npy", track="no"), "track must be"),
-        (lambda device: pnr.capture(device, 1e3), "records must be a whole number"),
-        (lambda device: pnr.record(device, "cal.json", None), "text or a path"),
-        (lambda device: pnr.record(device, "cal.json", "e.npy", events="5"), "must be a number"),
-        (lambda device: pnr.record(device, "cal.json", "e.npy", seconds="5"), "seconds must be a number"),
+        (lambda device: device.load("cal.json", stream="no"), "stream.*str"),
+        (lambda device: device.read_events("5"), "limit.*str"),
+        (lambda device: pnr.record(device, "cal.json", "e.npy", stop=None), "stop.*NoneType"),
+        (lambda device: pnr.record(device, "cal.json", "e.npy", track="no"), "track.*str"),
+        (lambda device: pnr.capture(device, 1e3), "records.*float"),
+        (lambda device: pnr.record(device, "cal.json", None), "NoneType"),
+        (lambda device: pnr.record(device, "cal.json", "e.npy", events="5"), "events.*str"),
+        (lambda device: pnr.record(device, "cal.json", "e.npy", seconds="5"), "seconds.*str"),
     ],
 )
-def test_a_wrong_type_is_refused_with_a_remedy(call, message, device):
-    with pytest.raises(pnr.InputError, match=message):
+def test_a_wrong_type_is_refused_with_a_remedy(call, fact, device):
+    with pytest.raises(pnr.InputError, match=fact):
         call(device)

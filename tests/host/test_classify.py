@@ -4,13 +4,13 @@ from functools import cache
 import numpy as np
 import pytest
 from demo_calibrations import calibration_of, in_form
+from problems import refused, warned
 
 from snspd_pnr import (
     CalibrationError,
     CoreConfig,
     Flag,
     InputError,
-    PnrWarning,
     classify,
     project,
     quantise,
@@ -30,6 +30,7 @@ def test_quantisation_costs_under_a_tenth_of_a_picosecond(detector, method, form
     assert 0 < np.sqrt(np.mean(error**2)) < quantise(calibration).error_ps < 0.1
 
 
+@pytest.mark.quick
 def test_counts_follow_the_truth():
     calibration, test = calibration_of(), synthesize(mu=1.7, records=20_000, seed=3)
     events = classify(calibration, test.traces)
@@ -45,13 +46,13 @@ def test_a_narrow_core_sees_the_top_bits():
 
 
 @pytest.mark.parametrize(
-    ("channel", "value", "flag", "words"),
-    [("sync", 0, Flag.NO_TRIGGER, "no trigger"), ("snspd", 32767, Flag.CLIPPED, "clipped")],
+    ("channel", "value", "flag", "code"),
+    [("sync", 0, Flag.NO_TRIGGER, "no_trigger"), ("snspd", 32767, Flag.CLIPPED, "clipped")],
 )
-def test_bad_records_are_flagged_and_reported(channel, value, flag, words):
+def test_bad_records_are_flagged_and_reported(channel, value, flag, code):
     traces = synthesize(mu=1.7, records=10, seed=3).traces
     getattr(traces, channel)[4] = value
-    with pytest.warns(PnrWarning, match=f"1 of 10 records .*{words}"):
+    with warned(code, "1 of 10"):
         events = classify(calibration_of(), traces)
     assert events["flags"].tolist() == [0] * 4 + [flag] + [0] * 5
     if flag == Flag.NO_TRIGGER:
@@ -60,31 +61,32 @@ def test_bad_records_are_flagged_and_reported(channel, value, flag, words):
 
 
 @pytest.mark.parametrize(
-    ("change", "words"),
+    ("change", "fact"),
     [
-        (lambda traces: replace(traces, sample_rate=4e9), "sample rate"),
+        (lambda traces: replace(traces, sample_rate=4e9), "4"),
         (lambda traces: in_form(traces, "volts"), "volts"),
-        (lambda traces: in_form(traces, "no sync"), "no sync"),
-        (lambda traces: replace(traces, snspd=traces.snspd[:, :40]), "do not hold"),
+        (lambda traces: in_form(traces, "no sync"), "sync"),
+        (lambda traces: replace(traces, snspd=traces.snspd[:, :40]), "40"),
     ],
 )
-def test_traces_of_another_kind_are_refused(change, words):
-    with pytest.raises(CalibrationError, match=words):
+def test_traces_of_another_kind_are_refused(change, fact):
+    with pytest.raises(CalibrationError, match=fact):
         classify(calibration_of(), change(synthesize(mu=1, records=5).traces))
 
 
 @pytest.mark.parametrize(
-    ("core", "words"),
+    ("core", "fact"),
     [
-        ({"banks": 4}, "8 coefficient banks"),
+        ({"banks": 4}, "--method paper"),
         ({"max_window": 128}, "--window 16"),
-        ({"max_before": 2}, "sync window starts"),
-        ({"max_after": 5}, "SNSPD window starts"),
-        ({"max_photons": 2}, "classes"),
+        ({"max_before": 2}, "from -2 to"),
+        ({"max_after": 5}, "to 5."),
+        ({"max_photons": 2}, "--classes 2"),
     ],
 )
-def test_a_calibration_that_does_not_fit_is_refused(core, words):
-    with pytest.raises(CalibrationError, match=words):
+@pytest.mark.quick
+def test_a_calibration_that_does_not_fit_is_refused(core, fact):
+    with refused("too_large_for_core", fact, kind=CalibrationError):
         quantise(calibration_of(), CoreConfig(**core))
 
 
@@ -100,7 +102,7 @@ def test_the_rows_of_a_recording_of_clicks_say_that_they_were_selected(names, su
     for recording in (files[1], files):
         events = classify(calibrations, recording)
         assert (events.detector(names[-1])["flags"] & events["flags"] & Flag.FILTERED).all()
-        with pytest.raises(InputError, match="--clicks-only"):
+        with refused("selected_rows", kind=InputError):
             statistics(events, calibrations)
 
 
@@ -117,7 +119,7 @@ def test_records_that_were_selected_by_hand_are_not_measured(way, tmp_path):
     write_traces(whole := tmp_path / "a1.h5", traces[:50])
     write_traces(stored := tmp_path / "a2.h5", [traces[:50], chosen] if way == "chunks" else chosen)
     given = {"sliced": chosen[::2], "file": stored, "chunks": stored, "with another file": [whole, stored]}
-    with pytest.raises(InputError, match="flag 128"):
+    with refused("selected_rows", kind=InputError):
         statistics(classify(calibration_of(), given.get(way, chosen)), calibration_of())
 
 

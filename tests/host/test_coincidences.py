@@ -1,11 +1,13 @@
 """Cables that differ by over half the laser's period give a refusal, whose remedy works."""
 
+import re
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import pytest
 from live_bench import PAIR
+from problems import refused
 
 import snspd_pnr as pnr
 from snspd_pnr.host.coincidences import coincidence_counts, outstanding_lag
@@ -42,10 +44,10 @@ def calibrated(saved, is_continuous, delay_ns=0):
     )
 
 
-@pytest.mark.parametrize(("is_continuous", "said"), [(True, r"\+25\.00 ns"), (False, r"about \+25 ns")])
+@pytest.mark.parametrize(("is_continuous", "said"), [(True, "+25.00 ns"), (False, "+25 ns")])
 def test_pairs_on_the_wrong_laser_pulse_are_refused_until_the_delay_is_given(is_continuous, said, saved):
     pairs = saved(recording(2000, is_continuous=is_continuous, mu=0.1, light="pairs"))
-    with pytest.raises(pnr.CalibrationError, match=f"at {said} .* --delay signal="):
+    with refused("unpaired", said, "--delay signal=", kind=pnr.CalibrationError):
         pnr.classify(calibrated(saved, is_continuous), pairs)
     events = pnr.classify(calibrated(saved, is_continuous, 25), pairs)
     herald, signal = (events[f"{name}_photons"] != 0 for name in NAMES)
@@ -62,6 +64,7 @@ def test_a_lasers_light_is_counted_on_any_pulse(is_continuous, saved):
 @pytest.mark.parametrize("lag", [0, -3, 7])
 @pytest.mark.parametrize("light", ["pairs", "single photons", "laser", "flickering laser"])
 @pytest.mark.parametrize("rows", ["all", "clicks", "bursts"])
+@pytest.mark.quick
 def test_the_lag_is_found_from_a_peak_or_a_dip(lag, light, rows):
     draws = np.random.default_rng(1).random((3, 60_000))
     chance = 0.1 + 0.08 * np.sin(np.arange(60_000) / 30) * (light == "flickering laser")
@@ -81,7 +84,8 @@ def test_the_lag_is_found_from_a_peak_or_a_dip(lag, light, rows):
 def test_a_run_on_the_wrong_laser_pulse_ends_early_and_keeps_its_rows(min_photons, tmp_path):
     delay_ns = pnr.several_detectors()["signal"].delay_ns + 40
     with pnr.open_device(f"sim://?light=pairs&mu=0.2&laser_rate=25e6&signal.delay_ns={delay_ns}") as device:
-        with pytest.raises(pnr.CalibrationError, match=r"at \+(40\.0|39\.9)\d ns"):
+        with refused("unpaired", kind=pnr.CalibrationError) as caught:
             pnr.record(device, PAIR, tmp_path / "run.npy", events=20_000, min_photons=min_photons)
+        assert re.search(r"\+(40\.0|39\.9)\d ns", str(caught.value))
         assert not device.armed
         assert 0 < len(pnr.read_events(tmp_path / "run.npy")) == device.counters().read < 3000

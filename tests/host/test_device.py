@@ -7,6 +7,7 @@ import pytest
 from demo_calibrations import calibration_of
 from faulty_line import FaultyLine
 from live_bench import Truth, tapped, wrong_share
+from problems import refused
 
 from snspd_pnr.host.device import open_device
 from snspd_pnr.support.errors import CalibrationError, DeviceError, InputError
@@ -34,6 +35,7 @@ def test_events_gives_exactly_the_count_and_loses_none(laser_rate):
     assert laser_rate > 10e6 or wrong_share(events, truth.photons(events)) < 0.07
 
 
+@pytest.mark.quick
 def test_without_a_count_the_events_end_when_the_core_is_disarmed():
     with loaded(min_photons=2) as device:
         chunks = []
@@ -48,15 +50,16 @@ def test_without_a_count_the_events_end_when_the_core_is_disarmed():
 
 def test_a_filter_that_no_event_can_pass_is_refused():
     with loaded(min_photons=3) as device:
-        with pytest.raises(InputError, match='counts only to "3 or more"'):
+        with refused("nothing_passes", "--min-photons 4", kind=InputError):
             device.load(calibration_of(), min_photons=4)
 
 
+@pytest.mark.quick
 def test_a_disarmed_core_cannot_fill_a_count():
     with loaded() as device:
         stream = device.events(10_000)
         device.disarm()
-        with pytest.raises(DeviceError, match="disarmed with"):
+        with refused("disarmed", kind=DeviceError):
             list(stream)
 
 
@@ -65,13 +68,13 @@ def test_events_of_an_earlier_run_are_never_read_with_a_new_calibration():
         device.arm()
         device.registers.transport.wait()
         device.load(calibration_of(method="paper"))
-        with pytest.raises(DeviceError, match=r"arm\(\)"):
+        with refused("not_armed", kind=DeviceError):
             device.read_events()
         assert not device.histogram().counts.any()
 
 
 def test_no_trigger_times_out_but_rare_events_do_not():
-    with loaded(URL + "&sync_height=1000") as device, pytest.raises(DeviceError, match="No trigger came"):
+    with loaded(URL + "&sync_height=1000") as device, refused("no_sync", kind=DeviceError):
         next(device.events(timeout_s=0.01))
     with loaded("sim://?mu=0&laser_rate=25e6&pulses_per_wait=8", min_photons=1) as device:
         stream = device.events(timeout_s=0.001)
@@ -80,15 +83,15 @@ def test_no_trigger_times_out_but_rare_events_do_not():
 
 def test_a_silent_port_and_one_in_use():
     with FaultyLine(lambda _: b"") as line:
-        with pytest.raises(DeviceError, match="does not answer"):
+        with refused("no_answer", kind=DeviceError):
             open_device(f"{line.port}?timeout=0.1")
         with pytest.importorskip("serial").Serial(line.port, exclusive=True):
-            with pytest.raises(DeviceError, match="is in use"):
+            with refused("port_in_use", kind=DeviceError):
                 open_device(line.port)
 
 
 def test_a_calibration_for_another_rate_is_refused_before_any_write():
-    with tapped() as device, pytest.raises(CalibrationError, match=r"2\.5 GS/s"):
+    with tapped() as device, refused("other_sample_rate", "2.5 GS/s", kind=CalibrationError):
         device.load(replace(calibration_of(), sample_rate=2.5e9))
     assert device.registers.transport.written == []
 

@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 from demo_calibrations import calibration_of
 from live_bench import PAIR, Probe, tapped
+from problems import refused, warned
 
 from snspd_pnr import (
     Device,
     DeviceError,
     Flag,
     Gate,
-    PnrWarning,
     monitor,
     open_device,
     read_about,
@@ -131,7 +131,7 @@ def test_a_runs_gates_are_shown_carried_on_or_warned_of(tmp_path):
         owner.arm()
         other = Device(owner.registers.transport)
         assert next(monitor(other, calibration_of(), interval_s=0.001)).gates == gates
-        with pytest.raises(DeviceError, match="other gates"):
+        with refused("other_gates", kind=DeviceError):
             next(monitor(other, calibration_of(), gates="photons=1"))
 
         done = record(other, calibration_of(), tmp_path / "e.npy", events=200)
@@ -140,7 +140,7 @@ def test_a_runs_gates_are_shown_carried_on_or_warned_of(tmp_path):
         assert done.counters.gates[0] == 0
         assert stored["fired"] == pytest.approx(sum(done.counters.photons[2:]), abs=4)
 
-        with pytest.warns(PnrWarning, match="gates from a run that is not going on"):
+        with warned("gates_turned_off"):
             assert record(other, calibration_of(), tmp_path / "f.npy", events=10).counters.gates == (0, 0)
 
 
@@ -165,11 +165,11 @@ def test_refusals_of_the_command(options, message, tmp_path, capsys):
 @pytest.mark.parametrize(
     ("options", "doubtful", "said"),
     [
-        ("", False, "unless in doubt"),
-        ("--gate-doubtful all", True, "even in doubt"),
-        ("--gate None --gate-doubtful signal", ["signal"], "even in doubt on signal"),
-        ("--gate herald=1 --gate-doubtful all", True, "even in doubt"),
-        ("--gate herald=2 --gate-doubtful all", False, "unless in doubt"),
+        ("", False, "Flagged events do not pass"),
+        ("--gate-doubtful all", True, "Flagged events pass too"),
+        ("--gate None --gate-doubtful signal", ["signal"], "Events flagged only on signal pass too"),
+        ("--gate herald=1 --gate-doubtful all", True, "Flagged events pass too"),
+        ("--gate herald=2 --gate-doubtful all", False, "Flagged events do not pass"),
     ],
 )
 def test_a_filter_says_whether_it_keeps_doubtful_events(options, doubtful, said, tmp_path, capsys):
@@ -177,7 +177,7 @@ def test_a_filter_says_whether_it_keeps_doubtful_events(options, doubtful, said,
     url, path = "sim://?light=pairs&mu=0.5&laser_rate=80e6", tmp_path / "e.npy"
     command = f"--device {url} --keep herald=1 --events 40 {options}".split()
     assert main(["record", str(calibration), "-o", str(path), *command]) == 0
-    assert f"Only events with herald=1 are passed on, {said}." in capsys.readouterr().out
+    assert f"Only events with herald=1 are passed on. {said}." in capsys.readouterr().out
     about, events = read_about(path), read_events(path)
     assert (about["keep"], about["keep_doubtful"]) == ("herald=1", doubtful)
     assert set(events["herald_photons"]) == {1}

@@ -6,11 +6,13 @@ import numpy as np
 import pytest
 from demo_calibrations import calibration_of
 from live_bench import Tap, tapped
+from problems import refused
+from rich.console import Console
 
-from snspd_pnr.cli.screen import BLOCKS, draw
+from snspd_pnr.cli.live_view import frame
 from snspd_pnr.gateware.registers import address_of
 from snspd_pnr.host.device import Device
-from snspd_pnr.host.monitor import monitor
+from snspd_pnr.host.record_and_monitor import monitor
 from snspd_pnr.support.errors import DeviceError
 
 URL = "sim://?mu=1.5&laser_rate=25e6"
@@ -35,9 +37,9 @@ def test_the_monitor_attaches_without_disturbing_a_tracked_run():
     assert np.concatenate(chunks)["record"].tolist() == list(range(sum(map(len, chunks))))
     last = readings[-1]
     assert last.attached
-    assert last.bias_ps == pytest.approx(20, abs=4)
-    assert last.recent.triggers / last.recent_s == pytest.approx(25e6, rel=0.02)
-    assert last.histogram.counts.sum() == pytest.approx(sum(last.recent.photons[1:]), abs=10)
+    assert last.corrections[-1].bias_ps == pytest.approx(20, abs=4)
+    assert last.counters.triggers / last.seconds == pytest.approx(25e6, rel=0.02)
+    assert last.histogram.counts.sum() == pytest.approx(sum(last.counters.photons[1:]), abs=10)
 
 
 def test_the_monitor_leaves_a_run_with_another_calibration_alone():
@@ -45,7 +47,7 @@ def test_the_monitor_leaves_a_run_with_another_calibration_alone():
         owner.arm()
         link = Tap(owner.registers.transport)
         for other in (calibration_of(method="paper"), replace(calibration_of(), bias_ps=tuple(range(8)))):
-            with pytest.raises(DeviceError, match="another calibration"):
+            with refused("other_calibration", kind=DeviceError):
                 next(monitor(Device(link), other))
         assert set(link.written) == {address_of("snapshot")}
 
@@ -54,8 +56,8 @@ def test_a_core_without_a_histogram_is_watched_but_not_tracked():
     with tapped(URL, histogram_bins=0) as device:
         reading = next(monitor(device, calibration_of(), interval_s=0.01))
         assert reading.distribution.events > 0
-        assert "no histogram" in "".join(draw(reading, calibration_of(), "", (80, 24), BLOCKS))
-        with pytest.raises(DeviceError, match="cannot track"):
+        assert "no histogram" in "".join(frame(reading, "", Console(width=80, height=24)))
+        with refused("no_histogram", kind=DeviceError):
             device.events(track=True)
 
 

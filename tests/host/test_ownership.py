@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from demo_calibrations import calibration_of
 from live_bench import Tap
+from problems import refused
 
 from snspd_pnr import Device, DeviceError, InputError, capture, monitor, open_device, record, write_events
 from snspd_pnr.gateware.registers import address_of
@@ -37,11 +38,11 @@ def test_others_can_only_look_on_at_a_run(programs, tmp_path):
                 lambda: next(monitor(other, calibration, track=True)),
                 lambda: record(other, calibration, tmp_path / "other.npy", events=10),
             ):
-                with pytest.raises(DeviceError, match="Another program's run owns"):
+                with refused("device_owned", kind=DeviceError):
                     attempt()
-            with open_device(URL) as third, pytest.raises(InputError, match="being recorded by another run"):
+            with open_device(URL) as third, pytest.raises(InputError, match=r"e\.npy"):
                 record(third, calibration, tmp_path / "." / "e.npy", events=10)
-            with pytest.raises(InputError, match="being recorded by another run"):
+            with pytest.raises(InputError, match=r"e\.npy"):
                 write_events(tmp_path / "e.npy", np.zeros(3, LIVE), overwrite=True)
             assert set(other.registers.transport.written) == {address_of("snapshot")}
         return False
@@ -61,7 +62,7 @@ def test_a_captures_settings_are_never_armed():
     with open_device(URL) as device:
         device.load(calibration_of())
         capture(device, 20)
-        with pytest.raises(DeviceError, match=r"settings of a capture.*load\(\) again"):
+        with refused("not_loaded", "capture", kind=DeviceError):
             device.arm()
         assert not device.armed
 

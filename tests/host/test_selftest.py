@@ -8,7 +8,7 @@ from snspd_pnr.cli.main import main
 from snspd_pnr.gateware.readout.gates import meets
 from snspd_pnr.gateware.registers import address_of
 from snspd_pnr.host.driver import register_access
-from snspd_pnr.host.known_pattern import known_pattern
+from snspd_pnr.host.selftest import known_pattern
 from snspd_pnr.host.transports.urls import open_transport
 
 
@@ -62,5 +62,5 @@ def test_a_device_that_does_not_open_still_gives_a_report(tmp_path, capsys):
     assert "attach" in capsys.readouterr().err
     assert "FAILED   link" in (tmp_path / "report.txt").read_text(encoding="utf-8")
     (tmp_path / "notes.txt").write_text("my notes " * 100)
-    with pytest.raises(InputError, match="would be lost"):
+    with pytest.raises(InputError, match=r"notes\.txt.*--overwrite"):
         selftest("sim://", tmp_path / "notes.txt")

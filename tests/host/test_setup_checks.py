@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from demo_calibrations import calibration_of
 from live_bench import Tap, tapped
+from problems import warned
 
 from snspd_pnr import CoreConfig, Device, Flag, PnrWarning, classify, quantise, simulate, synthesize
 from snspd_pnr.calibration.calibration import ArrivalTest
@@ -30,7 +31,7 @@ def test_the_float_method_the_model_and_the_gateware_find_the_same_stray_clicks(
     calibration, traces = with_arrival_test(), synthesize(DARK, mu=1, records=2000).traces
     expected = project_events(calibration, traces).photons
     untested = project_events(replace(calibration, arrival=None), traces).photons
-    with pytest.warns(PnrWarning, match="records"):
+    with pytest.warns(PnrWarning):
         events, simulated = classify(calibration, traces), simulate(calibration, traces)
     stray = events["flags"] & Flag.STRAY > 0
     assert np.count_nonzero(stray & (untested > 0)) > 20
@@ -67,7 +68,7 @@ def test_a_core_without_setup_checks_is_used_without_them_whatever_its_registers
         new.registers.batch({"trigger_level": [30_000], "revision": [1]})
 
         old = Device(Tap(new.registers.transport, setup_checks=0))
-        with pytest.warns(PnrWarning, match="stray light") as caught:
+        with warned("no_arrival_test") as caught:
             old.load(with_arrival_test())
         events, counters = counted(old)
         assert len(caught) == 1

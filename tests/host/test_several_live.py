@@ -5,6 +5,8 @@ import re
 import numpy as np
 import pytest
 from live_bench import PAIR, Truth, wrong_share
+from problems import refused, warned
+from rich.console import Console
 
 from snspd_pnr import (
     Device,
@@ -21,9 +23,9 @@ from snspd_pnr import (
     simulate,
     synthesize,
 )
+from snspd_pnr.cli.live_view import frame
 from snspd_pnr.cli.main import main
-from snspd_pnr.cli.screen import BLOCKS, draw_several
-from snspd_pnr.host.capture import session
+from snspd_pnr.host import capture_session
 
 URL = "sim://?light=pairs&mu=1&efficiency=0.9,0.5&laser_rate=25e6"
 
@@ -57,16 +59,15 @@ def test_the_second_detector_alone_stays_on_its_input():
         assert device.joint_counts().tolist() == [*counters.photons, counters.no_verdict]
         device.arm()
         other = Device(device.registers.transport)
-        with pytest.raises(DeviceError, match="the same --snspd"):
+        with refused("other_calibration", "--snspd", kind=DeviceError):
             other.attach(PAIR)
         assert other.attach(PAIR, snspd="signal").calibration is PAIR["signal"]
     assert wrong_share(events, truth.photons(events)) < 0.06
 
 
 def test_a_detector_on_the_wrong_input_is_told_its_input(tmp_path):
-    with open_device(f"{URL}&signal.delay_ns=6") as device, pytest.warns(PnrWarning) as said:
+    with open_device(f"{URL}&signal.delay_ns=6") as device, warned("drift", "input 2"):
         record(device, PAIR, tmp_path / "e.npy", events=300, snspd="herald=2")
-    assert any("Check that this detector is on input 2" in str(one.message) for one in said)
     assert read_about(tmp_path / "e.npy")["inputs"] == {"herald": 2}
 
 
@@ -75,16 +76,18 @@ def test_a_capture_of_one_detector_says_its_input(monkeypatch):
         raise StopIteration(title)
 
     for slow in ("find_sync", "_search"):
-        monkeypatch.setattr(session, slow, lambda *_: None)
-    monkeypatch.setattr(session, "_announce", stop)
+        monkeypatch.setattr(capture_session, slow, lambda *_: None)
+    monkeypatch.setattr(capture_session, "_announce", stop)
     with open_device(URL) as device, pytest.raises(StopIteration, match="Input 1, signal"):
         capture(device, 10, snspd="signal")
 
 
 def test_a_dark_input_is_named_with_the_way_to_leave_it_out():
-    said = "^Input 2, signal: No light. If it has no detector"
-    with pytest.raises(DeviceError, match=said), session._naming("signal", list(PAIR)):
-        raise DeviceError("No light.")
+    with (
+        refused("no_light", "Input 2, signal", "--snspd NAME", kind=DeviceError),
+        capture_session._naming("signal", list(PAIR)),
+    ):
+        raise DeviceError("No light.", "no_light")
 
 
 def test_replay_equals_the_model():
@@ -96,7 +99,7 @@ def test_replay_equals_the_model():
 
 
 def test_capture_pairs_the_detectors_by_their_coincidences(monkeypatch):
-    monkeypatch.setattr(session, "best_shift", lambda *_: 0)  # as for a laser without jitter
+    monkeypatch.setattr(capture_session, "best_shift", lambda *_: 0)  # as for a laser without jitter
     with open_device("sim://?light=pairs&mu=0.5&laser_rate=40e6&signal.delay_ns=34") as device:
         herald, signal = capture(device, 60, clicks_only=True).values()
     assert (signal.snspd_offset - herald.snspd_offset) / 5 == pytest.approx(28, abs=0.5)  # not 3 ns
@@ -108,30 +111,32 @@ def test_capture_pairs_the_detectors_by_their_coincidences(monkeypatch):
 def test_only_the_detector_that_drifts_is_flagged_and_the_gates_are_warned_of():
     with open_device(f"{URL}&signal.gain_drift=-0.4&drift_s=0") as device:
         device.load(PAIR, gates="herald=1")
-        with pytest.warns(PnrWarning, match="set-up of signal.*% lower.*gates go on firing"):
+        with warned("drift", "signal", "%", "gates"):
             events = np.concatenate(list(stream := device.events(500)))
             readings = next(monitor(device, PAIR, seconds=0.001))
-    assert [one.detector for one in stream.findings] == ["signal"]
+    assert [finding.detector for finding in stream.findings] == ["signal"]
     assert (events["signal_flags"] & events["flags"] & Flag.MISFIT).any()
     assert not (events["herald_flags"] & Flag.MISFIT).any()
-    assert readings["herald"].misfit is None
-    frame = draw_several(readings, PAIR, "", (80, 24), BLOCKS, must_fit=True)
-    assert len(frame) < 24
-    assert re.search(r"Gate 1 fired [\d,]+ times on herald=1, unless in doubt", "".join(frame))
+    assert not readings["herald"].findings and readings["signal"].findings
+    lines = frame(readings, "", Console(width=80, height=24, force_interactive=True))
+    assert len(lines) < 24
+    assert re.search(
+        r"Gate 1 \(herald=1\) fired [\d,]+ times, .* Flagged events do not open it", "".join(lines)
+    )
 
 
 def test_the_level_follows_the_sync_for_all_and_the_biases_each_ones_delay(tmp_path):
     drifts = "sync_drift=-0.25&herald.drift=-30&signal.drift=40&signal.gain_drift=0.15&drift_s=0"
     with open_device(f"sim://?detectors=2&mu=3&laser_rate=25e6&{drifts}") as device:
         truths = {name: Truth(device, name) for name in PAIR}
-        with pytest.warns(PnrWarning, match="drifted"):
+        with warned("drift"):
             done = record(device, PAIR, tmp_path / "e.npy", events=6500, track=True)
         device.arm()
         Device(device.registers.transport).attach(PAIR)
     events = read_events(tmp_path / "e.npy")
     assert done.counters.lost == 0
     for name, delay_ps in (("herald", -30), ("signal", 40)):
-        own, last = events.detector(name), [one for one in done.corrections if one.detector == name][-1]
+        own, last = events.detector(name), done[name].corrections[-1]
         assert last.trigger_level == pytest.approx(0.75 * PAIR[name].trigger.level, rel=0.03)
         assert last.followed.delay_ps == pytest.approx(delay_ps, abs=12)
         assert own["flags"][0] & Flag.MISFIT

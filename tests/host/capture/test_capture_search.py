@@ -1,17 +1,18 @@
 """`capture` finds both pulses from nothing, or says what is missing."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from live_bench import tapped
+from problems import refused, warned
 
 from snspd_pnr.gateware.formats import TriggerSource
 from snspd_pnr.host.capture import capture
-from snspd_pnr.host.capture.scope import Scope, View
-from snspd_pnr.host.capture.sync import find_sync
+from snspd_pnr.host.capture.scope import Scope, View, find_sync
 from snspd_pnr.host.device import open_device
-from snspd_pnr.support.errors import DeviceError, InputError, PnrWarning
+from snspd_pnr.support.errors import DeviceError, InputError
 
 
 def pulse_of(traces):
@@ -66,7 +67,7 @@ def test_crosstalk_from_the_sync_is_not_taken_for_clicks():
 
 def test_an_external_trigger_and_a_stated_sample_rate():
     with tapped("sim://?laser_rate=25e6&locked_phase=0.3&sync_height=0", sample_rate_khz=0) as device:
-        with pytest.raises(InputError, match="--sample-rate"):
+        with refused("no_sample_rate", kind=InputError):
             capture(device, 10)
         traces = capture(device, 200, sample_rate=5e9, external_trigger=True, samples=64)
     assert (traces.sync, traces.mu, traces.snspd.shape) == (None, None, (200, 64))
@@ -74,56 +75,64 @@ def test_an_external_trigger_and_a_stated_sample_rate():
     assert np.mean(np.ptp(traces.snspd, axis=1) > 5000) == pytest.approx(1 - np.exp(-1.5), abs=0.1)
 
 
+@pytest.mark.quick
 def test_a_sync_too_rare_to_meet_by_chance():
     with open_device("sim://?laser_rate=7e4&sync_height=-3000&pulses_per_wait=1") as device:
         scope = Scope(device.control, 5e9, 5)
-        free_running = scope.look(View(source=TriggerSource.FREE_RUNNING, samples=64), 4)
+        free_running = scope.take(View(source=TriggerSource.FREE_RUNNING, samples=64), 4)
         assert np.ptp(free_running.sync) < 500
         trigger = find_sync(scope, free_running)
     assert (trigger.level, trigger.falling) == (pytest.approx(-1500, rel=0.1), True)
 
 
 @pytest.mark.parametrize(
-    ("options", "message"),
+    ("options", "code", "fact"),
     [
-        ("mu=0&dark_rate=1e5", "No light"),
-        ("sync_height=0", "No sync"),
-        ("height=60000", "SNSPD input is clipped"),
-        ("baseline=40000", "SNSPD input is clipped"),
-        ("sync_height=50000", "sync input is clipped"),
+        ("mu=0&dark_rate=1e5", "no_light", "SNSPD"),
+        ("sync_height=0", "no_sync", "--external-trigger"),
+        ("height=60000", "clipped", "SNSPD"),
+        ("baseline=40000", "clipped", "SNSPD"),
+        ("sync_height=50000", "clipped", "sync"),
     ],
 )
-def test_says_what_is_wrong_with_the_signals(options, message):
+def test_says_what_is_wrong_with_the_signals(options, code, fact):
     with (
         open_device(f"sim://?laser_rate=25e6&{options}") as device,
-        pytest.raises(DeviceError, match=message),
+        refused(code, fact, kind=DeviceError),
     ):
         capture(device, 10, timeout_s=0.2)
 
 
 def test_a_delay_beyond_the_cores_reach():
     with tapped("sim://?laser_rate=10e6&delay_ns=40", max_before=48, max_after=128) as device:
-        with pytest.raises(DeviceError, match=r"comes \+(39|40) ns from the sync.*Add cable"):
+        with refused("out_of_reach", kind=DeviceError) as caught:
             capture(device, 10)
+    assert re.search(r"\+(39|40) ns", str(caught.value))
 
 
 def test_warns_if_only_the_highest_pulses_clip():
     with open_device("sim://?mu=0.6&laser_rate=25e6&height=25000&height_gain=0.8") as device:
-        with pytest.warns(PnrWarning, match="SNSPD input is clipped"):
+        with warned("clipped", "SNSPD"):
             capture(device, 100, delay_ns=6)
 
 
 @pytest.mark.parametrize(
-    ("shown", "arguments", "message"),
+    ("shown", "arguments", "code"),
     [
-        ({"capture_depth": 0}, {"records": 10}, "cannot capture"),
-        ({}, {"records": 0}, "Cannot capture 0 records"),
-        ({}, {"records": 10, "samples": 600}, "at most 512 samples"),
-        ({}, {"records": 10, "sample_rate": 1e9}, "Leave --sample-rate out"),
-        ({}, {"records": 10, "timeout_s": 0}, "timeout"),
+        ({"capture_depth": 0}, {"records": 10}, "no_capture_memory"),
+        ({}, {"records": 0}, "record_count"),
+        ({}, {"records": 10, "samples": 600}, "record_length"),
+        ({}, {"records": 10, "sample_rate": 1e9}, "other_sample_rate"),
     ],
 )
-def test_refuses_before_any_write(shown, arguments, message):
-    with tapped(**shown) as device, pytest.raises((InputError, DeviceError), match=message):
+@pytest.mark.quick
+def test_refuses_before_any_write(shown, arguments, code):
+    with tapped(**shown) as device, refused(code):
         capture(device, **arguments)
+    assert device.registers.transport.written == []
+
+
+def test_a_bad_timeout_is_refused_before_any_write():
+    with tapped() as device, pytest.raises(InputError, match="timeout"):
+        capture(device, 10, timeout_s=0)
     assert device.registers.transport.written == []

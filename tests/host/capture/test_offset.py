@@ -4,18 +4,18 @@ import re
 
 import pytest
 from demo_calibrations import calibration_of
+from problems import refused, warned
 
 from snspd_pnr import (
     DETECTORS,
     CalibrationError,
     Device,
     DeviceError,
-    PnrWarning,
     open_device,
     read_about,
     record,
 )
-from snspd_pnr.host.capture import offset
+from snspd_pnr.host.capture import pulse_search
 from snspd_pnr.host.transports.urls import open_transport
 
 
@@ -38,17 +38,17 @@ def test_the_same_offset_loads(late_ps, mu):
 
 @pytest.mark.parametrize("late_ps", [100, -200, 2400, -4900])
 def test_a_new_offset_is_refused(late_ps):
-    with pytest.raises(CalibrationError, match="calibrate again") as raised:
+    with refused("delay_changed", kind=CalibrationError) as raised:
         load(late_ps)
     size, way = re.search(r"come ([\d,]+) ps (later|earlier)", str(raised.value)).groups()
     assert int(size.replace(",", "")) * (1 if way == "later" else -1) == pytest.approx(late_ps, rel=0.3)
 
 
 def test_without_light_it_warns_and_a_recording_keeps_that(monkeypatch, tmp_path):
-    monkeypatch.setattr(offset, "TIMEOUT_S", 0.1)
+    monkeypatch.setattr(pulse_search, "TIMEOUT_S", 0.1)
     with open_device("sim://?mu=0") as device:
         device.registers.transport.unaligned_inputs = (0,)
-        with pytest.warns(PnrWarning, match=r"Input 1, snspd: No light[^.]*\. So its delay is unch") as said:
+        with warned("delay_unchecked", "Input 1, snspd", pulse_search.UNCHECKED["no_light"]) as said:
             record(device, calibration_of(), tmp_path / "events.npy", events=10)
     assert read_about(tmp_path / "events.npy")["load_warnings"] == [str(said[0].message)]
 
@@ -62,16 +62,16 @@ def test_without_light_it_warns_and_a_recording_keeps_that(monkeypatch, tmp_path
     ],
 )
 def test_pulses_that_could_hide_a_new_offset_warn(late_ps, mu, detector, said):
-    with pytest.warns(PnrWarning, match=rf"{said}.*unchecked"):
+    with warned("delay_unchecked", said):
         load(late_ps, mu, detector)
 
 
 @pytest.mark.filterwarnings("error")
 def test_another_programs_run_is_no_lack_of_light(tmp_path):
     transports = [open_transport("sim://") for _ in range(2)]
-    for one in transports:
-        one.identity, one.unaligned_inputs = str(tmp_path), (0,)
+    for transport in transports:
+        transport.identity, transport.unaligned_inputs = str(tmp_path), (0,)
     with Device(transports[0]) as owner, Device(transports[1]) as other:
         owner.control.claim()
-        with pytest.raises(DeviceError, match="owns this device"):
+        with refused("device_owned", kind=DeviceError):
             other.load(calibration_of())

@@ -3,10 +3,9 @@
 from functools import cache
 
 import numpy as np
-import pytest
 from live_bench import Tap
 
-from snspd_pnr import CoreConfig, Device, DeviceError
+from snspd_pnr import CoreConfig, Device
 from snspd_pnr.gateware.formats import TriggerSource
 from snspd_pnr.gateware.integer_model import Beats
 from snspd_pnr.gateware.registers import address_of
@@ -41,19 +40,13 @@ class Ramp(SimTransport):
         self._seconds = self._run_s
 
 
-def look(triggers, run_s, **shown):
-    with Device(Tap(Ramp(triggers, run_s), **shown)) as device:
-        return Scope(device.control, RATE, 5).look(
+def take(triggers, run_s):
+    with Device(Tap(Ramp(triggers, run_s))) as device:
+        return Scope(device.control, RATE, 5).take(
             View(source=TriggerSource.EXTERNAL, samples=8), len(triggers)
         )
 
 
 def test_records_stay_in_order():
-    traces = look([1000, WRAP + 4], (WRAP + 20) / RATE)
+    traces = take([1000, WRAP + 4], (WRAP + 20) / RATE)
     assert traces.snspd.tolist() == [list(range(start, start + 8)) for start in (1000, WRAP + 4)]
-
-
-def test_an_old_core_has_only_timestamps_and_refuses_once_they_may_have_wrapped():
-    assert look([10], 30 / RATE, detectors=0).snspd.tolist() == [list(range(10, 18))]
-    with pytest.raises(DeviceError, match="timestamp wraps"):
-        look([10], WRAP / RATE, detectors=0)

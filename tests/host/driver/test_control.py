@@ -6,16 +6,17 @@ import numpy as np
 import pytest
 from demo_calibrations import calibration_of
 from live_bench import Tap, tapped
+from problems import refused, warned
 
 from snspd_pnr.gateware.config import CoreConfig
 from snspd_pnr.gateware.registers import MAP_VERSION, address_of
 from snspd_pnr.host.device import Device
 from snspd_pnr.host.driver import control, register_access
-from snspd_pnr.host.driver.timestamps import Timeline
+from snspd_pnr.host.driver.control import Timeline
 from snspd_pnr.host.transports.urls import open_transport
 from snspd_pnr.results.counters import COUNTERS
 from snspd_pnr.sim.engines.compiled import CompiledEngine
-from snspd_pnr.support.errors import DeviceError, PnrWarning
+from snspd_pnr.support.errors import DeviceError
 
 URL = "sim://?mu=1.5&laser_rate=25e6"
 
@@ -28,15 +29,18 @@ def loaded(url=URL, **options):
 
 def test_a_core_that_does_not_arm(monkeypatch):
     monkeypatch.setattr(register_access, "TIMEOUT_S", 1e-9)
-    with tapped("sim://?pulses_per_wait=1", armed=0, detectors=0) as device:  # loading arms such an old core
-        with pytest.raises(DeviceError, match="did not arm"):
-            device.load(calibration_of())
-        with pytest.raises(DeviceError, match="no calibration"):
+    with tapped("sim://?pulses_per_wait=1", armed=0) as device:
+        device.load(calibration_of())
+        with refused("core_timeout", kind=DeviceError):
             device.arm()
-        new = Device(Tap(device.registers.transport.inner, armed=0))
-        new.load(calibration_of())
-        with pytest.raises(DeviceError, match="did not arm"):
-            new.arm()
+
+
+def test_half_a_calibration_is_never_armed():
+    with tapped(trigger_level=1) as device:
+        with refused("write_not_kept", "trigger_level", kind=DeviceError):
+            device.load(calibration_of())
+        with refused("not_loaded", kind=DeviceError):
+            device.arm()
 
 
 @pytest.mark.parametrize(
@@ -46,29 +50,34 @@ def test_a_reset_in_mid_run(ask):
     with loaded() as device:
         next(device.events())
         device.registers.transport.inner.engine = CompiledEngine(CoreConfig())
-        with pytest.raises(DeviceError, match="was reset"):
+        with refused("device_reset", kind=DeviceError):
             ask(device)
 
 
+@pytest.mark.quick
 def test_another_program_that_loads_or_reads():
     with loaded() as device:
         other, stream = Device(device.registers.transport), device.events()
         next(stream)
         other.attach(calibration_of())
         assert next(other.events())["record"][0] == device.control.run.taken
-        with pytest.raises(DeviceError, match="Another program is reading"):
+        with refused("other_reader", kind=DeviceError):
             next(stream)
         other.load(calibration_of())
-        with pytest.raises(DeviceError, match="taken over"):
+        with refused("taken_over", kind=DeviceError):
             next(stream)
 
 
 @pytest.mark.parametrize(
-    ("shown", "message"),
-    [({"product_id": 0x1234}, "ID is 0x00001234"), ({"map_version": MAP_VERSION + 1}, "Upgrade snspd-pnr")],
+    ("shown", "code"),
+    [
+        ({"product_id": 0x1234}, "foreign_device"),
+        ({"map_version": MAP_VERSION + 1}, "newer_core"),
+        ({"detectors": 0}, "old_core"),
+    ],
 )
-def test_a_foreign_or_newer_device(shown, message):
-    with pytest.raises(DeviceError, match=message):
+def test_a_foreign_newer_or_older_device(shown, code):
+    with refused(code, kind=DeviceError):
         tapped(**shown)
 
 
@@ -102,7 +111,7 @@ def test_counters_that_may_have_wrapped_unseen_are_warned_of(monkeypatch):
             assert sum(map(len, device.events(3000))) == 3000
         for _ in range(20):
             device.registers.transport.wait()
-        with pytest.warns(PnrWarning, match="10-bit counters may have wrapped"):
+        with warned("counters_wrapped", "10-bit"):
             device.counters()
 
 
@@ -136,7 +145,7 @@ def test_an_input_fault_is_reported_after_disarming_too():
         device.arm()
         device.disarm()
         device.registers.transport = Altered(device.registers.transport, fault)
-        with pytest.raises(DeviceError, match="out of step"):
+        with refused("inputs_out_of_step", kind=DeviceError):
             device.counters()
 
 
@@ -212,6 +221,7 @@ def test_the_hosts_clock_may_drift_by_many_wraps(clock_error):
         assert timeline.unwrapped(np.array([stamp % WRAP]), 20, 1, now_s) == stamp
 
 
+@pytest.mark.quick
 def test_zero_time_is_no_wrap():
     timeline = Timeline(origin_s=0, emptied_s=WRAP, last=WRAP)
     assert timeline.unwrapped(np.array([500, 3, 90]), 20, 1, WRAP + 1000).tolist() == [WRAP + 500, 3, 90]

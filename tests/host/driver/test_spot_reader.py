@@ -5,6 +5,7 @@ import pytest
 from core_bench import armed_device, random_beats, random_settings, stream_through
 from demo_calibrations import calibration_of
 from live_bench import Tap, tapped
+from problems import refused
 
 from snspd_pnr import CoreConfig, Device, DeviceError, open_device, quantise
 from snspd_pnr.gateware.channel.window import cut
@@ -12,7 +13,6 @@ from snspd_pnr.gateware.formats import SINCE_UNKNOWN, TriggerSource
 from snspd_pnr.gateware.integer_model import measure, run_stream
 from snspd_pnr.gateware.registers import address_of
 from snspd_pnr.host.driver.loading import LoadedDetector
-from snspd_pnr.host.driver.quantise import Quantised
 from snspd_pnr.host.driver.spots import PATIENCE, SpotReader, spot_settings
 from snspd_pnr.sim.engines.compiled import CompiledEngine
 from snspd_pnr.sim.engines.interpreted import InterpretedEngine
@@ -31,7 +31,7 @@ def check_spots(config, rng, engine, busy_beats, **fixed):
     model = run_stream(config, settings, beats)
     beats.since_click[::3] = SINCE_UNKNOWN
     with armed_device(config, settings, engine) as device:
-        device.control.run.calibrated = [LoadedDetector("snspd", 0, Quantised(None, config, settings, 1, 0))]
+        device.control.run.calibrated = [LoadedDetector(None, config, settings, 1, 0, "snspd", 0)]
         stream_through(device, beats, rng if rng.random() < 0.5 else None)
         spots, revisions = SpotReader(device.control).read(1000)
         taken = device.registers["spots_taken"]
@@ -96,7 +96,7 @@ def test_spots_are_mostly_clicks_if_there_are_any(mu, waits, least, most, monkey
     monkeypatch.setattr(f"{SpotReader.__module__}.SIMULATED_PATIENCE", PATIENCE)  # as on a board
     with running(f"sim://?mu={mu}&laser_rate=40e6&dark_rate=0") as device:
         spots, _ = SpotReader(waited(device, waits).control).read(1000)
-        clicks = measure(device.config, device.control.run.loaded.settings, spots)["photons"] != 0
+        clicks = measure(device.config, device.control.run.settings, spots)["photons"] != 0
     assert len(clicks) >= 12
     assert least <= clicks.mean() <= most
 
@@ -129,7 +129,7 @@ def test_each_reader_gets_each_spot_once_with_its_revision_and_writes_nothing():
         device.arm()
         waited(device, 1)
         assert len(own.read(100)[1]) == pytest.approx(device.registers["spots_taken"], abs=1)
-        with pytest.raises(DeviceError, match="taken over"):
+        with refused("taken_over", kind=DeviceError):
             other.read(100)
 
 

@@ -9,6 +9,7 @@ import pytest
 from amaranth import ClockDomain, Module, Signal
 from amaranth.lib.memory import Memory
 from amaranth.sim import Simulator
+from problems import refused
 
 from snspd_pnr.gateware.adapters.mailbox import MailboxBridge
 from snspd_pnr.gateware.bus import BUS_LATENCY
@@ -44,7 +45,7 @@ def test_pynq_gets_byte_offsets_and_plain_integers():
 
 def test_pynq_by_base_address(monkeypatch):
     monkeypatch.setitem(sys.modules, "pynq", None)
-    with pytest.raises(DeviceError, match="not installed"):
+    with refused("no_pynq", kind=DeviceError):
         PynqTransport(0xA000_0000)
     asked = []
     monkeypatch.setitem(
@@ -55,7 +56,7 @@ def test_pynq_by_base_address(monkeypatch):
 
 
 def test_a_range_that_is_too_small_is_refused():
-    with pytest.raises(DeviceError, match="range of 1M"):
+    with refused("map_too_small", kind=DeviceError):
         PynqTransport(Mmio(0, 65536))
 
 
@@ -88,14 +89,14 @@ def test_uio_maps_the_region_from_its_offset(tmp_path, monkeypatch, offset):
     link.close()
     assert np.array_equal(words, WORDS)
     assert np.array_equal(np.fromfile(path, np.uint32)[-3:], WORDS)
-    with pytest.raises(DeviceError, match="has been closed"):
+    with refused("closed", kind=DeviceError):
         link.read(0, 1)
 
 
 def test_uio_refusals(tmp_path, monkeypatch):
-    with pytest.raises(DeviceError, match="range of 1M"):
+    with refused("map_too_small", kind=DeviceError):
         UioTransport(fake_uio(tmp_path, monkeypatch, 65536, 0))
-    with pytest.raises(DeviceError, match="cannot be mapped"):
+    with refused("cannot_open", kind=DeviceError):
         UioTransport(tmp_path / "uio9")
 
 
@@ -182,8 +183,8 @@ def test_the_adq_mailbox_runs_each_access_once_across_programs():
 def test_an_adq_that_masks_the_other_way_or_is_gone_gives_an_error():
     api = AdqApi(mask_keeps=False)
     link = AdqTransport(api, HANDLE, timeout=0.05)
-    with pytest.raises(DeviceError, match="No core answers"):
+    with refused("no_answer", kind=DeviceError):
         link.read(0, 1)
     api.connected = False
-    with pytest.raises(DeviceError, match="ADQ_WriteUserRegister failed"):
+    with refused("link_lost", "ADQ_WriteUserRegister", kind=DeviceError):
         link.read(0, 1)

@@ -1,22 +1,24 @@
-"""Transports that users write: with the declared interface, and with only `read`, `write` and `close`."""
+"""Transports that users write."""
 
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from demo_calibrations import calibration_of
 from live_bench import Tap
+from problems import refused
 
-from snspd_pnr import Device, DeviceError, InputError, classify, record, simulate, synthesize
+from snspd_pnr import Device, DeviceError, InputError, record, simulate, synthesize
 from snspd_pnr.host.transports import Transport
 from snspd_pnr.host.transports.urls import open_transport
 
 URL = "sim://?mu=1.5&laser_rate=25e6"
 
 
-class ThreeMethods:
-    """All that the first release asked of a transport. Like a board, this one runs on by itself."""
+class ThreeMethods(Transport):
+    """Like a board, this one runs on by itself."""
 
     def __init__(self):
         self.board, self.closed = open_transport(URL + "&pulses_per_wait=4"), False
@@ -32,32 +34,14 @@ class ThreeMethods:
         self.closed = True
 
 
-class Subclass(ThreeMethods, Transport):
-    """The first release's `Transport` was a protocol with those three, which one could also inherit."""
-
-
-@pytest.mark.parametrize("kind", [ThreeMethods, Subclass])
-def test_read_write_and_close_are_enough(kind, tmp_path):
-    with Device(link := kind()) as device:
+def test_read_write_and_close_are_enough(tmp_path):
+    with Device(link := ThreeMethods()) as device:
         run = record(device, calibration_of(), tmp_path / "events.npy", events=300)
-        with pytest.raises(DeviceError, match="no replay memory"):
+        with refused("no_replay_memory", kind=DeviceError):
             simulate(calibration_of(), synthesize(mu=1, records=2).traces, device=device)
     events = np.load(tmp_path / "events.npy")
     assert (len(events), run.counters.lost, link.closed) == (300, 0, True)
     assert np.abs(np.diff(events["timestamp"]) - 200).max() < 2
-
-
-def test_a_plain_wrapper_around_the_simulator_keeps_its_clock_and_inputs():
-    class Wrapper:
-        def __init__(self, inner):
-            for name in ("read", "write", "close", "wait", "seconds", "feed"):
-                setattr(self, name, getattr(inner, name))
-
-    traces = synthesize(mu=1.5, records=20).traces
-    with Device(Wrapper(open_transport(URL))) as device:
-        assert device.registers.transport.simulated
-        events = simulate(calibration_of(), traces, device=device)
-    assert events.tobytes() == classify(calibration_of(), traces).tobytes()
 
 
 def test_the_driver_needs_few_round_trips():
@@ -81,9 +65,10 @@ def test_the_driver_needs_few_round_trips():
         assert [trips(ask) for ask in (device.counters, device.histogram, device.read_events)] == [1, 1, 3]
 
 
-def test_a_url_is_no_transport():
-    with pytest.raises(InputError, match="use open_device"):
-        Device("sim://")
+@pytest.mark.parametrize("given", ["sim://", SimpleNamespace(read=None, write=None, close=None)])
+def test_only_a_subclass_is_a_transport(given):
+    with pytest.raises(InputError, match="Transport.*open_device"):
+        Device(given)
 
 
 def test_the_example_in_the_manual(capsys):

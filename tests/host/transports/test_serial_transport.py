@@ -7,11 +7,11 @@ import pytest
 from faulty_line import FaultyLine
 from hypothesis import given
 from hypothesis import strategies as st
+from problems import refused
 
 from snspd_pnr.gateware.adapters.uart.protocol import REPLY_HEADER, REQUEST_HEADER, VERSION
 from snspd_pnr.host.transports import uart
-from snspd_pnr.host.transports.frames import decode_frame, encode_frame, encode_request
-from snspd_pnr.host.transports.uart import SerialTransport
+from snspd_pnr.host.transports.uart import SerialTransport, decode_frame, encode_frame, encode_request
 from snspd_pnr.support.errors import DeviceError, InputError
 
 
@@ -102,7 +102,7 @@ def test_a_reset_is_reported_and_writes_nothing():
     with FaultyLine(bridge.step) as line:
         link = SerialTransport(line.port)
         bridge.expected = 0
-        with pytest.raises(DeviceError, match="was reset"):
+        with refused("device_reset", kind=DeviceError):
             link.write(1, [2])
         assert bridge.writes == []
         link.write(3, [4])
@@ -114,7 +114,7 @@ def test_a_write_after_a_timeout_is_not_mistaken_for_the_lost_one():
     with FaultyLine(bridge.step) as line:
         link, working = SerialTransport(line.port, timeout=0.5), bridge.replies
         bridge.replies = lambda frame: []
-        with pytest.raises(DeviceError, match="does not answer"):
+        with refused("no_answer", kind=DeviceError):
             link.write(1, [2])
         bridge.replies = working
         link.write(3, [4])
@@ -124,32 +124,32 @@ def test_a_write_after_a_timeout_is_not_mistaken_for_the_lost_one():
 @pytest.mark.parametrize(
     ("far_end", "cause"),
     [
-        (lambda data: b"", "does not answer"),
-        (lambda data: data, "foreign replies"),
-        (lambda data: b"$GPGGA,chatter\r\n", "foreign replies"),
-        (Bridge(version=VERSION + 1).step, f"version {VERSION + 1} of the serial protocol"),
+        (lambda data: b"", "no_answer"),
+        (lambda data: data, "damaged_replies"),
+        (lambda data: b"$GPGGA,chatter\r\n", "damaged_replies"),
+        (Bridge(version=VERSION + 1).step, "other_protocol"),
     ],
 )
 def test_another_device_is_named_and_its_port_released(far_end, cause):
     with FaultyLine(far_end) as line:
         for _ in range(2):
-            with pytest.raises(DeviceError, match=cause):
+            with refused(cause, kind=DeviceError):
                 SerialTransport(line.port, timeout=0.3)
 
 
 def test_a_port_in_use_missing_or_of_another_kind(tmp_path):
     with FaultyLine(Bridge().step) as line:
         first = SerialTransport(line.port)
-        with pytest.raises(DeviceError, match="is in use"):
+        with refused("port_in_use", kind=DeviceError):
             SerialTransport(line.port)
         first.close()
-        with pytest.raises(DeviceError, match="has been closed"):
+        with refused("closed", kind=DeviceError):
             first.read(0, 1)
         SerialTransport(line.port).close()
-    with pytest.raises(DeviceError, match="does not exist"):
+    with refused("no_port", kind=DeviceError):
         SerialTransport(str(tmp_path / "ttyUSB0"))
     (tmp_path / "file").touch()
-    with pytest.raises(DeviceError, match="cannot be opened as a serial port"):
+    with refused("cannot_open", kind=DeviceError):
         SerialTransport(str(tmp_path / "file"))
 
 
@@ -157,7 +157,7 @@ def test_a_pulled_cable():
     with FaultyLine(Bridge().step) as line:
         link = SerialTransport(line.port)
         line.unplug()
-        with pytest.raises(DeviceError, match="was lost"):
+        with refused("link_lost", kind=DeviceError):
             link.read(0, 1)
         link.close()
 

@@ -8,10 +8,11 @@ from pathlib import Path
 from unittest.mock import Mock
 
 import pytest
+from problems import refused
 
 from snspd_pnr import DeviceError, InputError, open_device
 from snspd_pnr.host.transports import agent
-from snspd_pnr.host.transports.ssh import REMOTE_COMMAND, ssh_command
+from snspd_pnr.host.transports.ssh import REMEDIES, REMOTE_COMMAND, ssh_command
 
 
 @pytest.fixture(autouse=True)
@@ -65,16 +66,16 @@ def test_windows_connects_without_a_time_limit(monkeypatch, system, has_limit):
 
 
 def test_a_missing_or_failing_ssh_is_explained(monkeypatch):
-    with pytest.raises(DeviceError, match=r"ssh://board did not start the agent.*network cable"):
+    with refused("no_agent", "ssh://board", REMEDIES[""], kind=DeviceError):
         open_device("ssh://board")
     monkeypatch.setattr(shutil, "which", lambda _: None)
-    with pytest.raises(DeviceError, match="OpenSSH Client"):
+    with refused("no_ssh", kind=DeviceError):
         open_device("ssh://board")
 
 
 def test_a_refused_pipe_size_is_no_failure(monkeypatch):
     monkeypatch.setattr(pytest.importorskip("fcntl"), "fcntl", Mock(side_effect=PermissionError))
-    with pytest.raises(DeviceError, match="did not start the agent"):
+    with refused("no_agent", kind=DeviceError):
         open_device("ssh://board")
 
 
@@ -94,5 +95,5 @@ def test_an_agent_lives_on_heartbeats_and_ends_without_them():
 
 
 def test_a_garbled_length_is_not_waited_for():
-    with pytest.raises(ValueError, match="garbled"):
+    with pytest.raises(ValueError):
         agent.receive(io.BytesIO(b"Welcome to PYNQ").read)

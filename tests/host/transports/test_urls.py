@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import pytest
+from problems import refused
 
 from snspd_pnr import InputError, open_device
 from snspd_pnr.host.transports import urls
@@ -17,27 +18,38 @@ def forget_new_schemes():
 
 
 @pytest.mark.parametrize(
-    ("url", "message"),
+    ("url", "code", "fact"),
     [
-        ("nothing://scope", "no device URL"),
-        ("sim://scope", "no device URL"),
-        ("uio:///dev/uio0?baud=1", "no option 'baud'. Known: none"),
-        ("pynq://here", "address must be a whole number"),
-        ("COM3?baud=1e6", "baud must be a whole number"),
-        ("sim://?mue=1", "no option 'mue'"),
-        ("sim://?mu=much", "mu must be a number"),
-        ("sim://?mu=-1", "mu is -1"),
-        ("sim://?laser_rate=0&drift=60", "laser rate"),
-        ("sim://?detector=ideal", "no detector 'ideal'"),
-        ("sim://?light=pairs&idler.noise=1", "NAME is herald or signal"),
-        ("sim://?light=pairs&signal.noise=much", "signal.noise must be a number"),
-        ("sim://?light=pairs&detectors=3", "pairs need 2 detectors"),
-        ("sim://?efficiency=0.5,0.6", "2 efficiencies"),
-        ("sim://?pulses_per_wait=0", "1 or more"),
+        ("nothing://scope", "unknown_scheme", "serial://"),
+        ("uio:///dev/uio0?baud=1", "unknown_option", "'baud'"),
+        ("pynq://here", "not_a_number", "'here'"),
+        ("COM3?baud=1e6", "not_a_number", "'1e6'"),
+        ("sim://?mue=1", "unknown_option", "'mue'"),
+        ("sim://?mu=much", "not_a_number", "'much'"),
+        ("sim://?light=pairs&signal.noise=much", "not_a_number", "signal.noise"),
     ],
 )
-def test_bad_urls(url, message):
-    with pytest.raises(InputError, match=message):
+@pytest.mark.quick
+def test_bad_urls(url, code, fact):
+    with refused(code, fact, kind=InputError):
+        open_device(url)
+
+
+@pytest.mark.parametrize(
+    ("url", "fact"),
+    [
+        ("sim://scope", "sim://scope"),
+        ("sim://?mu=-1", "mu.*-1"),
+        ("sim://?laser_rate=0&drift=60", "laser.rate"),
+        ("sim://?detector=ideal", "'ideal'"),
+        ("sim://?light=pairs&idler.noise=1", "herald.*signal"),
+        ("sim://?light=pairs&detectors=3", "pairs.*2"),
+        ("sim://?efficiency=0.5,0.6", "2 efficienc"),
+        ("sim://?pulses_per_wait=0", "pulses_per_wait"),
+    ],
+)
+def test_bad_urls_of_the_simulator(url, fact):
+    with pytest.raises(InputError, match=fact):
         open_device(url)
 
 

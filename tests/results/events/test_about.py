@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 import pytest
+from problems import refused
 
 from snspd_pnr import InputError, classify, read_about, statistics, write_events
 from snspd_pnr.support import jsonfile
@@ -47,32 +48,33 @@ def run(tmp_path):
 @pytest.mark.parametrize(
     ("change", "said"),
     [
-        ({"adaptations": [3]}, r"adaptations\[0\]"),
+        ({"adaptations": [3]}, "adaptations[0]"),
         ({"corrections": [{}]}, "first_record"),
         ({"corrections": [{"first_record": 0, "threshold_scale": 0}]}, "threshold_scale"),
         ({"findings": [{"first_record": 0, "last_record": 10**30}]}, "last_record"),
         ({"load_warnings": "text"}, "load_warnings"),
         ({"source": {"detectors": {"a": {"snspd": {"files": [1]}}}}}, "files"),
-        ({"histogram": {"edges_ps": [0, 1], "counts": [1, 2]}}, "edges do not fit"),
-        ({"joint_counts": [1]}, "joint counts do not fit"),
-        ({"note": json.loads("[" * 40 + "]" * 40)}, "limit of 32 levels"),
+        ({"histogram": {"edges_ps": [0, 1], "counts": [1, 2]}}, "histogram"),
+        ({"joint_counts": [1]}, "joint"),
+        ({"note": json.loads("[" * 40 + "]" * 40)}, "32"),
     ],
 )
 def test_malformed_metadata_is_refused_by_name(run, change, said):
     Path(f"{run}.json").write_text(json.dumps(read_about(run) | change))
-    with pytest.raises(InputError, match=f"filtered.npy.*{said}"):
+    code = "damaged_counters" if change.keys() & {"histogram", "joint_counts"} else "malformed"
+    with refused(code, "filtered.npy", said, kind=InputError):
         statistics(run)
 
 
 @pytest.mark.parametrize(
     ("letter", "length", "said"),
     [
-        ("[", 200_000, "limit of 32 levels"),
-        ("[],", 600_000, "limit of 500,000 lists"),
-        (" ", jsonfile.MOST_BYTES + 1, "limit of 32 MB"),
+        ("[", 200_000, "32"),
+        ("[],", 600_000, "500,000"),
+        (" ", jsonfile.MOST_BYTES + 1, "32 MB"),
     ],
 )
 def test_metadata_past_a_limit_is_refused(run, letter, length, said):
     Path(f"{run}.json").write_text(letter * length)
-    with pytest.raises(InputError, match=said):
+    with refused("malformed", said, kind=InputError):
         read_about(run)

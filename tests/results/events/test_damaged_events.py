@@ -7,8 +7,9 @@ import h5py
 import numpy as np
 import pytest
 from numpy.lib import format as npy
+from problems import refused, warned
 
-from snspd_pnr import InputError, PnrWarning, read_events, write_events
+from snspd_pnr import InputError, read_events, write_events
 from snspd_pnr.results.events.about import describe
 from snspd_pnr.results.events.files import about_path
 from snspd_pnr.results.events.table import LIVE
@@ -75,28 +76,30 @@ def test_detectors_and_own_columns_keep_their_names(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "said"),
     [
-        ("0,2,", "0,1.5,", "line 2 has '1.5' in the column 'photons'"),
-        ("0,2,", "0,300,", "line 2 has '300'"),
-        ("2,1,", "2,,", "line 4 has ''"),
-        ("61.5", "61,5", "line 2 has more cells"),
-        ("timestamp", "Photons", "two columns 'photons'"),
+        ("0,2,", "0,1.5,", ["line 2", "'1.5'", "'photons'"]),
+        ("0,2,", "0,300,", ["line 2", "'300'"]),
+        ("2,1,", "2,,", ["line 4", "''"]),
+        ("61.5", "61,5", ["line 2"]),
+        ("timestamp", "Photons", ["'photons'"]),
     ],
 )
+@pytest.mark.quick
 def test_a_spoilt_cell_is_refused_with_its_line(tmp_path, old, new, said):
-    with pytest.raises(InputError, match=said):
+    with refused("malformed", *said, kind=InputError):
         read_events(saved(tmp_path, TEXT.replace(old, new)))
 
 
 def test_lost_digits_give_no_wrong_number(tmp_path):
-    with pytest.warns(PnrWarning, match="rounded the column 'timestamp'"):
+    with warned("rounded_timestamps"):
         rounded = read_events(saved(tmp_path, TEXT.replace("123456789012", "1.23457E+11")))
     whole = read_events(saved(tmp_path, TEXT))["timestamp"]
     assert rounded["timestamp"].tolist() == np.where(whole == 123456789012, -1, whole).tolist()
-    with pytest.raises(InputError, match="may be cut short"):
+    with pytest.raises(InputError, match=r"\.csv.*12"):
         read_events(saved(tmp_path, TEXT + "3,1,0.5,0,12"))
 
 
 @pytest.mark.parametrize("older", [False, True])
+@pytest.mark.quick
 def test_missing_rows_are_counted(tmp_path, older):
     write_events(path := tmp_path / "e.csv", np.zeros(50, LIVE))
     if older:
@@ -104,7 +107,7 @@ def test_missing_rows_are_counted(tmp_path, older):
         about_path(path).write_text(json.dumps(describe(None) | counters))
     assert len(read_events(path)) == 50
     path.write_text("".join(path.read_text().splitlines(keepends=True)[:21]))
-    with pytest.warns(PnrWarning, match="30 rows are missing"):
+    with warned("row_count", "30 rows"):
         assert len(read_events(path)) == 20
 
 
@@ -115,7 +118,7 @@ def test_a_length_that_the_file_cannot_hold_is_refused_at_once(tmp_path):
         root.attrs["about"] = json.dumps(describe(None))
         root.create_dataset("events", (10**13,), LIVE, chunks=(100,))
     for name in ("e.npy", "e.h5"):
-        with pytest.raises(InputError, match="states 10,000,000,000,000 rows"):
+        with refused("malformed", "10,000,000,000,000", kind=InputError):
             read_events(tmp_path / name)
 
 
@@ -129,16 +132,16 @@ def test_compressed_rows_are_read_unless_they_were_never_stored(tmp_path):
     for rows in (1100, 10**12):
         with h5py.File(path, "r+") as root:
             root["events"].resize((rows,))
-        with pytest.raises(InputError, match=f"states {rows:,} rows"):
+        with refused("malformed", f"{rows:,}", kind=InputError):
             read_events(path)
 
 
 @pytest.mark.parametrize(
     ("text", "said"),
     [
-        ("9" * 10**7, "limit of 65,536 letters"),
-        (TEXT + "9" * 10**7, "limit of 65,536 letters"),
-        (TEXT.replace("stamp", "stamp" + ",x" * 300), "the limit is 256"),
+        ("9" * 10**7, "65,536"),
+        (TEXT + "9" * 10**7, "65,536"),
+        (TEXT.replace("stamp", "stamp" + ",x" * 300), "256"),
     ],
     ids=["header", "row", "columns"],
 )
@@ -146,7 +149,7 @@ def test_a_csv_past_a_limit_is_refused_in_little_memory(tmp_path, text, said):
     path = saved(tmp_path, text)
     tracemalloc.start()
     try:
-        with pytest.raises(InputError, match=said):
+        with refused("malformed", said, kind=InputError):
             read_events(path)
         assert tracemalloc.get_traced_memory()[1] < 8e6
     finally:

@@ -10,6 +10,7 @@ import pytest
 from demo_calibrations import calibration_of
 from matplotlib.figure import Figure
 from numpy.lib import recfunctions
+from problems import refused
 from scipy.io import loadmat, savemat
 
 from snspd_pnr import InputError, classify, read_about, read_events, synthesize, write_events
@@ -117,16 +118,16 @@ def test_a_file_is_converted_with_its_calibration(events, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("change", "message"),
+    ("change", "code", "fact"),
     [
-        (lambda table: table.drop(columns="flags"), "no column 'flags'"),
-        (lambda table: table.assign(photons=1.5), "'photons' must hold one int8"),
-        (lambda table: table.assign(photons=300), "'photons' must hold one int8"),
-        (lambda table: table.assign(photons=np.nan), "'photons' must hold one int8"),
-        (lambda table: table.to_numpy(), "Give an event file"),
-        (lambda table: [table, table.assign(more=1)], "different columns"),
+        (lambda table: table.drop(columns="flags"), "not_events", "'flags'"),
+        (lambda table: table.assign(photons=1.5), "not_events", "int8"),
+        (lambda table: table.assign(photons=300), "not_events", "int8"),
+        (lambda table: table.assign(photons=np.nan), "not_events", "int8"),
+        (lambda table: table.to_numpy(), "not_events", "ndarray"),
+        (lambda table: [table, table.assign(more=1)], "other_columns", ""),
     ],
 )
-def test_a_table_that_would_change_a_count_is_refused(events, change, message):
-    with pytest.raises(InputError, match=message):
+def test_a_table_that_would_change_a_count_is_refused(events, change, code, fact):
+    with refused(code, fact, kind=InputError):
         read_events(change(pd.DataFrame(events)))

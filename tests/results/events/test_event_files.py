@@ -6,6 +6,7 @@ import h5py
 import numpy as np
 import pytest
 from demo_calibrations import calibration_of
+from problems import refused, warned
 
 from snspd_pnr.calibration.calibration import Calibration
 from snspd_pnr.results.events import files as event_files
@@ -14,7 +15,7 @@ from snspd_pnr.results.events.about import UNFINISHED, describe
 from snspd_pnr.results.events.files import about_path, read_about, read_events, write_events
 from snspd_pnr.results.events.growing_file import GrowingFile
 from snspd_pnr.results.events.table import LIVE, REPLAYED
-from snspd_pnr.support.errors import InputError, PnrWarning
+from snspd_pnr.support.errors import InputError
 
 RUNNING = describe(None) | {"ended": UNFINISHED}
 
@@ -49,7 +50,7 @@ def test_a_newer_version_is_refused(path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(event_files, "VERSION", 4)
         write_events(path, some_events(3))
-    with pytest.raises(InputError, match=r"version 4.*Update"):
+    with refused("newer_version", "version 4", kind=InputError):
         read_events(path)
 
 
@@ -57,8 +58,9 @@ def test_a_newer_version_is_refused(path, monkeypatch):
 def test_other_files_are_refused_by_name(path, content):
     if content is not None:
         path.write_bytes(content)
-    with pytest.raises(InputError, match=r"run 1.* (does not exist|is not a readable event file)"):
+    with pytest.raises(InputError, match=r"run 1") as caught:
         read_events(path)
+    assert caught.value.code in ("no_file", "malformed")
 
 
 def test_a_csv_that_went_through_a_spreadsheet(tmp_path):
@@ -73,7 +75,7 @@ def test_a_growing_file_opens_after_every_byte_written(path, monkeypatch):
     def write_in_halves(stream, position, data):
         for part in (data[: len(data) // 2 + 3], data):
             write_at(stream, position, part)
-            with pytest.warns(PnrWarning, match="still being recorded"):
+            with warned("unfinished_run"):
                 found = read_events(path)
             np.testing.assert_array_equal(found, events[: len(found)])
             seen.append(len(found))
@@ -105,7 +107,7 @@ def test_a_full_disk_keeps_the_rows_before_it(path, monkeypatch):
             raise OSError(28, "No space left on device")
 
     monkeypatch.setattr(growing_file, "_write_at", fail_halfway)
-    with pytest.raises(InputError, match=r"beyond 2[0-3] events: No space.*Those 2[0-3] are kept"):
+    with refused("cannot_grow", "No space", kind=InputError):
         file.append(events[20:], RUNNING)
     file.close(describe(None))
     assert file.rows > 20
@@ -120,7 +122,7 @@ def test_a_header_that_is_read_while_it_is_replaced_is_read_again(tmp_path, monk
     new, superblock = path.read_bytes(), 96
     path.write_bytes(old[:superblock] + new[superblock:])
     monkeypatch.setattr(event_files.time, "sleep", lambda _: path.write_bytes(new))
-    with pytest.warns(PnrWarning, match="still being recorded"):
+    with warned("unfinished_run"):
         np.testing.assert_array_equal(read_events(path), events)
     file.close(RUNNING)
 
@@ -135,7 +137,7 @@ def test_some_rows_of_a_file_do_not_replace_it(path):
     write_events(path, some_events(20, REPLAYED))
     events = read_events(path)
     for rows in (events[:5], events[events["photons"] > 50], [events[:2], events[9:]]):
-        with pytest.raises(InputError, match="also an input"):
+        with pytest.raises(InputError, match=r"\.(csv|npy|h5|json)"):
             write_events(path, rows)
     write_events(path, some_events(3, REPLAYED))
     assert len(read_events(path)) == 3

@@ -7,8 +7,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from problems import refused, warned
 
-from snspd_pnr import InputError, PnrWarning, read_about, read_events, write_events
+from snspd_pnr import InputError, read_about, read_events, write_events
 from snspd_pnr.results.events import growing_file
 from snspd_pnr.results.events.about import UNFINISHED, describe
 from snspd_pnr.results.events.files import about_path
@@ -63,7 +64,7 @@ def assert_whole(path):
 
 
 def names_beside(path):
-    return {one.name.removesuffix(".json") for one in path.parent.iterdir()}
+    return {file.name.removesuffix(".json") for file in path.parent.iterdir()}
 
 
 def test_rows_wait_for_a_reader_and_a_scanner(path, held, locked):
@@ -84,7 +85,7 @@ def test_a_reader_that_never_leaves_sends_all_rows_to_a_spare_file(path, locked)
     file.append(FIRST, RUNNING)
     locked.add(path)
     file.append(EVENTS[30:], RUNNING)
-    with pytest.raises(InputError, match=r"The 90 events are in .*run-spare"):
+    with refused("spare_file", 90, "run-spare", kind=InputError):
         file.close(DONE)
     assert_whole(path.with_stem("run-spare"))
 
@@ -98,7 +99,7 @@ def test_an_older_run_that_is_held_stays_whole_until_it_can_be_replaced(path, he
     file = GrowingFile(path, RUNNING)
     file.append(FIRST, RUNNING)
     assert (path.read_bytes(), about_path(path).read_bytes()) == before
-    with pytest.warns(PnrWarning, match="still being recorded"):
+    with warned("unfinished_run"):
         assert len(read_events(path.with_stem("run-spare"))) == 30
     held.clear()
     file.append(EVENTS[30:], RUNNING)
@@ -112,11 +113,11 @@ def test_a_deleted_file_is_written_anew_and_a_replaced_one_is_left_alone(path):
     file = GrowingFile(path, RUNNING)
     file.append(FIRST, RUNNING)
     path.unlink()
-    with pytest.warns(PnrWarning, match="was deleted"):
+    with warned("file_deleted"):
         file.append(SECOND, RUNNING)
     write_events(path, FIRST[:5], overwrite=True)
     file.append(THIRD, RUNNING)
-    with pytest.raises(InputError, match="has replaced it"):
+    with refused("spare_file", kind=InputError):
         file.close(DONE)
     assert_whole(path.with_stem("run-spare"))
     assert len(read_events(path)) == 5
@@ -130,9 +131,9 @@ def test_a_description_that_cannot_be_written_costs_no_rows(path, held):
         file.close(DONE)
         assert_whole(path)
         return
-    with pytest.warns(PnrWarning, match="holds its 90 events, but not the run's last counters"):
+    with warned("counters_not_stored", 90):
         file.close(DONE)
-    with pytest.warns(PnrWarning, match="was killed"):
+    with warned("unfinished_run"):
         assert len(read_events(path)) == 90
 
 
@@ -140,7 +141,7 @@ def test_a_file_and_its_description_are_replaced_together_or_not_at_all(tmp_path
     write_events(path := tmp_path / "e.csv", FIRST)
     held.add(about_path(path))
     monkeypatch.setattr(atomic, "PATIENCE_S", 0.05)
-    with pytest.raises(InputError, match=r"e\.csv\.json was not written.*Close any program"):
+    with pytest.raises(InputError, match=r"e\.csv\.json"):
         write_events(path, EVENTS, overwrite=True)
     assert (len(read_events(path)), names_beside(path)) == (30, {"e.csv"})
     monkeypatch.setattr(atomic.time, "sleep", lambda _: held.clear())
@@ -160,7 +161,7 @@ def test_a_file_that_is_written_over_in_place_ends_the_run(path, temporary, size
     file = GrowingFile(path, RUNNING)
     file.append(FIRST, RUNNING)
     path.write_bytes(b"x" * size)
-    with pytest.raises(InputError, match=r"written over .* its 30 events\. The 30 after them are in .*rest"):
+    with refused("overwritten", "its 30 ", "The 30 ", "rest.", kind=InputError):
         file.append(SECOND, RUNNING)
     file.close(DONE)
     assert path.read_bytes() == b"x" * size
@@ -175,7 +176,7 @@ def test_rows_that_wait_for_a_lost_drive_go_to_the_temporary_folder(path, tempor
     file.append(FIRST, RUNNING)
     locked.add(path), monkeypatch.setattr(growing_file.shutil, "copyfileobj", lost)
     file.append(EVENTS[30:], RUNNING)
-    with pytest.raises(InputError, match=r"Those 30 are kept\. The 60 after them are in"):
+    with refused("cannot_grow", "Those 30 ", "The 60 ", "rest.", kind=InputError):
         file.close(DONE)
     np.testing.assert_array_equal(read_events([path, *temporary.glob(f"*/rest{path.suffix}")]), EVENTS)
 
@@ -187,7 +188,7 @@ def test_rows_that_the_drive_did_not_store_are_not_reported_as_written(path, mon
     file = GrowingFile(path, RUNNING)
     file.append(EVENTS, RUNNING)
     monkeypatch.setattr(os, "fsync", over_quota)
-    with pytest.raises(InputError, match="may not hold all its 90 events"):
+    with refused("not_synced", 90, kind=InputError):
         file.close(DONE)
 
 
@@ -197,5 +198,5 @@ def test_rows_that_a_power_cut_left_as_zeros_are_no_events(tmp_path, name):
     file.append(EVENTS, RUNNING)
     file.close(DONE | {"counters": {}})
     path.write_bytes(path.read_bytes().replace(THIRD.tobytes(), bytes(THIRD.nbytes)))
-    with pytest.warns(PnrWarning, match="30 rows are missing"):
+    with warned("row_count", "30 rows"):
         np.testing.assert_array_equal(read_events(path), EVENTS[:60])

@@ -2,6 +2,7 @@ import numpy as np
 import pandas
 import pytest
 from numpy.testing import assert_array_equal
+from problems import refused
 
 from snspd_pnr import InputError, read_about, read_events, write_events
 from snspd_pnr.results.events.about import describe
@@ -33,17 +34,17 @@ def test_a_row_has_the_sum_and_all_flags_and_comes_apart_again():
     events = joined(EACH)
     assert (events["photons"].tolist(), events["flags"].tolist()) == ([0, 14, -1, -1], [0, 3, 64, 0])
     assert events.detectors == ("a", "a_b")
-    for name, one in EACH.items():
-        assert_array_equal(events.detector(name), one)
-        assert_array_equal(events[1:].detector(name), one[1:])
+    for name, alone in EACH.items():
+        assert_array_equal(events.detector(name), alone)
+        assert_array_equal(events[1:].detector(name), alone[1:])
     assert joined({"a": EACH["a"]}) is EACH["a"]
     assert EACH["a"].detector("snspd") is EACH["a"]
-    with pytest.raises(InputError, match="Choose a or a_b"):
+    with refused("unknown_detector", "a or a_b", kind=InputError):
         events.detector("b")
 
 
 def test_events_of_other_triggers_are_not_joined():
-    with pytest.raises(InputError, match="not of the same triggers"):
+    with refused("other_triggers", kind=InputError):
         joined(EACH | {"a_b": EACH["a_b"][::-1]})
 
 
@@ -60,7 +61,7 @@ def test_a_growing_file_flags_the_detector_that_misfits(path):
     file = GrowingFile(path, about)
     file.append(events[:3], about)
     assert_array_equal(read_events(path), events[:3])
-    with pytest.raises(InputError, match="other columns"):
+    with refused("other_columns", kind=InputError):
         file.append(EACH["a"], about)
     file.append(events[3:], about)
     file.flag_misfit(range(1, 3), "a_b")

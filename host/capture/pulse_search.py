@@ -1,0 +1,347 @@
+"""Finds the SNSPD's pulse: its polarity, its delay, its laser period, and a click test.
+
+`check_offset` compares that delay with a calibration's.
+"""
+
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage, signal
+
+from ...calibration.calibration import CODE_MAX, EDGE_LAG
+from ...calibration.drift.assess import assess
+from ...calibration.drift.response import SIGNIFICANT
+from ...calibration.pulses.placement import default_window, lay_out
+from ...calibration.pulses.survey import survey
+from ...gateware.formats import TriggerSource
+from ...support.errors import CalibrationError, DeviceError, PnrWarning, warn
+from ...support.held_warnings import reworded
+from ...support.progress import announce
+from ...support.timeout import IdleTimeout
+from ...waveforms.edges import Edge, find_edge
+from ...waveforms.traces import Traces
+from ..coincidences import MOST_PERIODS, coincidence_counts, outstanding_lag
+from ..driver.control import Control
+from ..driver.loading import LoadedDetector
+from .scope import Scope, View, change_noise, check_clipping
+
+EDGE_SIGMAS = 4.5
+MIN_EDGES = 8
+SPREAD = 7  # samples within which one pulse's edges fall
+TRIAL_RECORDS, TRIAL_SAMPLES = 64, 160
+TRIAL_SIGNS = np.array([-1] * 4 + [0] * (EDGE_LAG - 4) + [1] * 4, np.int8)
+STEEPER = 1.5  # the least ratio at which another edge is taken instead
+MOST_CANDIDATES = 12
+FIRST_RECORDS, SECOND_RECORDS = 48, 256
+FINALISTS = 2
+CLEARLY_WIDER = 1.3
+MOST_ROUNDS = 16  # of the search for coincidences
+TIMEOUT_S = 2.0
+FREE_RECORDS, CLICKS, ANY_RECORDS, MARGIN = 16, 750, 250, 16
+SAME_SAMPLES = 0.25  # two tiles differ by whole or half samples, so a smaller change is the set-up's own
+UNCHECKED = {  # why `check_offset` found no pulses, by the search's code. Its remedies are for `pnr capture`.
+    "no_samples": "No samples reach the core",
+    "no_sync": "No sync pulse comes",
+    "no_light": "No light reaches it",
+    "clipped": "Its pulses are clipped",
+    "out_of_reach": "Its pulses are out of the core's reach",
+}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class TimedEdges:
+    """SNSPD edges that keep a fixed delay from the triggers.
+
+    delays: in samples, nearest first. A periodic laser gives one for each period that the core can reach.
+    period: the usual samples between two triggers.
+    rounds: how many rounds the search took.
+    """
+
+    polarity: int
+    delays: list[int]
+    period: float
+    rounds: int
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class FoundPulse:
+    """view: records of the window that a calibration would use, with its click test and its timer.
+
+    edge: the mean pulse's edge in that window.
+    shifts: what to add to the view's delay to pair the clicks with other sync pulses, the nearest first.
+    """
+
+    view: View
+    edge: Edge
+    period: float
+    shifts: list[int]
+
+    @property
+    def delay(self) -> int:
+        """The samples from the trigger to the edge's middle. Each is the first sample past its level."""
+        return self.view.snspd_offset + self.edge.middle
+
+    def delayed(self, shift: int) -> "FoundPulse":
+        """The same pulse, paired with the sync pulse of one of its `shifts`."""
+        return replace(self, view=self.view.delayed(shift), shifts=[by - shift for by in self.shifts])
+
+
+def find_pulse(scope: Scope, trigger: View, free_running: Traces, near: int) -> FoundPulse:
+    """The steepest pulse at a fixed time from the trigger, in the laser period nearest to delay `near`."""
+    noise_level = round(EDGE_SIGMAS * change_noise(free_running.snspd[:], EDGE_LAG))
+    timed = _find_edges(scope, trigger, noise_level, near, None)
+    if timed is None:
+        check_clipping(free_running, "snspd", refuse=True)
+        raise DeviceError(
+            f"No light: the SNSPD input shows no pulse of {noise_level} codes or more in time with the sync. "
+            "Check the light, the bias current and the cable. For very rare clicks, raise --timeout.",
+            "no_light",
+        )
+    records = _trial_records(scope, trigger, timed, noise_level)
+    # What was found may be a trailing edge, or crosstalk from the sync. The real edge is steeper.
+    while (level := round(STEEPER * _steepness(records, timed, noise_level))) < CODE_MAX:
+        steeper = _find_edges(scope, trigger, level, near, timed.rounds + 1)
+        if steeper is None or _same_edge(steeper, timed):
+            break
+        timed, noise_level = steeper, max(noise_level, level // 2)
+        records = _trial_records(scope, trigger, timed, noise_level)
+    if records is None or len(records) < TRIAL_RECORDS:
+        raise DeviceError(
+            "No light: the clicks are too rare. Check the light, or raise --timeout.", "no_light"
+        )
+    check_clipping(records, "snspd", refuse=True)
+    return _place_window(scope, trigger, records, timed)
+
+
+def _find_edges(
+    scope: Scope, trigger: View, level: int, near: int, most_rounds: int | None
+) -> TimedEdges | None:
+    """Correlate the SNSPD's edges of either polarity with the triggers, until some delays stand out."""
+    config, timeout = scope.config, IdleTimeout(scope.timeout_s)
+    first, last = -config.max_before + 2 * EDGE_LAG, config.max_after + EDGE_LAG
+    counts: dict[int, NDArray[np.int64]] = {}
+    rounds = reach = 0
+    while not rounds or (not timeout.overdue() if most_rounds is None else rounds < most_rounds):
+        rounds += 1
+        for polarity in (1, -1):
+            triggers, edges = scope.edges(trigger, polarity * min(level, CODE_MAX))
+            period = float(np.median(np.diff(triggers)))
+            reach = reach or int(np.clip(period, max(last, -first), config.since_limit)) + SPREAD
+            counts[polarity] = counts.get(polarity, 0) + _correlate(triggers, edges, reach)
+        polarity = max(counts, key=lambda sign: _sliding_sums(counts[sign]).max())
+        if delays := sorted((at - reach for at in _peaks(counts[polarity])), key=lambda at: abs(at - near)):
+            if reachable := [delay for delay in delays if first <= delay <= last]:
+                return TimedEdges(polarity=polarity, delays=reachable, period=period, rounds=rounds)
+            ns = 1e9 / scope.sample_rate
+            raise DeviceError(
+                f"The SNSPD's pulse comes {delays[0] * ns:+.0f} ns from the sync, and the core reaches from "
+                f"{first * ns:+.0f} to {last * ns:+.0f} ns. Add cable to the channel that comes first.",
+                "out_of_reach",
+            )
+    return None
+
+
+def _correlate(triggers: NDArray[np.int64], edges: NDArray[np.int64], reach: int) -> NDArray[np.int64]:
+    """How often an edge lies at each delay from -`reach` to `reach` from a trigger."""
+    delays = np.concatenate([(edge - triggers)[np.abs(edge - triggers) <= reach] for edge in edges] or [[]])
+    return np.bincount(delays.astype(np.int64) + reach, minlength=2 * reach + 1)
+
+
+def _sliding_sums(counts: NDArray[np.int64]) -> NDArray[np.int64]:
+    return np.convolve(counts, np.ones(SPREAD, np.int64), "same")
+
+
+def _peaks(counts: NDArray[np.int64]) -> list[int]:
+    """The positions of the highest peaks, if they stand clear of dark counts and noise."""
+    sums = _sliding_sums(counts)
+    background = np.median(sums)
+    if sums.max() < background + 7 * np.sqrt(background + 0.5) + MIN_EDGES / 2:
+        return []
+    tall = sums >= (sums.max() + background) / 2
+    smooth = ndimage.gaussian_filter1d(counts.astype(np.float64), SPREAD / 4)
+    return [int(at) for at in signal.find_peaks(smooth, distance=2 * SPREAD)[0] if tall[at]]
+
+
+def _trial_records(scope: Scope, trigger: View, timed: TimedEdges, level: int) -> Traces | None:
+    """Trial records around those edges, picked by a click test that is just clear of the noise."""
+    samples, delay = min(TRIAL_SAMPLES, scope.longest), timed.delays[0]
+    lead = max(min(samples // 3, round(timed.period / 2)), EDGE_LAG + 1)
+    view = replace(
+        trigger,
+        samples=samples,
+        snspd_offset=scope.reachable(delay - lead),
+        sync_offset=scope.reachable(-lead),
+        clicks_only=True,
+        signs=timed.polarity * TRIAL_SIGNS,
+        signs_offset=delay - EDGE_LAG - 1,
+        threshold=2 * level,
+        lookback=delay,
+    )
+    return scope.take(view, TRIAL_RECORDS)
+
+
+def _steepness(records: Traces | None, timed: TimedEdges, least: int) -> float:
+    """The usual change over `EDGE_LAG` samples on those edges."""
+    if records is None:
+        return least
+    at, codes = timed.delays[0] - (records.snspd_offset or 0), records.snspd[:].astype(np.int32)
+    changes = timed.polarity * (codes[:, EDGE_LAG:] - codes[:, :-EDGE_LAG])
+    return max(float(np.median(changes[:, max(at - EDGE_LAG, 0) : at + EDGE_LAG].max(axis=1))), least)
+
+
+def _same_edge(first: TimedEdges, other: TimedEdges) -> bool:
+    """Whether both are one edge. If so, the steeper has only more photons, and must not set the level."""
+    return (
+        first.polarity == other.polarity and min(abs(first.delays[0] - at) for at in other.delays) <= SPREAD
+    )
+
+
+def _place_window(scope: Scope, trigger: View, records: Traces, timed: TimedEdges) -> FoundPulse:
+    """Place everything as `pnr calibrate` will, so that `since_click` means the same here and later."""
+    found = survey([replace(records, since_click=None)])  # the click timer had no level yet
+    with warnings.catch_warnings(action="ignore", category=PnrWarning):
+        layout = lay_out(found, default_window(found), for_banks=False)
+    window, signs = layout.snspd, layout.click.signs
+    start = window.offset - (records.snspd_offset or 0)
+    windows = records.snspd[:][:, start : start + window.length]
+    if (edge := find_edge(windows.mean(axis=0))) is None:
+        raise DeviceError("No light: the SNSPD input shows no edge. Check its amplifier.", "no_light")
+    view = replace(
+        trigger,
+        samples=window.length,
+        snspd_offset=window.offset,
+        sync_offset=scope.reachable(-1),
+        signs=signs,
+        signs_offset=window.offset,
+        threshold=layout.click.threshold,
+        edge_level=layout.recovery.edge_level,
+        lookback=layout.recovery.lookback,
+    )
+    shifts = [delay - timed.delays[0] for delay in timed.delays]
+    shifts = [by for by in shifts if not by or scope.reachable(window.offset + by) == window.offset + by]
+    return FoundPulse(view=view, edge=edge, period=timed.period, shifts=shifts)
+
+
+def best_shift(scope: Scope, pulse: FoundPulse) -> int:
+    """The one of `pulse.shifts` at which the clicks jitter clearly least against the sync, or else 0.
+
+    With an evenly pulsing laser any sync pulse will do. If they jitter, a click keeps time only with its own.
+    """
+
+    def spreads(shifts: list[int], records: int) -> dict[int, float]:
+        return {by: _spread(scope, pulse.view.delayed(by), pulse, records) for by in shifts}
+
+    if len(pulse.shifts) == 1:
+        return 0
+    rough = spreads(pulse.shifts[:MOST_CANDIDATES], FIRST_RECORDS)
+    rivals = [by for by in sorted(rough, key=rough.__getitem__) if CLEARLY_WIDER * rough[by] < rough[0]]
+    if not rivals:
+        return 0
+    exact = spreads([0, *rivals[:FINALISTS]], SECOND_RECORDS)
+    best = min(exact, key=exact.__getitem__)
+    return best if CLEARLY_WIDER * exact[best] < exact[0] else 0
+
+
+def coinciding_period(scope: Scope, views: dict[int, View], period: float) -> int | None:
+    """By how many laser periods the second of two views must be delayed, for its clicks to coincide.
+
+    None if the clicks are independent, as those of a laser's light are.
+    """
+    counts = np.zeros(2 * MOST_PERIODS + 1, np.intp)
+    for _ in range(MOST_ROUNDS):
+        events = scope.events(views)
+        pulses = np.rint(np.diff(events["timestamp"][:, 0], prepend=0) / period).astype(np.int64)
+        counts += coincidence_counts(pulses, *(events["photons"][:, index] != 0 for index in views))
+        if (lag := outstanding_lag(counts)) is not None:
+            return lag
+    return None
+
+
+def _spread(scope: Scope, view: View, pulse: FoundPulse, records: int) -> float:
+    """The spread of the time from the sync's crossing to the middle of the click's edge, in samples."""
+    traces = scope.take(replace(view, clicks_only=True), records)
+    if traces is None:
+        return np.inf
+    snspd = traces.snspd[:].astype(np.float64)
+    foot, top = max(pulse.edge.foot - 2, 0), min(pulse.edge.top + 2, view.samples - 1)
+    # The area under an edge of height 1 says how early it is, to a fraction of a sample.
+    edges = snspd[:, foot : top + 1] - snspd[:, foot, None]
+    times = -edges.sum(axis=1) / np.maximum(np.abs(edges).max(axis=1), 1) * pulse.edge.polarity
+    if traces.sync is not None and view.sync_offset == -1:
+        before, after = traces.sync[:][:, :2].astype(np.float64).T
+        times -= (view.level - before) / (after - before)
+    low, high = np.quantile(times, [0.02, 0.98], method="nearest")  # without the odd dark count
+    return float(times.clip(low, high).std())
+
+
+def check_offset(control: Control, detector: LoadedDetector) -> None:
+    """Refuse a calibration if its detector's pulses now come at another time. Warn if that is unclear.
+
+    More photons make a pulse earlier too, so only some light tells a new delay from other photon numbers.
+    """
+    calibration, name = detector.calibration, f"Input {detector.index + 1}, {detector.name}"
+    scope = Scope(control, calibration.sample_rate, TIMEOUT_S, detector.index)
+    cause = "This input is on another tile of the converter than the sync, so each `pnr program` may move it"
+    same_ps = SAME_SAMPLES * 1e12 / calibration.sample_rate
+    control.claim()
+    announce(f"{name}: checking its delay ...")
+    try:
+        with reworded(lambda text: f"{name}: {text}"):
+            late_ps, unchecked = _lateness_ps(scope, detector, same_ps)
+    except DeviceError as error:
+        control.status()  # a fault of the link is no lack of light
+        late_ps, unchecked = 0.0, UNCHECKED.get(error.code, str(error))
+    control.disarm()  # or a monitor would take these settings for a run
+    if abs(late_ps) > same_ps:
+        raise CalibrationError(
+            f"{name}: the pulses come {abs(late_ps):,.0f} ps {'later' if late_ps > 0 else 'earlier'} than "
+            f"in the calibration. {cause}. Capture and calibrate again.",
+            "delay_changed",
+        )
+    if unchecked:
+        warn(
+            f"{name}: {unchecked}. So its delay is unchecked. {cause}, and its counts may then all be wrong. "
+            "If that has run since the capture, load with laser light of 1 to 2 photons a pulse, or "
+            "calibrate again.",
+            "delay_unchecked",
+        )
+
+
+def _lateness_ps(scope: Scope, detector: LoadedDetector, same_ps: float) -> tuple[float, str | None]:
+    """A clear delay or else 0, and why a small one does not confirm the calibration."""
+    calibration, settings = detector.calibration, detector.settings
+    free_running = scope.take(View(source=TriggerSource.FREE_RUNNING, samples=scope.longest), FREE_RECORDS)
+    if free_running is None:
+        raise DeviceError("No samples reach the core.", "no_samples")
+    level = settings.level * scope.code_step
+    trigger = View(source=settings.source, level=level, falling=settings.falling, holdoff=settings.holdoff)
+    window = calibration.snspd
+    middle = window.offset + window.length // 2
+    pulse = find_pulse(scope, trigger, free_running, middle)
+
+    start = min(window.offset, pulse.view.snspd_offset) - MARGIN
+    stop = max(window.offset + window.length, pulse.view.snspd_offset + pulse.view.samples) + MARGIN
+    if not window.offset <= pulse.delay <= settings.snspd.last or stop - start > scope.longest:
+        return (pulse.delay - middle) * 1e12 / calibration.sample_rate, "Its pulses miss their window"
+    view = replace(
+        pulse.view,
+        samples=stop - start,
+        snspd_offset=scope.reachable(start),
+        sync_offset=scope.reachable(settings.sync.offset - MARGIN),
+    )
+    # Without empty records, early clicks would pass for those of bright light.
+    clicks, unpicked = scope.take(replace(view, clicks_only=True), CLICKS), scope.take(view, ANY_RECORDS)
+    if clicks is None or unpicked is None:
+        raise DeviceError("No light: the clicks stopped.", "no_light")
+    both = {key: np.concatenate([rows, unpicked.arrays()[key]]) for key, rows in clicks.arrays().items()}
+    assessment = assess(calibration, records := replace(clicks, **both))  # type: ignore[arg-type]
+    seen, late_ps = assessment.drift, assessment.changes.delay_ps
+    if not abs(seen.changes.delay_ps) + SIGNIFICANT * seen.errors.delay_ps < 2 * same_ps:
+        return late_ps, "Its pulses do not show their delay"
+    # In laser light and thermal light, single photons are at least that fraction of the clicks.
+    empty = seen.empty * len(records) / len(unpicked)
+    if seen.peaks is not None and seen.peaks.weights[0] < empty / 2:
+        return late_ps, "Few of its clicks are single photons, though the light is dim"
+    return late_ps, None if assessment.fits else "Its pulses do not fit the calibration"

@@ -1,0 +1,220 @@
+"""The record of a run: what a core counted, with which calibration and gates, and how its set-up drifted."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import KW_ONLY, asdict, dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..calibration.calibration import Calibration
+from ..calibration.drift.changes import UNCHANGED, Changes
+from ..calibration.drift.findings import Finding
+from ..support.arguments import check_types, require_type
+from ..support.errors import InputError
+from .counters import SHARED, ByDetector, Counters, Distribution, Histogram, distribution
+from .events.about import UNFINISHED, About
+
+MOST_BINS = 1 << 16
+
+
+@dataclass(frozen=True)
+class Gate:
+    """An output of the core that opens for each event whose photon numbers meet `condition`.
+
+    condition: such as "herald=2", "herald>=1,signal=0", "a+b=2" or "sum>=3". A lone detector is "photons".
+    delay_ns: from the trigger to the opening, by default as short as the core can make it.
+    width_ns: how long it stays open. Both times are rounded to whole samples.
+    doubtful: an event that is flagged on any detector leaves the gate shut. Name the detectors whose flags
+        are to be ignored, or give True or "all" for all.
+    """
+
+    condition: str
+    _: KW_ONLY
+    delay_ns: float | None = None
+    width_ns: float = 10.0
+    doubtful: bool | tuple[str, ...] = False
+
+    def __post_init__(self) -> None:
+        doubtful: Any = self.doubtful
+        if isinstance(doubtful, str):
+            names = [name.strip() for name in doubtful.split(",")]
+            doubtful = {"all": True, "none": False}.get(doubtful.strip().casefold(), names)
+        if isinstance(doubtful, list | tuple):
+            doubtful = tuple(require_type(name, str, "A name in doubtful") for name in doubtful)
+        object.__setattr__(self, "doubtful", doubtful)
+        check_types(Gate, vars(self))
+        if not 0 < self.width_ns < math.inf:
+            raise InputError(f"A gate's width is {self.width_ns} ns. Give a time above 0.", "gate_width")
+        if self.delay_ns is not None and not math.isfinite(self.delay_ns):
+            raise InputError(f"A gate's delay is {self.delay_ns} ns. Give a finite time.", "gate_delay")
+
+
+Gates = tuple[Gate | None, ...]  # in the order of the outputs; None is one that stays shut
+
+
+@dataclass(frozen=True, kw_only=True)
+class Correction:
+    """One change that drift tracking made to the core's settings.
+
+    revision: counts the changes. Events carry it modulo 256.
+    bias_ps: the total that is added to one photon's projection from now on.
+    threshold_scale: what the calibration's thresholds are multiplied by from now on.
+    time: when it was made, in seconds since 1970.
+    first_record: the first event computed with it or a later one; None until that has been read.
+    trigger_level: from now on, in 16-bit codes; None without a sync channel.
+    followed: the drift of the set-up that the pulses have shown so far.
+    detector: the one that it concerns, where there are several. They share the revisions and the level.
+    """
+
+    revision: int = 0
+    bias_ps: float = 0.0
+    threshold_scale: float = 1.0
+    time: float = 0.0
+    first_record: int | None = None
+    trigger_level: int | None = None
+    followed: Changes = UNCHANGED
+    detector: str | None = None
+
+    def stored(self) -> dict[str, object]:
+        """As plain values for JSON."""
+        values = vars(self) | {"followed": self.followed._asdict()}
+        return {key: value for key, value in values.items() if key != "detector" or value is not None}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class RunRecord(Mapping[str, "RunRecord"]):
+    """What a core counted in a run, or in a part of one. `record` returns it, and `statistics` takes it.
+
+    `run["herald"]` is the record of that detector alone. Once a run has ended, each trigger is accounted for:
+
+    counters.triggers == rows + counters.waiting + counters.filtered + counters.lost
+
+    joint_counts, gates, keep: as a `Device` has them. `counters.gates` says how often each gate opened.
+    corrections: what drift tracking changed. findings: the rows that do not fit the calibration, and why.
+    ended: "complete", "stopped" before the events or seconds that were asked for, or "unfinished".
+
+    A reading of `monitor` has only the corrections and findings that are in force, and these too:
+
+    seconds: the time that its counts cover, by the device's clock.
+    total: the counters since the monitor began. attached: whether another program started the run.
+    drift_ps: how far the peaks lie from the calibration's, after any correction; None until that is measured.
+    changes: how the pulses clearly differ from the calibration's; None until that is measured.
+    """
+
+    calibrations: Mapping[str, Calibration] = field(repr=False)
+    counters: ByDetector[Counters]
+    histogram: ByDetector[Histogram]
+    joint_counts: NDArray[np.int64] = field(repr=False)
+    gates: Gates = ()
+    keep: Gate | None = None
+    corrections: Sequence[Correction] = field(default=(), repr=False)
+    findings: Sequence[Finding] = field(default=(), repr=False)
+    ended: str = UNFINISHED
+    seconds: float | None = None
+    total: ByDetector[Counters] = field(default_factory=ByDetector, repr=False)
+    attached: bool = False
+    drift_ps: Mapping[str, float | None] = field(default_factory=dict)
+    changes: Mapping[str, Changes | None] = field(default_factory=dict, repr=False)
+
+    __eq__ = object.__eq__  # a mapping's own would compare its values, which are records again
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.calibrations)
+
+    def __len__(self) -> int:
+        return len(self.calibrations)
+
+    def __getitem__(self, name: str) -> Self:
+        return self.of_detectors([name])
+
+    def of_detectors(self, names: Sequence[str]) -> Self:
+        """The record of only these detectors, which must be in its order."""
+        by_name: dict[str, Any] = {
+            key: type(values)({name: values[name] for name in names})
+            for key in ("calibrations", "counters", "histogram", "total", "drift_ps", "changes")
+            if (values := getattr(self, key))
+        }
+        return replace(
+            self,
+            **by_name,
+            joint_counts=self.joint_counts.sum(
+                tuple(at for at, name in enumerate(self) if name not in names)
+            ),
+            corrections=[made for made in self.corrections if made.detector in (None, *names)],
+            findings=[finding for finding in self.findings if finding.detector in (None, *names)],
+        )
+
+    @property
+    def rows(self) -> int:
+        """The events that were read from the core."""
+        return self.counters.first.read
+
+    @property
+    def top_classes(self) -> dict[str, int]:
+        """Each detector's highest photon number, which means "or more"."""
+        return {name: len(calibration.intervals_ps) for name, calibration in self.calibrations.items()}
+
+    @property
+    def distribution(self) -> ByDetector[Distribution]:
+        """P(n) as counted. `statistics` corrects it for miscounts and dead time."""
+        return ByDetector(
+            {name: distribution(self.counters[name], n) for name, n in self.top_classes.items()}
+        )
+
+    def stored(self) -> About:
+        """Its part of an event file's `about`. With several detectors, "counters" has what they share."""
+        by_detector = {
+            name: {
+                "counters": asdict(self.counters[name]),
+                "histogram": {key: values.tolist() for key, values in vars(self.histogram[name]).items()},
+            }
+            for name in self
+        }
+        counts: About = next(iter(by_detector.values()))
+        if len(self) > 1:
+            counts = {"counters": {key: counts["counters"][key] for key in SHARED}}
+            counts |= {"by_detector": by_detector, "joint_counts": self.joint_counts.tolist()}
+        fired = self.counters.first.gates
+        return counts | {
+            "gates": [gate and asdict(gate) | {"fired": fired[at]} for at, gate in enumerate(self.gates)],
+            "corrections": [correction.stored() for correction in self.corrections],
+            "findings": [finding.stored() for finding in self.findings],
+            "ended": self.ended,
+        }
+
+    @classmethod
+    def from_stored(cls, about: About, calibrations: Mapping[str, Calibration]) -> Self:
+        """Only its counts and threshold scales. Damage raises a KeyError, TypeError or ValueError."""
+        stored = about.get("by_detector", {next(iter(calibrations)): about})
+        if list(stored) != list(calibrations):
+            raise ValueError(f"they are not those of {' and '.join(calibrations)}")
+        counters = ByDetector({name: Counters(**stored[name]["counters"]) for name in stored})
+        joint_counts = np.array(
+            about.get("joint_counts", [*counters.first.photons, counters.first.no_verdict])
+        )
+        histograms = ByDetector[Histogram]()
+        for name, counted in counters.items():
+            edges_ps, counts = (np.array(stored[name]["histogram"][key]) for key in ("edges_ps", "counts"))
+            histograms[name] = Histogram(edges_ps, counts)
+            if len(edges_ps) != len(counts) + 1 or len(counts) > MOST_BINS or (np.diff(edges_ps) <= 0).any():
+                raise ValueError("the histogram's edges do not fit its bins")
+            if joint_counts.shape != (len(counted.photons) + 1,) * len(stored):
+                raise ValueError("the joint counts do not fit the detectors")
+            if (
+                len(counted.photons) <= len(calibrations[name].intervals_ps)
+                or counted.stray > counted.no_verdict
+            ):
+                raise ValueError("they do not fit the calibration's classes")
+        keys = ("first_record", "threshold_scale", "detector")
+        corrections = [
+            Correction(**{key: made.get(key) for key in keys}) for made in about.get("corrections", ())
+        ]
+        return cls(
+            calibrations=calibrations,
+            counters=counters,
+            histogram=histograms,
+            joint_counts=joint_counts,
+            corrections=corrections,
+        )
