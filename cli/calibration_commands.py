@@ -118,9 +118,8 @@ def calibrate(args: Arguments) -> None:
         lone = [traces for recording in recordings for traces in recording.values()]
         calibration = calibrate(*split(lone), mu=mu[names[0]], rewiring=rewiring[names[0]], **chosen)
         calibration.save(args.output, overwrite=args.overwrite)
-        print(
-            _summary(calibration, [traces.name for traces in lone], args), f"Wrote {args.output}", sep="\n\n"
-        )
+        print(_summary(calibration, [traces.name for traces in lone], args))
+        print(f"\nWrote {args.output}")
         return
     calibrations = calibrate_detectors(*split(recordings), mu=mu, rewiring=rewiring, **chosen)
     calibrations.save(args.output, overwrite=args.overwrite)
@@ -164,9 +163,8 @@ def analyze(args: Arguments) -> None:
         raise InputError("This command takes one detector at a time. Give one --snspd, and run it for each.")
     chosen = picked(args, "reference", "bright", "mu", "light", "classes", "at_mu", "efficiency")
     chosen |= picked(args, "remove_baseline") | {"snspd": snspd} | options.recording_options(args)
-    analysis = analyze(
-        procedure=args.fit, sweep=not args.no_sweep, digitizer=options.read_digitizer(args), **chosen
-    )
+    chosen["digitizer"] = options.read_digitizer(args)
+    analysis = analyze(procedure=args.fit, sweep=not args.no_sweep, **chosen)
     report = write_report(analysis, args.output, overwrite=args.overwrite)
     for paragraph in conclusions(analysis):
         print(textwrap.fill(paragraph, 100), end="\n\n")
@@ -266,19 +264,15 @@ def _timing(calibration: "Calibration") -> Iterator[tuple[str, str]]:
     rate, preparation, recovery = calibration.sample_rate, calibration.preparation, calibration.recovery
     ns = 1e9 / rate
     for name, channel in zip(("SNSPD", "Sync"), calibration.channels, strict=False):
-        yield (
-            f"{name} window",
-            f"{channel.length} samples, from {channel.offset * ns:+.1f} ns after the trigger",
-        )
+        start = f"from {channel.offset * ns:+.1f} ns after the trigger"
+        yield f"{name} window", f"{channel.length} samples, {start}"
     last = max(0, *(channel.offset + channel.length - 1 for channel in calibration.channels))
     yield "Latency", f"{last * ns:.1f} ns from the trigger to the last sample, plus the core's clocks"
     usual = calibration.statistics and calibration.statistics.default_window
     if usual and calibration.snspd.length * preparation.average > usual:
         added_ns = (calibration.snspd.length - usual / preparation.average) * ns
-        yield (
-            "",
-            f"The longer window costs {added_ns:.1f} ns of that. For the default, give --window {usual}.",
-        )
+        remedy = f"For the default, give --window {usual}."
+        yield "", f"The longer window costs {added_ns:.1f} ns of that. {remedy}"
     holdoff = calibration.trigger.holdoff + 1 if calibration.trigger else 0
     spacing = max(holdoff, *(channel.length for channel in calibration.channels))
     yield "Event rate", f"up to {1e3 / (spacing * ns):.3g} MHz; any faster, and the windows would overlap"

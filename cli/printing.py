@@ -14,7 +14,7 @@ def table(rows: Iterable[Sequence[str]], *, left: Container[int] = (), indent: b
     grid = Table(box=None, show_header=False, padding=(0, 0, 0, 2), pad_edge=indent)
     for row in rows:
         grid.add_row(*(Text(cell, justify="left" if at in left else "right") for at, cell in enumerate(row)))
-    lines = Console(width=WIDEST).render_lines(grid, pad=False)
+    lines = Console(width=WIDEST, force_terminal=False).render_lines(grid, pad=False)
     return ["".join(segment.text for segment in line).rstrip() for line in lines]
 
 

@@ -45,9 +45,8 @@ def capture(args: Arguments) -> None:
     check_recording_output(args.output, overwrite=args.overwrite)
     with open_device(args.device) as device:
         names = args.snspd or USUAL_NAMES[device.config.detectors]
-        given = options.by_detector(
-            [(name or names[0], ns) for name, ns in args.delay_ns], names, "--delay-ns"
-        )
+        delays = [(name or names[0], ns) for name, ns in args.delay_ns]
+        given = options.by_detector(delays, names, "--delay-ns")
         chosen = picked(args, "records", "clicks_only", "samples", "sample_rate", "external_trigger")
         chosen["delay_ns"] = {name: ns for name, ns in given.items() if ns is not None}
         taken = capture(device, timeout_s=args.timeout, snspd=names, **chosen)
@@ -102,9 +101,8 @@ def record(args: Arguments) -> None:
 
     # Before the device, which may be slow to open.
     check_events_output(args.output, [args.calibration], overwrite=args.overwrite, is_live=True)
-    chosen = picked(args, "events", "seconds", "min_photons", "track", "overwrite") | options.gate_options(
-        args
-    )
+    chosen = picked(args, "events", "seconds", "min_photons", "track", "overwrite")
+    chosen |= options.gate_options(args)
     with open_device(args.device) as device, asked_to_stop() as stop:
         run = record(device, args.calibration, args.output, timeout_s=args.timeout, stop=stop, **chosen)
     print(f"{args.output}: {run.rows:,} events", *record_lines(run, args.track), sep="\n")
@@ -125,7 +123,7 @@ def monitor(args: Arguments) -> None:
     from ..calibration.calibration_set import calibrations_in
     from ..host.device import open_device
     from ..host.record_and_monitor import monitor
-    from .live_view import show
+    from .run_report import show
 
     calibrations = calibrations_in(args.calibration)
     chosen = picked(args, "seconds", "track") | options.gate_options(args)

@@ -145,18 +145,12 @@ def _figures(light: "DetectorStatistics", is_absorbed: bool) -> Iterator[str]:
 
     rows, absorbed = [], None if is_absorbed else light.absorbed
     for name, label in FIGURE_NAMES.items():
-        rows.append(
-            [
-                label,
-                light.stated(name, "+-"),
-                f"(absorbed: {absorbed.stated(name, '+-')})" if absorbed else "",
-            ]
-        )
+        beside = f"(absorbed: {absorbed.stated(name, '+-')})" if absorbed else ""
+        rows.append([label, light.stated(name, "+-"), beside])
     for name, fit in light.laws.items():
         outcome = "ruled out" if fit.p_value < RULED_OUT else f"fits, with the mean {fit.mean:.3g}"
-        rows.append(
-            [DISTRIBUTIONS[name], outcome, f"(chi2 {fit.chi2:.1f} for {fit.dof} dof, p = {fit.p_value:.2g})"]
-        )
+        test = f"(chi2 {fit.chi2:.1f} for {fit.dof} dof, p = {fit.p_value:.2g})"
+        rows.append([DISTRIBUTIONS[name], outcome, test])
     if light.detected is not None:
         yield "  Before the loss:"
     yield from table(rows, left=range(3))
@@ -180,9 +174,8 @@ def _pair(pair: "PairStatistics", is_absorbed: bool) -> Iterator[str]:
     how, when = "absorbed" if is_absorbed else "detected", "the heralded" if pair.heralded else "all"
     yield f"\n{first} and {second}, as {how} at {when} triggers:"
     joint = [[class_name(n, rows - 1), *(f"{p:.5f}" for p in pair.probabilities[n])] for n in range(rows)]
-    yield from table(
-        [[f"{first} \\ {second}", *(class_name(n, columns - 1) for n in range(columns))], *joint]
-    )
+    headings = [f"{first} \\ {second}", *(class_name(n, columns - 1) for n in range(columns))]
+    yield from table([headings, *joint])
     figures = {
         "cross-correlation": _measured(pair.cross_correlation, pair.cross_correlation_error),
         "noise reduction factor": _measured(pair.noise_reduction, pair.noise_reduction_error),

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from ..recordings.inspection import ChannelSummary, Inspection
     from ..results.events.table import Events
 
-INSPECTION_VERSION = 1
+JSON_VERSION = 1  # of what inspect prints
 HEADINGS = ("channel", "records", "samples", "rate", "unit", "min", "max", "polarity", "clicks", "clipped")
 MOST_ADAPTATIONS = 6  # that are printed
 RECORDING = option("recording FILE", "the files, folder or pattern to read", nargs="+")
@@ -119,21 +119,15 @@ def inspect(args: Arguments) -> None:
 
     if args.plot:
         check_output(args.plot, PICTURE, overwrite=args.overwrite)
-    found = inspect_recording(
-        args.recording, snspd=options.detector_channels(args), **recording_options(args)
-    )
+    snspd = options.detector_channels(args)
+    found = inspect_recording(args.recording, snspd=snspd, **recording_options(args))
     if args.plot:
         from ..recordings.picture import save_picture
 
         save_picture(args.plot, found, overwrite=args.overwrite)
     if args.json:
-        channels = [
-            {f.name: getattr(summary, f.name) for f in fields(summary) if f.repr}
-            for summary in found.channels
-        ]
-        print(
-            json.dumps({"format_version": INSPECTION_VERSION, **vars(found), "channels": channels}, indent=2)
-        )
+        channels = [{f.name: getattr(c, f.name) for f in fields(c) if f.repr} for c in found.channels]
+        print(json.dumps({"format_version": JSON_VERSION, **vars(found), "channels": channels}, indent=2))
     else:
         print(*_inspection_lines(found), sep="\n")
 
@@ -268,8 +262,7 @@ def _count_lines(events: "Events", top_class: int, adapted: bool) -> Iterator[st
         for done in events.adaptations
     ]
     if (more := len(lines) - MOST_ADAPTATIONS) > 0:
-        lines[MOST_ADAPTATIONS // 2 : -MOST_ADAPTATIONS // 2] = [
-            f"... and {more} more, kept with the events."
-        ]
+        half = MOST_ADAPTATIONS // 2
+        lines[half:-half] = [f"... and {more} more, all kept with the events."]
     if adapted:
         yield from lines or ["The set-up is that of the calibration, so there was nothing to adapt to."]

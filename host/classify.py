@@ -43,7 +43,7 @@ from .coincidences import require_paired_records, require_paired_rows
 from .driver.loading import CODE_BITS, Quantised, quantise
 
 MANY_RECORDS = 5000  # even very dim light gives a click in so many
-WORTH_UNDOING = 3  # standard errors
+WORTH_CORRECTING = 3  # standard errors
 MOST_ADDED_ERROR = 0.02
 LEFT_FLAGGED = 0.03  # of the records, such as those during which a cable was changed
 CLICKS_TO_CALIBRATE = 4000  # a calibration from fewer is no better than a rough correction
@@ -152,10 +152,8 @@ def _problems(events: Events, name: str, remedy: str) -> Iterator[tuple[str, str
     flags = events["flags"].copy()
     for flag, meaning in FLAG_MEANINGS.items():
         if rows := np.count_nonzero(flags & flag.value):
-            yield (
-                f"{name}: {rows} of {len(events)} records {meaning} (flag {flag.value}).",
-                str(flag.name).lower(),
-            )
+            code = str(flag.name).lower()
+            yield f"{name}: {rows} of {len(events)} records {meaning} (flag {flag.value}).", code
     if len(events) >= MANY_RECORDS and not events.findings and not events["photons"].any():
         yield f"{name}: no record has a click. If there was light, check the detector and cable.", "no_clicks"
 
@@ -250,7 +248,7 @@ def _followed(
         with suppress(CalibrationError) if is_correctable else nullcontext():
             new = _calibrated_anew(old, traces, segment)
             return new, traces[start:stop], {"calibration": describe(new)["calibration"]}
-    changes = clear_changes(old, found.drift, WORTH_UNDOING)
+    changes = clear_changes(old, found.drift, WORTH_CORRECTING)
     if changes == UNCHANGED or not is_correctable or (old.setup is None and found.fits):
         return old, traces[start:stop], {}
     records = in_codes(old, prepared(old, traces))[start:stop]

@@ -2,14 +2,11 @@
 
 import sys
 from contextlib import AbstractContextManager
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..calibration.calibration_set import CalibrationsLike, calibrations_in
-from ..gateware.settings import register_values, staged_values
 from ..gateware.stages import stages_of
 from ..results.counters import ByDetector, Counters, Histogram
 from ..results.events.table import Events
@@ -22,17 +19,9 @@ from .coincidences import PairingCheck
 from .driver.control import Control
 from .driver.gates import GateLike, GatesLike, check_filter, gates_in, with_gates, with_gates_of_core
 from .driver.latency import Latency, latencies
-from .driver.loading import (
-    Inputs,
-    LoadedDetector,
-    check_live,
-    for_all_inputs,
-    inputs_of,
-    placed,
-    read_adjustment,
-)
+from .driver.loading import Inputs, LoadedDetector, are_loaded, as_loaded, check_live, inputs_of, placed
 from .driver.register_access import Registers
-from .driver.spots import spot_settings
+from .driver.spots import sampling
 from .tracking import check_tracking
 from .transports import Transport, mmio, ssh, uart  # noqa: F401 (they register their schemes)
 from .transports.urls import open_transport
@@ -105,11 +94,12 @@ class Device(AbstractContextManager["Device"]):
                 from .capture.pulse_search import check_offset  # slow to import
 
                 check_offset(self.control, detector)
-        spots = spot_settings(detectors[0], self.registers.transport)
-        choices = {"spot_gap": spots.spot_gap, "spot_patience": spots.spot_patience}
+        choices = sampling(detectors[0], self.registers.transport) | {
+            "min_photons": min_photons,
+            "stream": stream,
+        }
         detectors = [
-            self._with_phases(detector, self.config.banks, min_photons=min_photons, stream=stream, **choices)
-            for detector in detectors
+            detector.with_phases(self.config.banks).with_settings(**choices) for detector in detectors
         ]
         self.control.configure({detector.index: detector.settings for detector in detectors})
         return self._take_on(detectors)
@@ -121,28 +111,18 @@ class Device(AbstractContextManager["Device"]):
 
         It must use `calibration`, and the detectors that `snspd` names, as in `load`.
         """
-        registers, config = self.registers, self.config
-        detectors = [self._as_loaded(detector) for detector in self._fit(calibration, snspd)]
-        detectors = with_gates_of_core(detectors, registers)
+        detectors = [as_loaded(detector, self.registers) for detector in self._fit(calibration, snspd)]
+        detectors = with_gates_of_core(detectors, self.registers)
         if not self.armed:
-            raise DeviceError(
-                "The device is not running, so there is nothing to attach to. Load it first.", "not_armed"
-            )
+            raise DeviceError("The device is not running, so it cannot be joined. Load it.", "not_armed")
         self.control.adopt()
-        used = {detector.index: detector for detector in detectors}
-        pages = for_all_inputs({detector.index: detector.settings for detector in detectors}, config)
-        for index, settings in enumerate(pages):
-            values = register_values(settings, config) | {"replay_enable": [0]}
-            # Gates that are not enabled may hold any values.
-            free = {*staged_values(settings, config), *(name for name in values if name.startswith("gate_"))}
-            differs = registers.differences({name: values[name] for name in values.keys() - free}, index)
-            if differs or (index in used and read_adjustment(registers, used[index], index) is None):
-                chosen = ", with the same --snspd" if config.detectors > 1 else ""
-                raise DeviceError(
-                    "The device is running with another calibration than this one. Name the one that it was "
-                    f"given{chosen}, or replace that with `pnr load`, which ends the run.",
-                    "other_calibration",
-                )
+        if not are_loaded(detectors, self.registers):
+            chosen = ", with the same --snspd" if self.config.detectors > 1 else ""
+            raise DeviceError(
+                "The device is running with another calibration than this one. Name the one that it was "
+                f"given{chosen}, or replace that with `pnr load`, which ends the run.",
+                "other_calibration",
+            )
         return self._take_on(detectors)
 
     @property
@@ -167,9 +147,7 @@ class Device(AbstractContextManager["Device"]):
     def arm(self) -> None:
         """Start a run: clear the counters, histogram, FIFO and time, and take triggers."""
         if self.control.run.borrowed:
-            raise DeviceError(
-                "The core holds a capture's or a replay's settings. Call load() again.", "not_loaded"
-            )
+            raise DeviceError("A capture or a replay has used the core. Call load() again.", "not_loaded")
         self.control.arm()
         self._reading = None
 
@@ -249,26 +227,6 @@ class Device(AbstractContextManager["Device"]):
         for name in indices:
             check_live(calibrations[name], self.sample_rate)
         return placed(calibrations, indices, self.config)
-
-    def _with_phases(self, detector: LoadedDetector, phases: int, **choices: Any) -> LoadedDetector:
-        """choices: the fields of `Settings` that are up to the program that loads, as `phases` is."""
-        settings = detector.settings.with_all_phases(replace(self.config, banks=phases))
-        return detector.with_settings(**vars(settings) | choices)
-
-    def _as_loaded(self, detector: LoadedDetector) -> LoadedDetector:
-        """The detector with the choices of the program that has loaded it."""
-
-        def held(name: str) -> int:
-            return int(self.registers.read_block(name, 1, detector.index)[0])
-
-        return self._with_phases(
-            detector,
-            1 << held("trigger_bank_mask").bit_count(),
-            min_photons=held("output_min_photons"),
-            stream=bool(held("output_stream")),
-            spot_gap=held("spot_gap"),
-            spot_patience=held("spot_patience"),
-        )
 
     def _take_on(self, detectors: list[LoadedDetector]) -> LoadedDetector | ByDetector[LoadedDetector]:
         self._reading = None

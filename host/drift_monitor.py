@@ -56,11 +56,8 @@ class DriftCheck(NamedTuple):
     def onset(self, last: "DriftCheck | None") -> int:
         """The row from which a drift that this check is the first to find may have lasted."""
         # A change late in the last check's time was too diluted to show then.
-        row, sampled_rows, found = (
-            (last or self).readout.first_record,
-            self.readout.sampled_rows,
-            self.assessment,
-        )
+        row = (last or self).readout.first_record
+        sampled_rows, found = self.readout.sampled_rows, self.assessment
         if self.records is None or (found.changes == UNCHANGED and found.drift.unexplained <= 1):
             return row
         has_stepped = len(self.records) < len(sampled_rows)
@@ -147,7 +144,7 @@ class DriftMonitor:
         return readout
 
     def check(self, readout: Readout) -> DriftCheck:
-        """It touches no device and changes nothing, so it can run in a thread of its own."""
+        """Assess the drift in a readout. It touches no device and changes nothing, so a thread can do it."""
         calibration, adjustment, counters = self.detector.calibration, readout.adjustment, readout.counters
         records, counted, recovering = None, None, counters.recovery / (measured := max(counters.measured, 1))
         empty, dilution = counters.photons[0] / measured, 1.0
@@ -155,25 +152,17 @@ class DriftMonitor:
             projected, count = Sight.in_windows(calibration, waveforms), len(waveforms.found)
             steps = find_steps(calibration, [measure(calibration, projected)], count, count)
             records = as_records(calibration, waveforms).rows(*steps[-2:])
-            dilution = (
-                min((1 - empty) / projected.click.mean(), 1) if projected.click.any() and empty < 1 else 1
-            )
-            recovering = max(
-                recovering, (projected.on_time & ~projected.telling).sum() / max(projected.on_time.sum(), 1)
-            )
+            if projected.click.any() and empty < 1:
+                dilution = min((1 - empty) / projected.click.mean(), 1)
+            on_time = projected.on_time
+            recovering = max(recovering, (on_time & ~projected.telling).sum() / max(on_time.sum(), 1))
         # The histogram mixes clicks of all histories, which the waveforms tell apart.
         if readout.histogram is not None and (recovering < RECOVERING or waveforms is None):
             counted = with_peaks(calibration, readout.histogram, Drift(empty=empty))
-        start = self.latest.assessment.changes if self.latest else UNCHANGED
+        policy, start = self._policy, self.latest.assessment.changes if self.latest else UNCHANGED
         in_force = None if adjustment == UNADJUSTED else adjustment.in_force(self.detector)
         assessment = assess(
-            calibration,
-            records,
-            self._policy,
-            start=start,
-            in_force=in_force,
-            counted=counted,
-            dilution=dilution,
+            calibration, records, policy, start=start, in_force=in_force, counted=counted, dilution=dilution
         )
         return DriftCheck(readout, records, counted, assessment)
 
@@ -198,10 +187,7 @@ class DriftMonitor:
             self._warn(finding, assessment, tracking)
 
     def _warn(self, finding: Finding, assessment: Assessment, tracking: bool) -> None:
-        whose, (gain, delay_ps) = (
-            f" of {finding.detector}" if finding.detector else "",
-            assessment.changes[:2],
-        )
+        whose = f" of {finding.detector}" if finding.detector else ""
         message = (
             f"The set-up{whose} has drifted from the calibration: {finding.in_words}. {finding.consequence}, "
             "and events have flag 32 while that lasts."
@@ -210,6 +196,7 @@ class DriftMonitor:
             message += " The core does not have that flag, so its gates go on firing on those numbers."
         if self._control.config.detectors > 1 and finding.first_record <= self._began:
             message += f" Check that this detector is on input {self.detector.index + 1}."
+        gain, delay_ps = assessment.changes[:2]
         remedy = (
             "If tracking cannot follow it, calibrate again" if tracking else "Use --track, or calibrate again"
         )

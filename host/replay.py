@@ -34,14 +34,13 @@ def replay(
     The detectors must be on the core's first inputs, in order.
     """
     replaying = Replay(device, [detector.settings for detector in detectors])
+    by_name = {detector.name: detector for detector in detectors}
 
     def through_core(cut: dict[str, Windows]) -> dict[str, RawEvents]:
         events = replaying.play([cut[detector.name] for detector in detectors], compare=compare)
         return {detector.name: events[detector.index] for detector in detectors}
 
-    events = events_of_all(
-        traces, {detector.name: detector for detector in detectors}, "Replaying", through_core
-    )
+    events = events_of_all(traces, by_name, "Replaying", through_core)
     device.disarm()
     return events
 
@@ -83,11 +82,8 @@ def _as_stream(
     Each channel has its records back to back. So the core works on several at once, as with a fast laser.
     """
     lanes, records, settings, windows = config.lanes, len(parts[0].snspd), pages[0], parts[0]
-    on_sync = [
-        -1,
-        0,
-        *(at for page in pages if page.sync.length for at in (page.sync.offset, page.sync.last)),
-    ]
+    syncs = [page.sync for page in pages if page.sync.length]
+    on_sync = [-1, 0, *(at for window in syncs for at in (window.offset, window.last))]
     lead = -min(*on_sync, *(page.snspd.offset for page in pages))
     shortest = max(max(on_sync) - min(on_sync) + 1, settings.steps(config) * lanes)
     # With a period that shares no factor with the number of lanes, the trigger falls on every lane.

@@ -9,6 +9,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import asdict, dataclass, replace
 from importlib.metadata import version
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -134,9 +135,7 @@ def _inputs(device: Device) -> str:
     view = View(source=TriggerSource.FREE_RUNNING, samples=scope.longest)
     if not (taken := scope.take_together(dict.fromkeys(range(config.detectors), view), NOISE_RECORDS)):
         raise DeviceError("No samples reach the core. Check that the converter is running and feeds it.")
-    channels = {"sync": taken[0].sync} | {
-        f"input {index + 1}": traces.snspd for index, traces in taken.items()
-    }
+    channels = {"sync": taken[0].sync} | {f"input {index + 1}": taken[index].snspd for index in taken}
     lines, faults = [], []
     for name, records in channels.items():
         codes = np.asarray(records)
@@ -251,14 +250,16 @@ def known_pattern(config: CoreConfig) -> KnownPattern:
     sync[:, trigger] = after
     if trigger:
         sync[:, trigger - 1] = before
-    pages, windows, found = [], [], np.ones(RECORDS, np.bool_)
+    shared: dict[str, Any] = {
+        "found": np.ones(RECORDS, np.bool_),
+        "sync": sync,
+        "before": before,
+        "after": after,
+    }
+    pages, windows = [], []
     for index in range(config.detectors):
         since_click = rng.integers(min(1000, config.since_limit), size=RECORDS)
-        windows.append(
-            Windows(
-                found=found, snspd=samples(), sync=sync, before=before, after=after, since_click=since_click
-            )
-        )
+        windows.append(Windows(snspd=samples(), since_click=since_click, **shared))
         settings = Settings(
             source=TriggerSource.SYNC,
             level=0,

@@ -31,7 +31,6 @@ from .driver.loading import (
     UNADJUSTED,
     Adjustment,
     LoadedDetector,
-    Quantised,
     labelled,
     read_adjustment,
 )
@@ -58,9 +57,7 @@ def check_tracking(control: Control) -> None:
             message = "The calibration has no peaks to track. Calibrate with bright light too."
             raise CalibrationError(labelled(detector.label, message), "no_peaks")
     if not control.config.histogram_bins:
-        raise DeviceError(
-            "This core has no histogram to track drift with. Leave --track out.", "no_histogram"
-        )
+        raise DeviceError("Tracking needs a core with a histogram. Leave --track out.", "no_histogram")
     control.claim()
 
 
@@ -82,7 +79,7 @@ class Tracker:
 
     def refresh(self, detector: LoadedDetector) -> Adjustment:
         """Read from the core what this or another program's tracking has done so far."""
-        if found := read_adjustment(self._control.registers, detector, detector.index):
+        if found := read_adjustment(self._control.registers, detector):
             self.adjustments[detector] = found
         return self.adjustments[detector]
 
@@ -106,7 +103,7 @@ class Tracker:
         )
 
     def follow(self, checks: Mapping[LoadedDetector, DriftCheck]) -> list[LoadedDetector]:
-        """Correct what the checks have shown, all in one revision. Returns the detectors that were changed."""
+        """Correct what the checks have shown, in one revision. Returns the detectors that were changed."""
         control, adjustments = self._control, self.adjustments
         level = self._shared_level(checks) if len(self._detectors) > 1 else None
         changed = {}
@@ -160,31 +157,31 @@ class Tracker:
         return level_for(with_template, self._sync)
 
     def _proposed(
-        self, loaded: LoadedDetector, check: DriftCheck, level: int | None
+        self, detector: LoadedDetector, check: DriftCheck, level: int | None
     ) -> tuple[Adjustment, Changes]:
         """The pulses give the large steps, and the histogram's many more clicks the fine ones."""
-        old, drift, so_far = check.readout.adjustment, check.assessment.drift, self._followed[loaded]
+        old, drift, so_far = check.readout.adjustment, check.assessment.drift, self._followed[detector]
         if drift.unexplained > 1:
             return old, so_far
         found = check.counted.peaks if check.counted and check.counted.unexplained < ROUGHLY else None
-        new, followed = old if found is None else following_peaks(loaded, old, found), so_far
+        new, followed = old if found is None else following_peaks(detector, old, found), so_far
         if check.records is not None and (level is None or drift.clicks):  # only clicks can give the biases
-            moved = has_moved(loaded.calibration, drift, so_far, trimmed=found is not None)
+            moved = has_moved(detector.calibration, drift, so_far, trimmed=found is not None)
             if moved := moved or level not in (None, old.level):
                 followed = Changes(*np.where(np.isinf(drift.errors), so_far, drift.changes).tolist())
             trimmed = new if found and found.anchored and not found.misfit else None
-            anew = following_pulses(loaded, check.records, followed, trimmed, level if moved else old.level)
+            anew = following_pulses(detector, check.records, followed, trimmed, level if moved else old.level)
             # The histogram adds all phases up, so only the records can show that one is out of place.
-            apart_ps = np.subtract(anew.biases, new.biases).std() * loaded.unit_ps
-            statistics = loaded.calibration.statistics
+            apart_ps = np.subtract(anew.biases, new.biases).std() * detector.unit_ps
+            statistics = detector.calibration.statistics
             if moved or (statistics and followed != UNCHANGED and apart_ps > statistics.widths_ps[0] / 4):
                 new = anew
-        if not new.fits(loaded):
-            self._warn_once(loaded, "untrackable")
+        if not new.fits(detector):
+            self._warn_once(detector, "untrackable")
             return old, so_far
         # A change that the pulses have only just shown can hide the first peaks too, in any light.
         if check.counted and check.shift_ps is None and followed == so_far:
-            self._warn_once(loaded, "too_bright_to_track")
+            self._warn_once(detector, "too_bright_to_track")
         return new, followed
 
     def _warn_once(self, detector: LoadedDetector, code: str) -> None:
@@ -212,9 +209,13 @@ def has_moved(calibration: Calibration, drift: Drift, followed: Changes, *, trim
 
 
 def following_pulses(
-    loaded: Quantised, records: Traces, changes: Changes, trimmed: Adjustment | None, level: int | None = None
+    loaded: LoadedDetector,
+    records: Traces,
+    changes: Changes,
+    trimmed: Adjustment | None,
+    level: int | None = None,
 ) -> Adjustment:
-    """The adjustment under which these records project as they do with `changes` undone.
+    """The adjustment under which these records project as they do with `changes` corrected.
 
     trimmed: any that the histogram says will put the peaks in their place, if not to keep them sharp.
     level: the step of the trigger level, where that is not this detector's to choose.
@@ -246,7 +247,7 @@ def following_pulses(
     return Adjustment(level=level, biases=tuple(biases.tolist()), scale=float(scale))
 
 
-def following_peaks(loaded: Quantised, old: Adjustment, found: FoundPeaks) -> Adjustment:
+def following_peaks(loaded: LoadedDetector, old: Adjustment, found: FoundPeaks) -> Adjustment:
     """`old`, with any clear shift or stretch of the peaks that it leaves taken out too."""
     (shift_ps, stretch, _), (shift_error_ps, stretch_error, _) = found.movement, found.errors
     is_stretched = abs(stretch) > max(SIGNIFICANT * stretch_error, LEAST_STRETCH)
@@ -269,7 +270,7 @@ def _in_all_phases(means_ps: Floats, clicks: NDArray[np.intp]) -> Floats:
     return np.asarray(trend_ps + np.interp(phases, phases[seen], (means_ps - trend_ps)[seen]))
 
 
-def level_for(loaded: Quantised, changes: Changes) -> int:
+def level_for(loaded: LoadedDetector, changes: Changes) -> int:
     """What to add to the trigger level, for it to fire at the same time before the SNSPD pulse."""
     calibration = loaded.calibration
     trigger, template = calibration.trigger, calibration.setup.sync if calibration.setup else None

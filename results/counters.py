@@ -13,7 +13,7 @@ from ..gateware.registers import REGISTERS, Access
 COUNTERS = [register for register in REGISTERS.values() if register.access is Access.COUNTER]
 # Each count takes a slot of two words.
 SLOTS = {register.field: (register.address - COUNTERS[0].address) // 2 for register in COUNTERS}
-COUNTER_SLOTS, WAITING_SLOT = SLOTS[COUNTERS[-1].field] + COUNTERS[-1].count, SLOTS["waiting"]
+COUNTER_SLOTS = SLOTS[COUNTERS[-1].field] + COUNTERS[-1].count
 SHARED = tuple(register.field for register in COUNTERS if register.is_shared)
 
 T = TypeVar("T")
@@ -93,9 +93,7 @@ class Counters:
 
     def since(self, earlier: "Counters") -> "Counters":
         """The change of each counter since the `earlier` reading."""
-        changes = {
-            name: np.subtract(now, getattr(earlier, name)).tolist() for name, now in vars(self).items()
-        }
+        changes = {key: np.subtract(now, getattr(earlier, key)).tolist() for key, now in vars(self).items()}
         return Counters(photons=tuple(changes.pop("photons")), gates=tuple(changes.pop("gates")), **changes)
 
 

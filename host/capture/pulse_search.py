@@ -33,12 +33,11 @@ SPREAD = 7  # samples within which one pulse's edges fall
 TRIAL_RECORDS, TRIAL_SAMPLES = 64, 160
 TRIAL_SIGNS = np.array([-1] * 4 + [0] * (EDGE_LAG - 4) + [1] * 4, np.int8)
 STEEPER = 1.5  # the least ratio at which another edge is taken instead
-MOST_CANDIDATES = 12
-FIRST_RECORDS, SECOND_RECORDS = 48, 256
-FINALISTS = 2
-CLEARLY_WIDER = 1.3
+MOST_CANDIDATES, FINALISTS = 12, 2  # laser periods whose jitter is measured roughly, and then exactly
+FIRST_RECORDS, SECOND_RECORDS = 48, 256  # for those two measurements
+CLEARLY_WIDER = 1.3  # a ratio of two jitters
 MOST_ROUNDS = 16  # of the search for coincidences
-TIMEOUT_S = 2.0
+TIMEOUT_S = 2.0  # this and the rest are for `check_offset`
 FREE_RECORDS, CLICKS, ANY_RECORDS, MARGIN = 16, 750, 250, 16
 SAME_SAMPLES = 0.25  # two tiles differ by whole or half samples, so a smaller change is the set-up's own
 UNCHECKED = {  # why `check_offset` found no pulses, by the search's code. Its remedies are for `pnr capture`.
@@ -193,9 +192,8 @@ def _steepness(records: Traces | None, timed: TimedEdges, least: int) -> float:
 
 def _same_edge(first: TimedEdges, other: TimedEdges) -> bool:
     """Whether both are one edge. If so, the steeper has only more photons, and must not set the level."""
-    return (
-        first.polarity == other.polarity and min(abs(first.delays[0] - at) for at in other.delays) <= SPREAD
-    )
+    distance = min(abs(first.delays[0] - at) for at in other.delays)
+    return first.polarity == other.polarity and distance <= SPREAD
 
 
 def _place_window(scope: Scope, trigger: View, records: Traces, timed: TimedEdges) -> FoundPulse:

@@ -13,16 +13,7 @@ from ...gateware.formats import RawEvents, unpack_events
 from ...gateware.registers import address_of
 from ...gateware.settings import Settings, register_values
 from ...recordings.detector_names import LONE
-from ...results.counters import (
-    COUNTER_SLOTS,
-    COUNTERS,
-    SLOTS,
-    WAITING_SLOT,
-    ByDetector,
-    Counters,
-    Histogram,
-    wide,
-)
+from ...results.counters import COUNTER_SLOTS, COUNTERS, SLOTS, ByDetector, Counters, Histogram, wide
 from ...support.errors import DeviceError, warn
 from ...waveforms.traces import UNKNOWN
 from ..transports import Words
@@ -180,9 +171,7 @@ class Control:
         self.run.streams = any(page.stream for page in used.values())
         self.disarm()
         self.registers.batch({"token": [token], "clear": [1]})
-        self.registers.wait_until(
-            lambda: not self.registers["clearing"], "The core did not clear its last run"
-        )
+        self.registers.wait_until(lambda: not self.registers["clearing"], "The core did not clear")
         for index, values in enumerate(pages):
             self.registers.store(values, index)
         self.run.token = token  # only now, because half a calibration must not be armed
@@ -368,18 +357,16 @@ class Control:
     def _read_counters(self) -> Counters:
         run = self.run
         run.counted_at = self.registers.transport.seconds()
-        spans = [
-            span(COUNTERS[0].name, 2 * COUNTER_SLOTS, 0, index) for index in range(self.config.detectors)
-        ]
+        spans = [span(COUNTERS[0].name, 2 * COUNTER_SLOTS, 0, at) for at in range(self.config.detectors)]
         for _ in range(READ_TRIES):
             tag = secrets.randbelow(255) + 1
             (*pages, found_tag), _status = self.read(*spans, span("snapshot"), snapshot=[tag])
             # Another program may have taken a snapshot while we read ours, or have begun a run.
             if found_tag[0] == tag and not self._is_new_run():
-                run.counts[:, WAITING_SLOT] = 0  # this one also falls, so it is never unwrapped
+                run.counts[:, SLOTS["waiting"]] = 0  # this one also falls, so it is never unwrapped
                 run.counts = self._unwrapped(wide(np.array(pages)), run.counts)
                 if run.packets is not None:  # events wait on their way too
-                    run.counts[:, WAITING_SLOT] = run.counts[:, SLOTS["queued"]] - run.taken
+                    run.counts[:, SLOTS["waiting"]] = run.counts[:, SLOTS["queued"]] - run.taken
                 return run.counters_of(0)
         raise DeviceError("Another program keeps taking snapshots of the counters. Make it poll less often.")
 

@@ -79,10 +79,8 @@ def with_gates(
                 f"{' or '.join(repr(gate.condition) for gate in given if gate)}.",
                 "too_many_gates",
             )
-    return [
-        detector.with_settings(gates=tuple(placed[: config.gates]), filter_gate=index)
-        for detector in detectors
-    ]
+    changes = {"gates": tuple(placed[: config.gates]), "filter_gate": index}
+    return [detector.with_settings(**changes) for detector in detectors]
 
 
 def check_filter(detectors: Sequence[LoadedDetector], min_photons: int) -> None:
@@ -256,9 +254,7 @@ def named(name: str, detectors: Sequence[LoadedDetector], where: str, for_all: s
 def _group(names: str, number: int, detectors: Sequence[LoadedDetector], text: str) -> Group:
     """The detectors of a term such as a+b, which must be able to count `number` photons."""
     for_all = "sum" if len(detectors) > 1 else "photons"
-    group = [
-        detector for name in names.split("+") for detector in named(name, detectors, repr(text), for_all)
-    ]
+    group = [found for name in names.split("+") for found in named(name, detectors, repr(text), for_all)]
     if len(set(group)) < len(group):
         raise InputError(f"{text!r} adds a detector twice. Name each once in a sum.", "detector_twice")
     if without := [detector.name for detector in group if not detector.top_class]:

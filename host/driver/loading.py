@@ -14,7 +14,7 @@ from ...calibration.calibration import CODE_MAX, ArrivalTest, Calibration, Calib
 from ...calibration.windows import Windows, cut_windows
 from ...gateware.config import MAX_DETECTORS, CoreConfig
 from ...gateware.formats import TriggerSource
-from ...gateware.settings import ChannelSettings, Settings, on_one_core, staged_values
+from ...gateware.settings import ChannelSettings, Settings, on_one_core, register_values, staged_values
 from ...support.arguments import require_type
 from ...support.errors import CalibrationError, InputError, warn
 from ...waveforms.traces import RATE_TOLERANCE, Traces
@@ -192,6 +192,10 @@ class LoadedDetector(Quantised):
     def top_class(self) -> int:
         return len(self.calibration.intervals_ps)
 
+    def with_phases(self, phases: int) -> Self:
+        """With its banks repeated for up to so many trigger phases, each of which then has its own bias."""
+        return replace(self, settings=self.settings.with_all_phases(replace(self.config, banks=phases)))
+
     def with_settings(self, **changes: Any) -> Self:
         return replace(self, settings=replace(self.settings, **changes))
 
@@ -202,15 +206,12 @@ def placed(
     """The detectors of `indices`, in the core's integers and with the steps and the anchor of all."""
     detectors = []
     for name, index in indices.items():
+        label = name if len(indices) > 1 else None
         try:
             rounded = vars(quantise(calibrations[name], config))
         except CalibrationError as error:
-            raise CalibrationError(
-                labelled(name if len(calibrations) > 1 else None, str(error)), error.code
-            ) from None
-        detectors.append(
-            LoadedDetector(**rounded, name=name, index=index, label=name if len(indices) > 1 else None)
-        )
+            raise CalibrationError(labelled(label, str(error)), error.code) from None
+        detectors.append(LoadedDetector(**rounded, name=name, index=index, label=label))
     together = on_one_core([detector.settings for detector in detectors], config)
     return [replace(detector, settings=together[at]) for at, detector in enumerate(detectors)]
 
@@ -296,7 +297,7 @@ def check_live(calibration: Calibration, sample_rate: float | None) -> None:
 
 @dataclass(frozen=True, kw_only=True)
 class Adjustment:
-    """What drift tracking adds to the loaded settings, in the core's units. `scale` multiplies every threshold.
+    """What drift tracking adds to the settings, in the core's units. `scale` multiplies every threshold.
 
     biases: one for all phases, or one for each.
     """
@@ -345,15 +346,14 @@ class Adjustment:
 UNADJUSTED = Adjustment()
 
 
-def read_adjustment(registers: Registers, loaded: Quantised, detector: int = 0) -> Adjustment | None:
+def read_adjustment(registers: Registers, loaded: LoadedDetector) -> Adjustment | None:
     """The adjustment that the device holds; None if none explains its biases and thresholds."""
     original, phases_each = UNADJUSTED.staged(loaded), loaded.config.banks // loaded.settings.banks
     lows = [low for low, _ in loaded.calibration.intervals_ps]
     top = max((n for n, low in enumerate(lows) if math.isfinite(low) and low), default=None)
+    spans = [span(name, len(words), 0, loaded.index) for name, words in original.items()]
     for _ in range(READ_TRIES):
-        blocks = registers.batch(
-            {}, [span(name, len(words), 0, detector) for name, words in original.items()]
-        )
+        blocks = registers.batch({}, spans)
         held = {name: words.view(np.int32) for name, words in zip(original, blocks, strict=True)}
         added = {name: (held[name] - np.array(words)).tolist() for name, words in original.items()}
         scale = 1.0 if top is None else int(held["interval_low"][top]) / original["interval_low"][top]
@@ -368,3 +368,30 @@ def read_adjustment(registers: Registers, loaded: Quantised, detector: int = 0) 
             return found
         registers.transport.wait()  # a tracker may be writing them just now
     return None
+
+
+def as_loaded(detector: LoadedDetector, registers: Registers) -> LoadedDetector:
+    """The detector with the choices of the program that has loaded it into this core."""
+
+    def held(name: str) -> int:
+        return int(registers.read_block(name, 1, detector.index)[0])
+
+    return detector.with_phases(1 << held("trigger_bank_mask").bit_count()).with_settings(
+        min_photons=held("output_min_photons"),
+        stream=bool(held("output_stream")),
+        spot_gap=held("spot_gap"),
+        spot_patience=held("spot_patience"),
+    )
+
+
+def are_loaded(detectors: Sequence[LoadedDetector], registers: Registers) -> bool:
+    """Whether the core holds these detectors and no others, apart from what tracking has adjusted."""
+    config = registers.config
+    pages = for_all_inputs({detector.index: detector.settings for detector in detectors}, config)
+    for index, settings in enumerate(pages):
+        values = register_values(settings, config) | {"replay_enable": [0]}
+        # Gates that are not enabled may hold any values.
+        free = {*staged_values(settings, config), *(name for name in values if name.startswith("gate_"))}
+        if registers.differences({name: values[name] for name in values.keys() - free}, index):
+            return False
+    return all(read_adjustment(registers, detector) for detector in detectors)

@@ -50,7 +50,7 @@ class Registers:
             )
         if version > MAP_VERSION:
             raise DeviceError(
-                f"The device has register map {version}, and this package knows up to {MAP_VERSION}. "
+                f"The device has register map {version}, and this package up to {MAP_VERSION}. "
                 "Upgrade snspd-pnr.",
                 "newer_core",
             )

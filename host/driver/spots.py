@@ -3,8 +3,6 @@
 The register map calls them spots.
 """
 
-from dataclasses import replace
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -12,7 +10,6 @@ from ...calibration.windows import Windows
 from ...gateware.formats import SINCE_UNKNOWN, SPOT_NOTE, SPOT_NOTE_WORDS
 from ...gateware.readout.capture import split_rows, unroll
 from ...gateware.registers import SPOT_GAP_BITS
-from ...gateware.settings import Settings
 from ...results.counters import wide
 from ...waveforms.traces import UNKNOWN
 from ..transports import Transport, Words
@@ -23,22 +20,22 @@ from .register_access import ring_spans, span
 
 SPOTS_PER_S = 250
 SPOTS_PER_WAIT, SIMULATED_PATIENCE = 8, 200  # on a simulated device, whose clock runs far slower
-PATIENCE = 1200  # records; at 0.3 % clicks, that finds two or three for every four spots
+PATIENCE = 1200  # records; at 0.3 % clicks, that finds two or three in every four
 COUNT_RANGE = 1 << 32
 
 
-def spot_settings(loaded: Quantised, transport: Transport) -> Settings:
-    """The settings with the sampling of waveforms turned on, if the core has room for them."""
+def sampling(loaded: Quantised, transport: Transport) -> dict[str, int]:
+    """The `Settings` that turn the sampling of waveforms on, if the core has room for them."""
     config, settings = loaded.config, loaded.settings
     if config.spot_rows < 2 * settings.steps(config):
-        return settings
+        return {}
     gap_s, patience = 1 / SPOTS_PER_S, PATIENCE
     if transport.simulated:
         start = transport.seconds()
         transport.wait()
         gap_s, patience = (transport.seconds() - start) / SPOTS_PER_WAIT, SIMULATED_PATIENCE
     clocks = round(gap_s * loaded.calibration.sample_rate / config.lanes)
-    return replace(settings, spot_gap=min(max(clocks, 1), (1 << SPOT_GAP_BITS) - 1), spot_patience=patience)
+    return {"spot_gap": min(max(clocks, 1), (1 << SPOT_GAP_BITS) - 1), "spot_patience": patience}
 
 
 def unpack_notes(words: Words) -> dict[str, NDArray[np.int64]]:

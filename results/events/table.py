@@ -193,9 +193,7 @@ def require_columns(columns: Collection[str]) -> None:
 def known_columns(columns: Iterable[str]) -> dict[str, np.dtype[Any]]:
     """The type of each of our own columns that a table with these may have."""
     known = {key: LIVE[key] for key in LIVE.names or ()}
-    return known | {
-        f"{detector}_{key}": LIVE[key] for detector in detectors_among(columns) for key in PER_DETECTOR
-    }
+    return known | {f"{name}_{key}": LIVE[key] for name in detectors_among(columns) for key in PER_DETECTOR}
 
 
 def column_type(columns: Collection[str]) -> np.dtype[np.void]:

@@ -22,7 +22,7 @@ def test_demo_and_then_the_five_line_script(tmp_path, monkeypatch, capsys):
     assert all(abs(counted - true) < 400 for counted, true in rows)
     assert Path("demo/histogram.png").read_bytes().startswith(b"\x89PNG")
 
-    script = runpy.run_path(str(Path(__file__).parents[3] / "examples/count_photons.py"))
+    script = runpy.run_path(str(Path(__file__).parents[2] / "examples/count_photons.py"))
     assert {0, 1, 2, 3} <= set(script["events"]["photons"])
 
 

@@ -140,7 +140,7 @@ def test_a_calibration_is_replaced_until_it_is_edited():
     path.write_bytes(path.read_bytes().replace(b'"gain": 1.0', b'"gain": 1.1', 1))
     with pytest.raises(InputError, match="--overwrite"):
         calibration_of().save(path)
-    with pytest.raises(InputError, match="overwrite.*str"):
+    with pytest.raises(InputError, match=r"overwrite.*str"):
         calibration_of().save(path, overwrite="no")
     calibration_of().save(path, overwrite=True)
     assert path.read_text() == calibration_of().to_json()

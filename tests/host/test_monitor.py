@@ -9,7 +9,7 @@ from live_bench import Tap, tapped
 from problems import refused
 from rich.console import Console
 
-from snspd_pnr.cli.live_view import frame
+from snspd_pnr.cli.run_report import frame
 from snspd_pnr.gateware.registers import address_of
 from snspd_pnr.host.device import Device
 from snspd_pnr.host.record_and_monitor import monitor

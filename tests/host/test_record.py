@@ -88,7 +88,7 @@ def test_a_pulled_cable_or_an_interrupt_keeps_what_was_read(tmp_path, fault, end
 def test_every_way_out_disarms_and_accounts_for_each_trigger(tmp_path, fault):
     def fail():
         if device.control.run.taken > 200:
-            raise fault
+            raise fault("It failed.")
 
     with open_device(URL) as device:
         with pytest.raises(fault):

@@ -23,8 +23,8 @@ from snspd_pnr import (
     simulate,
     synthesize,
 )
-from snspd_pnr.cli.live_view import frame
 from snspd_pnr.cli.main import main
+from snspd_pnr.cli.run_report import frame
 from snspd_pnr.host import capture_session
 
 URL = "sim://?light=pairs&mu=1&efficiency=0.9,0.5&laser_rate=25e6"

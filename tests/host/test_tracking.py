@@ -21,7 +21,7 @@ CHANGES = Changes(gain=1.2, delay_ps=-40, sync_gain=0.75)
 @pytest.fixture(scope="module", params=["optimal", "paper"])
 def loaded(request):
     with open_device("sim://") as device:
-        return device.load(calibration_of(method=request.param))
+        return device.load(calibration_of(method=request.param)).first
 
 
 @pytest.fixture(scope="module")
@@ -66,7 +66,7 @@ def test_a_wrong_bias_is_mended_though_the_set_up_has_stopped_moving(monkeypatch
     monkeypatch.setattr(Tracker, "_proposed", spoiled_once)
     url = "sim://?mu=1.5&laser_rate=20e6&gain_drift=0.2&sync_drift=-0.25&drift=-40&drift_s=0"
     with open_device(url) as device, warned("drift") as said:
-        loaded = device.load(calibration_of(method="paper"))
+        loaded = device.load(calibration_of(method="paper")).first
         list(device.events(9000, track=True))
         last = read_adjustment(device.registers, loaded)
     assert np.ptp(phases_and_errors(loaded, planted[0], records)[1]) > 20

@@ -107,7 +107,7 @@ def test_refusals(gate, code, fact):
 
 
 def test_a_number_is_no_gate():
-    with pytest.raises(InputError, match="Gate.*int"):
+    with pytest.raises(InputError, match=r"Gate.*int"):
         settings(2)
 
 

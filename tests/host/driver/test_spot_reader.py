@@ -13,7 +13,7 @@ from snspd_pnr.gateware.formats import SINCE_UNKNOWN, TriggerSource
 from snspd_pnr.gateware.integer_model import measure, run_stream
 from snspd_pnr.gateware.registers import address_of
 from snspd_pnr.host.driver.loading import LoadedDetector
-from snspd_pnr.host.driver.spots import PATIENCE, SpotReader, spot_settings
+from snspd_pnr.host.driver.spots import PATIENCE, SpotReader, sampling
 from snspd_pnr.sim.engines.compiled import CompiledEngine
 from snspd_pnr.sim.engines.interpreted import InterpretedEngine
 
@@ -154,5 +154,5 @@ def test_spots_that_are_overwritten_during_the_read_are_dropped():
 def test_hardware_takes_250_spots_a_second():
     with open_device("sim://") as device:
         device.registers.transport.simulated = False
-        settings = spot_settings(quantise(calibration_of(), CoreConfig(lanes=32)), device.registers.transport)
-    assert settings.spot_gap == 156_250_000 // 250
+        settings = sampling(quantise(calibration_of(), CoreConfig(lanes=32)), device.registers.transport)
+    assert settings["spot_gap"] == 156_250_000 // 250

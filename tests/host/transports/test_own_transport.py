@@ -67,7 +67,7 @@ def test_the_driver_needs_few_round_trips():
 
 @pytest.mark.parametrize("given", ["sim://", SimpleNamespace(read=None, write=None, close=None)])
 def test_only_a_subclass_is_a_transport(given):
-    with pytest.raises(InputError, match="Transport.*open_device"):
+    with pytest.raises(InputError, match=r"Transport.*open_device"):
         Device(given)
 
 
