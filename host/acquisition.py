@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
 
 from ..calibration.drift.findings import Finding
 from ..gateware.formats import Flag, RawEvents
@@ -48,10 +49,10 @@ class Acquisition(Iterator[Events]):
     ) -> None:
         self._control, self._run, self._pairing, self._track = control, control.run, pairing, track
         self._left, self._timeout = None if count is None else int(count), IdleTimeout(timeout_s)
-        self.monitors = [DriftMonitor(control, detector, track) for detector in self._run.detectors]
+        self._monitors = [DriftMonitor(control, detector, track) for detector in self._run.detectors]
         if track:
             check_tracking(control)
-        self.tracker = Tracker(control)
+        self._tracker = Tracker(control)
         self._worker, self._checking = ThreadPoolExecutor(1), dict[DriftMonitor, Future[DriftCheck]]()
         self._triggers, self._polls = control.counters().triggers, 0
         self._counted_at = self._checked_at = self._sampled_at = time.monotonic()
@@ -60,12 +61,12 @@ class Acquisition(Iterator[Events]):
     @property
     def corrections(self) -> list[Correction]:
         """Each change that tracking has made."""
-        return list(self.tracker.corrections)
+        return list(self._tracker.corrections)
 
     @property
     def findings(self) -> list[Finding]:
         """The events that do not fit the calibration. The first few may have come without their flag 32."""
-        return [finding for monitor in self.monitors for finding in monitor.findings if finding.records > 0]
+        return [finding for monitor in self._monitors for finding in monitor.findings if finding.records > 0]
 
     @property
     def finished(self) -> bool:
@@ -84,6 +85,16 @@ class Acquisition(Iterator[Events]):
             corrections=self.corrections,
             findings=self.findings,
         )
+
+    def with_current_drift(self, record: RunRecord) -> RunRecord:
+        """The record with what holds now in place of the run's history. Another program may be tracking."""
+        corrections, findings, drift_ps, changes = [], [], {}, {}
+        for monitor in self._monitors:
+            self._tracker.refresh(detector := monitor.detector)
+            corrections.append(replace(self._tracker.in_force(detector, monitor.latest), first_record=0))
+            findings += [monitor.current_finding] if monitor.current_finding else []
+            drift_ps[detector.name], changes[detector.name] = monitor.shift_ps, monitor.changes
+        return replace(record, corrections=corrections, findings=findings, drift_ps=drift_ps, changes=changes)
 
     def __next__(self) -> Events:
         while not self.finished:
@@ -131,9 +142,11 @@ class Acquisition(Iterator[Events]):
 
     def watch(self) -> None:
         """All of a poll but reading events. Call it often."""
-        self._pairing.require_paired(self._control.run)  # before reading, so that a refusal loses no event
+        run = self._control.run
+        # Before any events are read, so that a refusal loses none.
+        self._pairing.require_paired(run.token, run.detectors[0].calibration.sample_rate)
         # Another calibration may have been loaded, which must not get this one's corrections.
-        if self._control.run is self._run and not self._stopping:
+        if run is self._run and not self._stopping:
             self._monitor_drift()
         self._control.follow_counters()
 
@@ -158,8 +171,8 @@ class Acquisition(Iterator[Events]):
         return events
 
     def _flagged(self, events: Events) -> Events:
-        self.tracker.note_first_records(events)
-        for monitor in self.monitors:
+        self._tracker.note_first_records(events)
+        for monitor in self._monitors:
             monitor.flag(events)
         return events
 
@@ -198,20 +211,20 @@ class Acquisition(Iterator[Events]):
             self._finish_checks()
 
     def _read_waveforms(self, limit: int) -> None:
-        for monitor in self.monitors:
+        for monitor in self._monitors:
             monitor.read_waveforms(limit)
         self._sampled_at = time.monotonic()
 
     def _start_checks(self, *, last: bool = False) -> None:
         self._checked_at = time.monotonic()
-        for monitor in self.monitors:
+        for monitor in self._monitors:
             self._control.histogram(monitor.detector.index)
         self._control.counters()
-        ready = [monitor for monitor in self.monitors if monitor.has_enough(last)]
+        ready = [monitor for monitor in self._monitors if monitor.has_enough(last)]
         if ready and self._track:  # a new trigger level needs new biases for all
-            ready = [monitor for monitor in self.monitors if monitor in ready or monitor.new_waveforms]
+            ready = [monitor for monitor in self._monitors if monitor in ready or monitor.new_waveforms]
         for monitor in ready:
-            tracker, detector = self.tracker, monitor.detector
+            tracker, detector = self._tracker, monitor.detector
             adjustment = tracker.adjustments[detector] if self._track else tracker.refresh(detector)
             self._checking[monitor] = self._worker.submit(monitor.check, monitor.read_out(adjustment, last))
 
@@ -220,7 +233,7 @@ class Acquisition(Iterator[Events]):
         checks = {monitor.detector: future.result() for monitor, future in checking.items()}
         for monitor in checking:
             monitor.note(checks[monitor.detector], tracking=self._track)
-        corrected = self.tracker.follow(checks) if checks and self._track else []
-        for monitor in self.monitors:
+        corrected = self._tracker.follow(checks) if checks and self._track else []
+        for monitor in self._monitors:
             if monitor.detector in corrected:
                 monitor.start_afresh()

@@ -17,7 +17,6 @@ from ..results.events.table import Events
 from ..support.errors import CalibrationError
 from ..waveforms.lazy import rows_of, rows_per_chunk
 from ..waveforms.traces import Traces
-from .driver.control import RunState
 
 MOST_PERIODS = 48  # the core's reach, with an 80 MHz laser
 SIGMAS = 5
@@ -39,13 +38,13 @@ class PairingCheck:
             clicks = events[(events["photons"] != 0) & (events["timestamp"] >= 0)]
             self._clicks += [clicks] if len(clicks) else []
 
-    def require_paired(self, run: RunState) -> None:
-        """Check them each time that their number has doubled. A new run starts anew."""
-        if run.token != self._token:
-            self._token, self._clicks, self._checked = run.token, [], 0
+    def require_paired(self, token: int | None, sample_rate: float) -> None:
+        """Check them each time that their number has doubled. With another run's `token`, it starts anew."""
+        if token != self._token:
+            self._token, self._clicks, self._checked = token, [], 0
         if sum(map(len, self._clicks)) > 2 * self._checked:
             self._clicks = [clicks := np.concatenate(self._clicks).view(Events)]
-            require_paired_rows(clicks, clicks["timestamp"] / run.detectors[0].calibration.sample_rate)
+            require_paired_rows(clicks, clicks["timestamp"] / sample_rate)
             self._checked = len(clicks)
 
 

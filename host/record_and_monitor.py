@@ -251,23 +251,17 @@ def monitor(
         control.read_counts()
         (then_s, then), now_s, now = history[0], control.run.counted_at, acquisition.run_record()
         history.append((now_s, now))
-        monitors, tracker = acquisition.monitors, acquisition.tracker
-        for detector in tracker.adjustments:
-            tracker.refresh(detector)
-        yield replace(
+        reading = replace(
             now,
             counters=now.counters.since(then.counters),
             histogram=now.histogram.since(then.histogram),
             joint_counts=now.joint_counts - then.joint_counts,
-            corrections=[replace(tracker.in_force(m.detector, m.latest), first_record=0) for m in monitors],
-            findings=[m.current_finding for m in monitors if m.current_finding],
             ended=UNFINISHED if device.armed else "stopped",
             seconds=now_s - then_s,
             total=now.counters.since(start.counters),
             attached=attached,
-            drift_ps={m.detector.name: m.shift_ps for m in monitors},
-            changes={m.detector.name: m.changes for m in monitors},
         )
+        yield acquisition.with_current_drift(reading)
 
 
 def _require_gates(device: Device, gates: GatesLike | None, keep: GateLike | None) -> None:

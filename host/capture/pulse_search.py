@@ -40,12 +40,16 @@ MOST_ROUNDS = 16  # of the search for coincidences
 TIMEOUT_S = 2.0  # this and the rest are for `check_offset`
 FREE_RECORDS, CLICKS, ANY_RECORDS, MARGIN = 16, 750, 250, 16
 SAME_SAMPLES = 0.25  # two tiles differ by whole or half samples, so a smaller change is the set-up's own
-UNCHECKED = {  # why `check_offset` found no pulses, by the search's code. Its remedies are for `pnr capture`.
+UNCHECKED = {  # why a delay cannot be checked. The first five are codes of the search's refusals.
     "no_samples": "No samples reach the core",
     "no_sync": "No sync pulse comes",
     "no_light": "No light reaches it",
     "clipped": "Its pulses are clipped",
     "out_of_reach": "Its pulses are out of the core's reach",
+    "outside_window": "Its pulses miss their window",
+    "delay_hidden": "Its pulses do not show their delay",
+    "few_singles": "Few of its clicks are single photons, though the light is dim",
+    "drift": "Its pulses do not fit the calibration",
 }
 
 
@@ -290,7 +294,7 @@ def check_offset(control: Control, detector: LoadedDetector) -> None:
             late_ps, unchecked = _lateness_ps(scope, detector, same_ps)
     except DeviceError as error:
         control.status()  # a fault of the link is no lack of light
-        late_ps, unchecked = 0.0, UNCHECKED.get(error.code, str(error))
+        late_ps, unchecked = 0.0, error.code if error.code in UNCHECKED else str(error)
     control.disarm()  # or a monitor would take these settings for a run
     if abs(late_ps) > same_ps:
         raise CalibrationError(
@@ -300,15 +304,15 @@ def check_offset(control: Control, detector: LoadedDetector) -> None:
         )
     if unchecked:
         warn(
-            f"{name}: {unchecked}. So its delay is unchecked. {cause}, and its counts may then all be wrong. "
-            "If that has run since the capture, load with laser light of 1 to 2 photons a pulse, or "
-            "calibrate again.",
+            f"{name}: {UNCHECKED.get(unchecked, unchecked)}. So its delay is unchecked. {cause}, and its "
+            "counts may then all be wrong. If that has run since the capture, load with laser light of 1 to "
+            "2 photons a pulse, or calibrate again.",
             "delay_unchecked",
         )
 
 
 def _lateness_ps(scope: Scope, detector: LoadedDetector, same_ps: float) -> tuple[float, str | None]:
-    """A clear delay or else 0, and why a small one does not confirm the calibration."""
+    """A clear delay or else 0, and any key of `UNCHECKED` for why a small one proves nothing."""
     calibration, settings = detector.calibration, detector.settings
     free_running = scope.take(View(source=TriggerSource.FREE_RUNNING, samples=scope.longest), FREE_RECORDS)
     if free_running is None:
@@ -322,7 +326,7 @@ def _lateness_ps(scope: Scope, detector: LoadedDetector, same_ps: float) -> tupl
     start = min(window.offset, pulse.view.snspd_offset) - MARGIN
     stop = max(window.offset + window.length, pulse.view.snspd_offset + pulse.view.samples) + MARGIN
     if not window.offset <= pulse.delay <= settings.snspd.last or stop - start > scope.longest:
-        return (pulse.delay - middle) * 1e12 / calibration.sample_rate, "Its pulses miss their window"
+        return (pulse.delay - middle) * 1e12 / calibration.sample_rate, "outside_window"
     view = replace(
         pulse.view,
         samples=stop - start,
@@ -337,9 +341,9 @@ def _lateness_ps(scope: Scope, detector: LoadedDetector, same_ps: float) -> tupl
     assessment = assess(calibration, records := replace(clicks, **both))  # type: ignore[arg-type]
     seen, late_ps = assessment.drift, assessment.changes.delay_ps
     if not abs(seen.changes.delay_ps) + SIGNIFICANT * seen.errors.delay_ps < 2 * same_ps:
-        return late_ps, "Its pulses do not show their delay"
+        return late_ps, "delay_hidden"
     # In laser light and thermal light, single photons are at least that fraction of the clicks.
     empty = seen.empty * len(records) / len(unpicked)
     if seen.peaks is not None and seen.peaks.weights[0] < empty / 2:
-        return late_ps, "Few of its clicks are single photons, though the light is dim"
-    return late_ps, None if assessment.fits else "Its pulses do not fit the calibration"
+        return late_ps, "few_singles"
+    return late_ps, None if assessment.fits else "drift"

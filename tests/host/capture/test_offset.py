@@ -54,15 +54,15 @@ def test_without_light_it_warns_and_a_recording_keeps_that(monkeypatch, tmp_path
 
 
 @pytest.mark.parametrize(
-    ("late_ps", "mu", "detector", "said"),
+    ("late_ps", "mu", "detector", "cause"),
     [
-        (-100, 20, "demo", "do not show"),
-        (-100, 0.3, "paper", "single photons"),
-        (25, 1, "demo", "do not fit"),
+        (-100, 20, "demo", "delay_hidden"),
+        (-100, 0.3, "paper", "few_singles"),
+        (25, 1, "demo", "drift"),
     ],
 )
-def test_pulses_that_could_hide_a_new_offset_warn(late_ps, mu, detector, said):
-    with warned("delay_unchecked", said):
+def test_pulses_that_could_hide_a_new_offset_warn(late_ps, mu, detector, cause):
+    with warned("delay_unchecked", pulse_search.UNCHECKED[cause]):
         load(late_ps, mu, detector)
 
 
