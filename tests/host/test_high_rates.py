@@ -24,7 +24,7 @@ def counted(url, calibration):
     return events, wrong_share(events, truth.photons(events))
 
 
-@pytest.mark.filterwarnings("ignore:.*(drifted|does not show)")
+@pytest.mark.filterwarnings("ignore::snspd_pnr.PnrWarning")
 @pytest.mark.long
 def test_a_calibration_at_the_lasers_rate_removes_the_error_that_recovery_adds():
     with open_device(RECOVERING + "&mu=0.1&seed=1") as device:

@@ -190,7 +190,7 @@ class NarrowTimestamps(Tap):
 WRAP = 1 << 20  # 2,097 pulses of a 10 MHz laser
 
 
-@pytest.mark.filterwarnings("ignore:.*counters may have wrapped")
+@pytest.mark.filterwarnings("ignore::snspd_pnr.PnrWarning")
 @pytest.mark.parametrize(("mu", "min_photons", "rows"), [(1.5, 0, 7000), (0.0004, 1, 6)], ids=["all", "rare"])
 def test_narrow_timestamps_count_on_past_their_wrap(mu, min_photons, rows):
     with Device(link := NarrowTimestamps(f"sim://?mu={mu}&dark_rate=0")) as device:
