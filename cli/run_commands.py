@@ -37,7 +37,8 @@ def capture(args: Arguments) -> None:
     It needs no calibration: it finds the sync level, the polarity, the cable delay and the click level.
     On a core for several detectors, it records all at the same triggers, into one file.
     """
-    from ..host.capture_session import USUAL_NAMES, capture
+    from ..host.capture import capture
+    from ..host.capture_session import USUAL_NAMES
     from ..host.device import open_device
     from ..recordings import write_traces
     from ..recordings.writer import check_recording_output
