@@ -1,34 +1,127 @@
-"""The tables that `pnr load`, `pnr record` and `pnr monitor` print."""
+"""What load and record print of a run, and the live screen of monitor."""
 
-import re
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+import math
+import sys
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
+from rich.console import Console
+from rich.live import Live
+from rich.text import Text
 
 from ..calibration.calibration import Calibration
 from ..calibration.drift.causes import changes_in_words
-from ..host.driver.gates import Gate, Gates
-from ..host.health.adjustment import Correction
-from ..results.counters import Counters
+from ..host.device import Device
+from ..host.driver.latency import Latency
+from ..results.counters import ByDetector, Counters, Distribution, Histogram
+from ..results.events.about import UNFINISHED
 from ..results.events.table import photons_label
+from ..results.run import Correction, Gate, Gates, RunRecord
 from ..results.statistics.dead_time import DeadTimeError
-from ..results.statistics.distribution import Distribution
 from ..results.statistics.measure import statistics
 from ..results.statistics.results import Light
 from ..support.errors import InputError, PnrWarning
 from ..support.held_warnings import hold_warnings
-from .statistics_report import aligned
+from .printing import class_name, table, with_prefix
 
 MOST_COMBINATIONS = 12
 
 
+def load_lines(device: Device, state: str) -> Iterator[str]:
+    config, detectors, settings = device.config, device.control.run.detectors, device.control.run.settings
+    yield f"Build {device.build_id}, {config.lanes} lanes: loaded, verified and {state}."
+    if config.detectors > 1:
+        names = {detector.index: detector.name for detector in detectors}
+        yield "Inputs: " + ", ".join(f"{at + 1} {names.get(at, 'unused')}" for at in range(config.detectors))
+    yield f"Rounding adds at most {max(detector.error_ps for detector in detectors):.3f} ps rms."
+    yield (
+        f"The photon number comes {device.latency_cycles} clocks after the core receives sample "
+        f"{settings.anchor(config)}, counted from the trigger."
+    )
+    yield f"Triggers must be at least {settings.steps(config) * config.lanes} samples apart.\n"
+    yield from _latency_lines(cast(ByDetector[Latency], device.latency()))
+    if lines := list(gate_lines(device.gates, device.keep)):
+        yield from ("", *lines)
+    if device.gates:
+        yield "The core does not detect drift, and its gates then go on firing. `pnr monitor` detects it."
+
+
+def _latency_lines(latencies: ByDetector[Latency]) -> Iterator[str]:
+    """A table with a column for each detector, and what would shorten the times."""
+
+    def row(label: str, field: str) -> list[str]:
+        times = (getattr(latency, field) for latency in latencies.values())
+        return [label, *(" to ".join(f"{end:.1f}" for end in np.ravel(ns)) for ns in times)]
+
+    first, is_lone = latencies.first, len(latencies) == 1
+    rows = [
+        ["From the SNSPD edge, in ns, without ADC and cables", *([] if is_lone else latencies)],
+        row("  to the window's last sample", "window_ns"),
+        *([] if is_lone else [row("  waiting for a later detector", "later_detector_ns")]),
+        row("  waiting because the sync leads too little", "lead_ns"),
+        row("  waiting for the beat's end, up to", "beat_ns"),
+        row(f"  the core's {first.clocks} clocks", "core_ns"),
+        row("To the feed-forward pins", "pin_ns"),
+    ]
+    if first.gate_clocks is not None:
+        rows.append(row(f"To the earliest gate, with {first.gate_clocks} clocks", "gate_ns"))
+    yield from table([*rows, row("The edge comes after the trigger by", "edge_ns")], left=[0], indent=False)
+    yield ""
+    if first.earliest_gate_delay_ns is not None:
+        yield f"The shortest --gate-delay, from the trigger, is {first.earliest_gate_delay_ns:.6g} ns."
+    if lead_ns := first.lead_ns:
+        yield (
+            f"{lead_ns:.1f} ns more lead of the sync would save {lead_ns:.1f} ns: shorten its cable, or pair "
+            "each click with an earlier laser pulse (`pnr capture --delay-ns`)."
+        )
+    else:
+        yield "The sync leads enough: more lead would save nothing."
+    if (saved_ns := first.shorter_window_saves_ns) > 0:
+        yield f"--window {first.shorter_window} would save about {saved_ns:.1f} ns, but may add errors."
+    else:
+        yield f"A shorter window would save nothing{' at this lead' if lead_ns else ''}."
+    name = max(latencies, key=lambda name: latencies[name].later_detector_ns)
+    if latencies[name].later_detector_ns and not lead_ns:
+        yield f"Every photon number waits for the latest detector. For {name}'s alone, add --snspd {name}."
+
+
+def record_lines(run: RunRecord, tracked: bool) -> Iterator[str]:
+    shared = run.counters.first
+    not_written = f"{shared.filtered:,} filtered and {shared.waiting:,} after the last row"
+    yield f"Triggers: {shared.triggers:,}, of which {not_written}"
+    yield loss_line(shared)
+    yield from gate_lines(run.gates, run.keep, shared)
+    if run.gates:
+        yield "The core is now disarmed, so its gates stay shut."
+    for name, part in run.items():
+        yield f"\n{name}, counted on the chip:" if len(run) > 1 else "\nCounted on the chip:"
+        yield from distribution_lines(part.distribution.first, corrected(run, run.calibrations, name))
+        yield flag_line(part.counters.first)
+        if tracked:
+            last = part.corrections[-1] if part.corrections else Correction()
+            yield f"Drift: {len(part.corrections)} corrections, {last.bias_ps:+.1f} ps in all"
+            if followed := "; ".join(changes_in_words(run.calibrations[name], last.followed)):
+                yield f"Followed: {followed}"
+        if flagged := sum(finding.records for finding in part.findings):
+            yield f"{flagged:,} events do not fit the calibration (flag 32): {part.findings[-1].in_words}."
+    if len(run) > 1:
+        yield from ("\nCounted together on the chip:", *joint_lines(run.joint_counts, run.top_classes))
+
+
 class Corrected(NamedTuple):
-    """light: None if there is none. The `remark` then says why, and else what is in doubt, if anything."""
+    """light: None if there is none. The `remark` then says why, and else gives any first warning."""
 
     light: Light | None
     remark: str
+
+    def lines(self, after: str = "") -> Iterator[str]:
+        if self.light:
+            yield f"Corrected: {_figures(self.light)}{after}"
+        if self.remark:
+            yield self.remark
 
 
 def corrected(run: object, calibrations: Mapping[str, Calibration], name: str) -> Corrected:
@@ -41,19 +134,9 @@ def corrected(run: object, calibrations: Mapping[str, Calibration], name: str) -
                 figures = _figures(statistics(run, calibrations, detectors=[name], absorbed=True)[name])
                 return Corrected(None, f"Absorbed, as counters cannot correct the dead time: {figures}")
     except InputError as error:
-        return Corrected(None, f"Not corrected for miscounts: {_cause(error)}.")
-    doubts = [one.message for one in held if issubclass(one.category, PnrWarning)]
-    return Corrected(light, f"In doubt: {_cause(doubts[0])}." if doubts else "")
-
-
-def _cause(message: object) -> str:
-    cause = re.split(r"\. |, (?:so|and|which|where) ", str(message))[0].removeprefix("These events: ")
-    return re.sub(r"^[A-Z](?=[a-z]+ )", lambda letter: letter[0].lower(), cause)
-
-
-def corrected_lines(result: Corrected, after: str = "") -> list[str]:
-    lines = [f"Corrected: {_figures(result.light)}{after}"] if result.light else []
-    return lines + [result.remark] * bool(result.remark)
+        return Corrected(None, f"Not corrected for miscounts. {error}")
+    cautions = [warning.message for warning in held if issubclass(warning.category, PnrWarning)]
+    return Corrected(light, f"Caution: {cautions[0]}" if cautions else "")
 
 
 def _figures(light: Light) -> str:
@@ -65,28 +148,21 @@ def _figures(light: Light) -> str:
 def distribution_lines(found: Distribution, result: Corrected) -> list[str]:
     if not found.events:
         return ["No events, so no P(n)."]
-    classes = len(found.counts) - 1
+    top, with_error = len(found.counts) - 1, "{:.4f} +- {:.4f}".format
     columns = {
-        "": [photons_label(n, classes) for n in range(classes + 1)],
+        "": [photons_label(n, top) for n in range(top + 1)],
         "events": [f"{count:,}" for count in found.counts],
-        "P(n) counted": [
-            f"{share:.4f} +- {error:.4f}"
-            for share, error in zip(found.probabilities, found.errors, strict=True)
-        ],
+        "P(n) counted": list(map(with_error, found.probabilities, found.errors)),
     }
-    if light := result.light:
-        columns["corrected"] = [
-            f"{share:.4f} +- {error:.4f}" for share, error in zip(*light.pooled(classes), strict=True)
-        ]
+    if result.light:
+        columns["corrected"] = list(map(with_error, *result.light.pooled(top)))
     if found.poisson:
-        columns["Poisson"] = [f"{share:.4f}" for share in found.poisson]
-    table = [list(columns), *map(list, zip(*columns.values(), strict=True))]
-    if unjudged := found.events - sum(found.counts):
-        table.append(
-            ["no verdict", f"{unjudged:,}", f"{found.no_verdict:<16.4f}", *[""] * (len(columns) - 3)]
-        )
+        columns["Poisson"] = [f"{probability:.4f}" for probability in found.poisson]
+    rows = [tuple(columns), *zip(*columns.values(), strict=True)]
+    if without_number := found.events - sum(found.counts):
+        rows.append((photons_label(-1), f"{without_number:,}", f"{found.no_verdict:.4f}"))
     mu = "" if found.mu is None else f"; mu {found.mu:.3f} from P(0)"
-    return [*aligned(table, 2), *corrected_lines(result, mu)]
+    return [*table(rows, left=[2]), *result.lines(mu)]
 
 
 def joint_lines(counts: NDArray[np.int64], top_classes: Mapping[str, int]) -> list[str]:
@@ -94,60 +170,162 @@ def joint_lines(counts: NDArray[np.int64], top_classes: Mapping[str, int]) -> li
     names, tops, none = list(top_classes), list(top_classes.values()), len(counts) - 1
 
     def label(axis: int, n: int) -> str:
-        return "no verdict" if n == none else f"{n}{'+' * (n == tops[axis] > 0)}"
+        return photons_label(-1) if n == none else class_name(n, tops[axis])
 
     if len(names) == 2:
-        rows, columns = (
-            [*range(tops[axis] + 1), *[none] * int(counts.take(-1, axis).any())] for axis in (0, 1)
+        down, across = (
+            [*range(tops[axis] + 1), *([none] if counts.take(-1, axis).any() else [])] for axis in (0, 1)
         )
-        table = [[f"{names[0]} \\ {names[1]}", *(label(1, n) for n in columns)]]
-        table += [[label(0, row), *(f"{counts[row, n]:,}" for n in columns)] for row in rows]
-    else:
-        commonest = np.argwhere(counts)[np.argsort(-counts[counts > 0], kind="stable")][:MOST_COMBINATIONS]
-        table = [[*names, "events"]]
-        table += [
-            [*(label(*pair) for pair in enumerate(at.tolist())), f"{counts[tuple(at)]:,}"] for at in commonest
-        ]
-        if others := counts.sum() - counts[tuple(commonest.T)].sum():
-            table.append(["others", *[""] * (len(names) - 1), f"{others:,}"])
-    return aligned(table)
+        rows = [[label(0, row), *(f"{counts[row, n]:,}" for n in across)] for row in down]
+        return table([[f"{names[0]} \\ {names[1]}", *(label(1, n) for n in across)], *rows])
+    commonest = np.argwhere(counts)[np.argsort(-counts[counts > 0], kind="stable")][:MOST_COMBINATIONS]
+    rows = [[*map(label, range(len(names)), at), f"{counts[tuple(at)]:,}"] for at in commonest]
+    if others := counts.sum() - counts[tuple(commonest.T)].sum():
+        rows.append(["others", *[""] * (len(names) - 1), f"{others:,}"])
+    return table([[*names, "events"], *rows])
 
 
-def gate_lines(gates: Gates, keep: Gate | None, counters: Counters | None = None) -> list[str]:
+def gate_lines(gates: Gates, keep: Gate | None, counters: Counters | None = None) -> Iterator[str]:
     """With `counters`, also how often each gate has fired."""
-    lines = []
     for index, gate in enumerate(gates):
         if gate:
-            fired = f" fired {counters.gates[index]:,} times" if counters else ""
+            fired = f"fired {counters.gates[index]:,} times," if counters else "opens"
             times = f"{gate.delay_ns:.7g} ns after the trigger, for {gate.width_ns:.7g} ns"
-            lines.append(f"Gate {index + 1}{fired} on {gate.condition}, {_doubt(gate)}, {times}")
+            yield f"Gate {index + 1} ({gate.condition}) {fired} {times}. {_flagged(gate, 'open it')}."
     if keep:
-        lines.append(f"Only events with {keep.condition} are passed on, {_doubt(keep)}.")
-    return lines
+        yield f"Only events with {keep.condition} are passed on. {_flagged(keep, 'pass')}."
 
 
-def _doubt(gate: Gate) -> str:
+def _flagged(gate: Gate, verb: str) -> str:
     if isinstance(gate.doubtful, tuple):
-        return f"even in doubt on {' or '.join(gate.doubtful)}"
-    return "even in doubt" if gate.doubtful else "unless in doubt"
+        return f"Events flagged only on {' or '.join(gate.doubtful)} {verb} too"
+    return f"Flagged events {verb} too" if gate.doubtful else f"Flagged events do not {verb}"
 
 
 def flag_line(counters: Counters) -> str:
-    counts = {"clipped": counters.clipped, "in recovery": counters.recovery, "untrained": counters.untrained}
-    counts["stray"] = counters.stray
-    return "Flagged: " + ", ".join(f"{count:,} {name}" for name, count in counts.items())
-
-
-def tracking_lines(corrections: Sequence[Correction], calibration: Calibration) -> list[str]:
-    total_ps = corrections[-1].bias_ps if corrections else 0
-    lines = [f"Drift: {len(corrections)} corrections, {total_ps:+.1f} ps in all"]
-    if corrections and (followed := "; ".join(changes_in_words(calibration, corrections[-1].followed))):
-        lines.append(f"Followed: {followed}")
-    return lines
+    return (
+        f"Flagged: {counters.clipped:,} clipped, {counters.recovery:,} in the recovery time, "
+        f"{counters.untrained:,} untrained, {counters.stray:,} stray"
+    )
 
 
 def loss_line(counters: Counters) -> str:
-    return (
-        f"Lost: {counters.lost_full:,} to a full FIFO (still in P(n)), "
-        f"{counters.lost_busy:,} too close to measure"
-    )
+    full, busy = counters.lost_full, counters.lost_busy
+    return f"Lost: {full:,} to a full FIFO (still in P(n)), {busy:,} too close to measure"
+
+
+BLOCKS, PLAIN_BLOCKS = " ▁▂▃▄▅▆▇█", " ....::::#"
+MIN_ROWS, MAX_ROWS = 3, 16
+
+
+def show(readings: Iterable[RunRecord], title: str) -> None:
+    """Redraw a terminal for each reading. Without one, print each below the last."""
+    console = Console(force_terminal=sys.stdout.isatty())
+    if not console.is_interactive:
+        for reading in readings:
+            print(*frame(reading, title, console), sep="\n", end="\n\n", flush=True)
+        return
+    # A redraw would push warnings off the screen, so the last one is part of the frame.
+    with Live(console=console, auto_refresh=False) as live, warnings.catch_warnings(record=True) as caught:
+        for reading in readings:
+            notes = [f"Warning: {warning.message}" for warning in caught[-1:]]
+            live.update(Text("\n".join(frame(reading, title, console, notes))), refresh=True)
+
+
+def frame(reading: RunRecord, title: str, console: Console, notes: Iterable[str] = ()) -> list[str]:
+    """The lines for one reading. The histograms take the rows that the text leaves."""
+    total, seconds = reading.total.first, max(reading.seconds or 0, 1e-12)
+    state = "running" if reading.ended == UNFINISHED else "STOPPED"
+    state += ", attached" if reading.attached else ""
+    head = [f"{title}: {state}", "NO TRIGGERS. Check the laser and the sync."]
+    if triggers := reading.counters.first.triggers:
+        head[1] = f"Triggers {with_prefix(triggers / seconds, 'Hz')}, over the last {seconds:.2g} s"
+    readers = f"{total.read:,} events read" if total.read else "no program reads the events"
+    foot = [line for name in reading for line in _detector_lines(reading, name, seconds)]
+    foot += joint_lines(reading.joint_counts, reading.top_classes) if len(reading) > 1 else []
+    foot += gate_lines(reading.gates, reading.keep, total)
+    foot += [f"In all: {total.triggers:,} triggers, and {readers}", loss_line(total), *notes]
+
+    used = len(Text("\n".join(head + foot)).wrap(console, console.width))
+    height = min((console.height - used - 1) // len(reading) - 2, MAX_ROWS)
+    if height < MIN_ROWS and console.is_interactive:
+        return [*head, *foot, "A taller window shows the histograms too."]
+    blocks, width = PLAIN_BLOCKS if console.options.ascii_only else BLOCKS, max(console.width - 1, 20)
+    plots = (line for part in reading.values() for line in _plot(part, width, max(height, MIN_ROWS), blocks))
+    return [*head, *plots, *foot]
+
+
+def _detector_lines(reading: RunRecord, name: str, seconds: float) -> Iterator[str]:
+    part, result = reading[name], corrected(reading, reading.calibrations, name)
+    calibration, counters, counted = part.calibrations[name], part.counters.first, part.distribution.first
+    drift_ps, changes, bias_ps = part.drift_ps[name], part.changes[name], part.corrections[-1].bias_ps
+    drift = "not measured yet" if drift_ps is None else f"{drift_ps:+.1f} ps"
+    drift += f", after a correction of {bias_ps:+.1f} ps" if bias_ps else ""
+    rate = with_prefix((counters.measured - counters.photons[0]) / seconds, "Hz")
+    yield f"{name}: clicks {rate}. Drift: {drift}"
+    if len(reading) == 1:
+        yield from distribution_lines(counted, result)
+    else:  # a screen has no room for several tables
+        yield "P(n) from 0: " + " ".join(f"{p:.4f}" for p in counted.probabilities)
+        if result.light:
+            probabilities, _ = result.light.pooled(len(counted.counts) - 1)
+            yield "Corrected:   " + " ".join(f"{p:.4f}" for p in probabilities)
+        yield from result.lines()
+    if part.findings:
+        gates = ". THE GATES GO ON FIRING" if reading.gates else ""
+        yield f"DOES NOT FIT THE CALIBRATION: {part.findings[-1].in_words}{gates}"
+    elif calibration.setup is None:
+        yield "Pulses: not measured, as the calibration has no pulse template"
+    elif changes is None:
+        yield "Pulses: not measured yet"
+    else:
+        yield f"Pulses: {'; '.join(changes_in_words(calibration, changes)) or 'as in the calibration'}"
+    yield flag_line(part.total.first)
+
+
+def _plot(part: RunRecord, width: int, height: int, blocks: str) -> list[str]:
+    """One detector's bars with the thresholds through them, each class's name below, and the scale in ps."""
+    ((name, calibration),), histogram = part.calibrations.items(), part.histogram.first
+    intervals = np.reshape(calibration.intervals_ps, (-1, 2)) * part.corrections[-1].threshold_scale
+    if not len(histogram.counts):
+        return ["This core has no histogram, so drift is not followed."]
+    thresholds = np.unique(intervals.ravel()[1:-1]).tolist()
+    edges = np.linspace(*_span(histogram, thresholds), width + 1)
+    below = np.r_[0, np.cumsum(histogram.counts)]
+    counts = np.diff(np.interp(edges, histogram.edges_ps, below))
+    steps = len(blocks) - 1
+    levels = np.ceil(counts / max(counts.max(), 1e-9) * height * steps - 0.05).astype(int)
+    rows = [[blocks[step] for step in np.clip(levels - row * steps, 0, steps)] for row in range(height)[::-1]]
+
+    names, scale = ["-"] * width, [" "] * width
+    _put(rows[0], width, name[:width])
+    for n, interval in enumerate(intervals, 1):
+        middle = np.clip(interval, edges[0], edges[-1]).mean()
+        _put(names, _column(edges, middle), f" {class_name(n, len(intervals))} ")
+    for threshold in thresholds:
+        for row in (*rows, names):
+            row[_column(edges, threshold)] = "|"
+    for ps, label in ((edges[-1], " ps"), (edges[0], ""), (0, ""), *((ps, "") for ps in thresholds)):
+        _put(scale, _column(edges, ps), f" {ps:.0f}{label} ")
+    return ["".join(row).rstrip() for row in (*rows, names, scale)]
+
+
+def _span(histogram: Histogram, thresholds: list[float]) -> tuple[float, float]:
+    """The range to draw: nearly all clicks, 0 and every threshold. It is rounded, so that it holds still."""
+    ends = [-10.0, 10.0, *thresholds]
+    if total := histogram.counts.sum():
+        first, last = np.searchsorted(np.cumsum(histogram.counts), [0.002 * total, 0.998 * total])
+        ends += [histogram.edges_ps[first], histogram.edges_ps[last + 1]]
+    step = 20 * max(round((max(ends) - min(ends)) / 200), 1)
+    return step * math.floor(min(ends) / step - 0.1), step * math.ceil(max(ends) / step + 0.1)
+
+
+def _column(edges: NDArray[np.float64], ps: float) -> int:
+    return int(np.clip(np.searchsorted(edges, ps) - 1, 0, len(edges) - 2))
+
+
+def _put(row: list[str], column: int, text: str) -> None:
+    """Centre `text` on `column`, unless that would cover an earlier one."""
+    start = int(np.clip(column - len(text) // 2, 0, len(row) - len(text)))
+    if set(row[start : start + len(text)]) <= {" ", "-"}:
+        row[start : start + len(text)] = text

@@ -26,6 +26,28 @@ MOST_RECORDS = 2000  # of each kind
 Mask = NDArray[np.bool_]
 
 
+class PairingCheck:
+    """Collects the first clicks of a live run of several detectors, for `require_paired_rows`."""
+
+    def __init__(self) -> None:
+        self._token: int | None = None
+        self._clicks, self._checked = list[Events](), 0
+
+    def add(self, events: Events) -> None:
+        if self._checked < MOST_ROWS and len(events) and len(events.detectors) > 1:
+            clicks = events[(events["photons"] != 0) & (events["timestamp"] >= 0)]
+            self._clicks += [clicks] if len(clicks) else []
+
+    def require_paired(self, token: int | None, sample_rate: float) -> None:
+        """Check them each time that their number has doubled. With another run's `token`, it starts anew."""
+        if token != self._token:
+            self._token, self._clicks, self._checked = token, [], 0
+        if sum(map(len, self._clicks)) > 2 * self._checked:
+            self._clicks = [clicks := np.concatenate(self._clicks).view(Events)]
+            require_paired_rows(clicks, clicks["timestamp"] / sample_rate)
+            self._checked = len(clicks)
+
+
 def coincidence_counts(pulses: NDArray[np.int64], first: Mask, second: Mask) -> NDArray[np.intp]:
     """How often `second` clicks from -MOST_PERIODS to MOST_PERIODS laser pulses after `first`.
 
@@ -63,9 +85,8 @@ def require_paired_rows(events: Events, times_s: NDArray[np.float64] | None) -> 
         clicks = (_has_click(events, detector)[rows] for detector in (first, name))
         if lag := outstanding_lag(coincidence_counts(np.r_[0, pulses], *clicks)):
             delay_ns = lag * gaps[near].sum() / pulses[near].sum() * 1e9
-            raise _unpaired(
-                first, name, f"{lag:+} laser periods" if times_s is None else f"{delay_ns:+.2f} ns"
-            )
+            delay = f"{lag:+} laser periods" if times_s is None else f"{delay_ns:+.2f} ns"
+            raise _unpaired(first, name, delay)
 
 
 def require_paired_records(
@@ -80,10 +101,10 @@ def require_paired_records(
             continue
         calibration = calibrations[name]
         traces = calibration.preparation.applied(detectors[name], calibration.sample_rate)
-        heralded, rest, own = (_edges(calibration, traces, rows) for rows in kinds)
+        heralded, rest, clicked = (_edges(calibration, traces, rows) for rows in kinds)
         angles = [np.arcsin(np.sqrt(edges.mean(axis=0))) for edges in (heralded, rest)]
         sigmas = 2 * np.abs(angles[0] - angles[1]) / np.sqrt(1 / len(heralded) + 1 / len(rest))
-        at_window, best = _middle_of_peak(own.mean(axis=0)), _middle_of_peak(sigmas)
+        at_window, best = _middle_of_peak(clicked.mean(axis=0)), _middle_of_peak(sigmas)
         if sigmas[best] > 2 * (sigmas[at_window] + SIGMAS):
             delay_ns = (best - at_window) / traces.sample_rate * 1e9
             raise _unpaired(first, name, f"about {delay_ns:+.0f} ns")
@@ -109,5 +130,6 @@ def _unpaired(first: str, name: str, delay: str) -> CalibrationError:
     return CalibrationError(
         f"The clicks of {name} coincide with those of {first} at {delay} from where the calibration takes "
         "them, so their coincidences would be lost. Their cables differ by over half the laser's period. "
-        f"Calibrate again with that time added to --delay {name}=TIME, as exactly a whole number of periods."
+        f"Calibrate again with that time added to --delay {name}=TIME, as exactly a whole number of periods.",
+        "unpaired",
     )
