@@ -25,14 +25,14 @@ from amaranth.lib.wiring import Component, In, Out
 from numpy.typing import NDArray
 
 import snspd_pnr as pnr
+from snspd_pnr.boards.board import BOARDS
 from snspd_pnr.boards.build import family_of
-from snspd_pnr.boards.catalogue import BOARDS
-from snspd_pnr.boards.export.verilog import plain_verilog
+from snspd_pnr.boards.export.bundle import plain_verilog
 from snspd_pnr.gateware.integer_model import Beats
-from snspd_pnr.gateware.parts.multiplier import Multiplier
+from snspd_pnr.gateware.parts.arithmetic import Multiplier
 from snspd_pnr.gateware.parts.ram import Ram
 from snspd_pnr.host.driver.spots import SpotReader
-from snspd_pnr.sim.detector.stream import DetectorStream
+from snspd_pnr.sim.detector import DetectorStream
 from snspd_pnr.sim.engines.bench import Bench, Stimulus
 from snspd_pnr.sim.engines.interpreted import InterpretedEngine
 from snspd_pnr.sim.transport import SimTransport
@@ -104,8 +104,8 @@ class Both(Component):
     def elaborate(self, platform: object) -> Module:
         m = Module()
         platforms = {"portable": None, "lattice": family_of(BOARDS["ecpix5"]).platform}
-        for block, (name, own) in zip(self._blocks, platforms.items(), strict=True):
-            m.submodules[f"{name}_block"] = Fragment.get(block, own)
+        for block, (name, chosen) in zip(self._blocks, platforms.items(), strict=True):
+            m.submodules[f"{name}_block"] = Fragment.get(block, chosen)
             m.d.comb += Cat(getattr(block, port) for port in self.widths).eq(self.inputs)
             m.d.comb += getattr(self, name).eq(getattr(block, self._case.output))
         return m
@@ -199,7 +199,7 @@ def core_case() -> Case:
         for _ in range(4):
             for beats in random.choices((1, 2, 3, 5, 14), k=75):
                 piece = light.read(beats * CORE.lanes)
-                transport.feed(Beats(snspd=piece.snspd, sync=piece.sync))
+                transport.feed(Beats(snspd=piece.snspd[None], sync=piece.sync))
                 device.registers["latency"]  # the samples pause during any access, often in mid-event
             photons.update(device.read_events()["photons"].tolist())
         device.counters()

@@ -44,7 +44,9 @@ def slowest_path_ps(folder: Path) -> int:
 
 def cell_columns(folder: Path) -> list[str]:
     cells = dict(json.loads(yosys(COUNT, folder, "cells.json"))["design"]["num_cells_by_type"])
-    totals = [sum(cells.pop(kind, 0) * each for kind, each in column.items()) for column in COLUMNS.values()]
+    totals = [
+        sum(cells.pop(kind, 0) * units for kind, units in column.items()) for column in COLUMNS.values()
+    ]
     other = ", ".join(f"{count} {kind}" for kind, count in cells.items() if kind not in WITHIN_SLICES)
     return [*(f"{total:,g}" for total in totals), other]
 

@@ -7,22 +7,17 @@ from typing import Any
 
 from amaranth.vendor import LatticePlatform, SiliconBluePlatform
 
-from ..support.arguments import as_path, check_types
+from ..support.arguments import check_types
 from ..support.atomic import PathLike
 from ..support.errors import BuildError, InputError
 from ..support.folder import write_together
 from ..support.progress import announce
-from .board import Board
-from .catalogue import find_board
-from .family import Family
-from .identity import build_id_of
-from .lattice.ecp5 import Ecp5
-from .lattice.ice40 import Ice40
+from .board import Board, find_board
+from .design import Top, build_id_of
+from .lattice.families import Ecp5, Family, Ice40
 from .manifest import BUILD, LOGS, MANIFEST, check_build_folder, new_manifest
-from .rfsoc.project import PLATFORM
-from .rfsoc.vivado import build_in_vivado
-from .tools import TimeLimitError, run_tool, tool_version
-from .top import Top
+from .rfsoc.project import PLATFORM, build_in_vivado
+from .tools import run_tool, tool_version
 
 MINUTES = 30
 SCRIPTS = Path(__file__).with_name("lattice")
@@ -53,18 +48,17 @@ def build(
     """
     check_types(build, locals())
     if tries < 1 or not (minutes is None or minutes > 0):
-        raise InputError("A build needs at least one try, and a time limit above 0.")
+        raise InputError("A build needs at least one try, and a time limit above 0.", "out_of_range")
     if str(board).lower() == PLATFORM:
         if seed is not None:
-            raise InputError("Vivado takes no seed. Leave --seed out.")
-        return build_in_vivado(
-            folder, None if project is None else as_path(project), detectors, minutes, overwrite
-        )
+            raise InputError("Vivado takes no seed. Leave --seed out.", "wrong_option")
+        return build_in_vivado(folder, project, detectors, minutes, overwrite)
     board = board if isinstance(board, Board) else find_board(str(board))
     if project is not None or detectors is not None:
         raise InputError(
             f"--project and --detectors are for {PLATFORM}. The {board.name} has {board.config.detectors} "
-            "detectors, and a .py file can define a board with others."
+            "detectors, and a .py file can define a board with others.",
+            "wrong_option",
         )
     seconds = 60 * (minutes or MINUTES)
     family = family_of(board)
@@ -96,7 +90,9 @@ def build(
         try:
             arguments = [*family.route_arguments(), *options, "--timing-allow-fail"]
             run(f"Placing and routing with seed {seed}", f"nextpnr-{seed}.log", router, *arguments)
-        except TimeLimitError:
+        except BuildError as error:
+            if error.code != "time_limit":
+                raise
             outcomes.append(f"seed {seed} ran out of time")
         else:
             report = json.loads((work / f"report-{seed}.json").read_text())
@@ -109,25 +105,24 @@ def build(
     else:
         raise BuildError(
             f"{board.name} did not meet {family.clock_hz / 1e6:g} MHz: {', '.join(outcomes)}. "
-            f"Try another --seed, more --tries or --minutes, or a lower clock. The logs are in {work}."
+            f"Try another --seed, more --tries or --minutes, or a lower clock. The logs are in {work}.",
+            "timing_missed",
         )
 
     run("Packing the bitstream", "pack.log", *family.PACK_COMMAND, family.BITSTREAM)
-    packed = work / family.BITSTREAM
+    packed = (work / family.BITSTREAM).read_bytes()
     tools = {tool: tool_version(tool, system=system_tools) for tool in ("yosys", router)}
     manifest = new_manifest(board.name, board.loader, board.config, family.clock_hz, build_id, tools)
     manifest |= {
         "bitstream": bitstream,
-        "sha256": hashlib.sha256(packed.read_bytes()).hexdigest(),
+        "sha256": hashlib.sha256(packed).hexdigest(),
         "fmax_mhz": round(fmax_mhz, 2),
         "baud": board.baud,
         "resources": resources,
         "seed": seed,
     }
     text = json.dumps(manifest, indent=2) + "\n"
-    write_together(
-        folder, BUILD, {bitstream: packed.read_bytes(), MANIFEST: text.encode()}, overwrite=overwrite
-    )
+    write_together(folder, BUILD, {bitstream: packed, MANIFEST: text.encode()}, overwrite=overwrite)
     return manifest
 
 
@@ -137,14 +132,16 @@ def family_of(board: Board) -> Family:
         return Ecp5(platform, board.clock_mhz * 1e6)
     if isinstance(platform, SiliconBluePlatform):
         return Ice40(platform, board.clock_mhz * 1e6)
-    raise InputError(f"{board.name} is neither an ECP5 nor an iCE40. For other FPGAs, use `pnr export`.")
+    raise InputError(
+        f"{board.name} is neither an ECP5 nor an iCE40. For others, use `pnr export`.", "other_fpga"
+    )
 
 
 def routed_fmax_mhz(report: dict[str, Any], clock_hz: float) -> float:
     """The fastest that the core's clock may run, from nextpnr's report after routing."""
     clocks = [c for c in report["fmax"].values() if abs(c["constraint"] * 1e6 / clock_hz - 1) < 1e-3]
     if not clocks:
-        raise BuildError("nextpnr did not time the core's clock, so nothing shows that it meets timing.")
+        raise BuildError("nextpnr did not time the core's clock, so it may miss its timing.", "untimed_clock")
     return float(min(clock["achieved"] for clock in clocks))
 
 
@@ -156,6 +153,7 @@ def check_resources(report: dict[str, Any], board: Board, family: Family) -> dic
         raise BuildError(
             f"{board.name} came out with {used['multipliers']} multipliers and {used['block_rams']} block "
             f"RAMs, but needs exactly {multipliers} and at least {family.block_rams}. Synthesis lost or "
-            "split some: check that the samples and coefficients fit one multiplier, or try other tools."
+            "split some: check that the samples and coefficients fit one multiplier, or try other tools.",
+            "cells_lost",
         )
     return used

@@ -1,21 +1,30 @@
-"""All of a board's logic, with no pin or vendor cell in it, so that it also runs in simulation."""
+"""A Lattice board's logic, and the top level that connects it to the clock and the pins."""
 
-from amaranth import Cat, Module, Signal, Value, signed
+import hashlib
+from typing import Any
+
+from amaranth import Cat, ClockDomain, Elaboratable, Module, Signal, Value, signed
+from amaranth.back import rtlil
+from amaranth.build import Attrs, Pins, Resource
+from amaranth.lib import io
 from amaranth.lib.wiring import In, Out, connect, flipped
 
 from ..gateware.adapters.player import Player
-from ..gateware.adapters.uart.bridge import UartBridge
+from ..gateware.adapters.uart_bridge import UartBridge
 from ..gateware.core import Core
 from ..gateware.formats import FeedForward
-from ..gateware.parts.block import Block
-from ..gateware.parts.pipeline import registered
-from .board import Board
+from ..gateware.parts.pipeline import Block, registered
+from ..support.errors import InputError
+from .board import Board, Header, ParallelAdc
+from .lattice.families import Family
 
 BLINK_SECONDS = 0.05
 
 
 class Design(Block):
     """The core, with its registers on a UART and its samples from the replay memory or an ADC.
+
+    It holds no pin or vendor cell, so it also runs in simulation.
 
     adc_snspd, adc_sync: one sample a clock, on a board that has an ADC.
     upcoming, upcoming_gates: the pins' levels in the next clock, for the registers in their I/O cells.
@@ -70,3 +79,81 @@ class Design(Block):
         with m.Elif(~age[-1]):
             m.d.sync += age.eq(age + 1)
         return ~age[-1]
+
+
+class Top(Elaboratable):
+    """A `Design` with its PLL and I/O cells."""
+
+    def __init__(self, board: Board, family: Family, build_id: int) -> None:
+        self._board, self._family, self._build_id = board, family, build_id
+        name, config = board.name, board.config
+        if len(board.outputs.pins.split()) != 5:
+            raise InputError(f"{name}: `outputs` needs 5 pins: number 0 to 2, strobe, doubt.", "pin_count")
+        if board.gates and config.gates and len(board.gates.pins.split()) != config.gates:
+            raise InputError(f"{name}: `gates` must name two pins, one for each gate.", "pin_count")
+        if board.adc and (config.lanes, config.detectors) != (1, 1):
+            cause = f"{name}: a parallel ADC gives one sample a clock, of one detector"
+            raise InputError(f"{cause}. Set lanes=1 and detectors=1.", "adc_lanes")
+
+    def elaborate(self, platform: Any) -> Module:
+        m = Module()
+        board = self._board
+        m.domains.sync = domain = ClockDomain(reset_less=True)
+        self._family.add_pll(m, domain.clk)
+        platform.add_clock_constraint(domain.clk, self._family.clock_hz)
+        m.submodules.design = design = Design(board, self._family.clock_hz, self._build_id)
+
+        def drive(port: Any, value: Value, kind: Any = io.Buffer) -> None:
+            buffer = kind("o", port)
+            m.submodules += buffer
+            m.d.comb += buffer.o.eq(value)
+
+        uart = platform.request("uart", 0, dir="-")
+        m.submodules.rx = rx = io.Buffer("i", uart.rx)
+        m.d.comb += design.rx.eq(rx.i)
+        drive(uart.tx, design.tx)
+
+        out = design.upcoming
+        levels = Cat(out.number, out.strobe, out.doubt)
+        drive(self._header("photons", board.outputs, "o"), levels, io.FFBuffer)
+        if board.gates is not None and board.config.gates:
+            drive(self._header("gates", board.gates, "o"), design.upcoming_gates, io.FFBuffer)
+
+        for state, (name, index) in zip(design.leds, board.leds, strict=False):
+            led = platform.request(name, index, dir="-")
+            drive(getattr(led, "g", led), state)
+
+        if board.held_high:
+            drive(self._port("held_high", Pins(board.held_high, dir="o")), -1)
+
+        if board.pulled_up:
+            port = self._port("pulled_up", Pins(board.pulled_up, dir="i"), **self._family.PULL_UP)
+            m.submodules.pulled_up = io.Buffer("i", port)
+
+        if board.adc is not None:
+            self._add_adc(m, board.adc, design)
+        return m
+
+    def _port(self, name: str, pins: Pins, **attributes: Any) -> Any:
+        platform = self._family.platform
+        platform.add_resources([Resource(name, 0, pins, Attrs(**self._board.io_standard | attributes))])
+        return platform.request(name, 0, dir="-")
+
+    def _header(self, name: str, header: Header, direction: str) -> Any:
+        return self._port(name, Pins(header.pins, conn=(header.connector, header.number), dir=direction))
+
+    def _add_adc(self, m: Module, adc: ParallelAdc, design: Design) -> None:
+        clock = io.DDRBuffer("o", self._header("adc_clock", adc.clock, "o"))
+        m.submodules.adc_clock = clock
+        m.d.comb += clock.o.eq(Cat(1, 0))
+        for name, pins in (("adc_snspd", adc.snspd), ("adc_sync", adc.sync)):
+            m.submodules[name] = buffer = io.FFBuffer("i", self._header(name, pins, "i"))
+            sample = getattr(design, name)
+            m.d.sync += sample.eq(adc.to_sample(buffer.i, len(sample)))
+
+
+def build_id_of(board: Board, clock_hz: float) -> int:
+    """A 32-bit hash of the board's logic and pins. Comments in the source and the seed do not change it."""
+    pins = (board.platform().device, board.outputs, board.gates, board.adc)
+    text = repr(pins) + rtlil.convert(Design(board, clock_hz), emit_src=False)
+    return int.from_bytes(hashlib.sha256(text.encode()).digest()[:4])

@@ -1,4 +1,4 @@
-"""The file that says what a build holds."""
+"""The file that describes a build."""
 
 import hashlib
 from dataclasses import asdict
@@ -35,7 +35,7 @@ class _Manifest(TypedDict, total=False):
 
 
 def check_build_folder(folder: PathLike, names: list[str], *, overwrite: bool) -> Path:
-    """For a manifest and these files. The tools write freely in `logs`, so that must be a build's."""
+    """Refuse a folder in which a manifest, these files or the tools' logs would replace other work."""
     work = as_path(folder) / LOGS
     others = [] if checksums_in(work) else [path for path in work.rglob("*") if path.is_file()]
     names = [*names, MANIFEST, *(path.relative_to(work.parent).as_posix() for path in others)]
@@ -65,7 +65,7 @@ def new_manifest(
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
-    """It refuses a folder whose files are not those that the manifest describes."""
+    """The manifest of the build in `folder`, if the files there are those that it describes."""
     try:
         manifest: Document = dict(read_json(folder / MANIFEST, _Manifest))
         kinds = list(DIGESTS) if manifest["loader"] == PYNQ else ["bitstream"]
@@ -77,14 +77,13 @@ def read_manifest(folder: Path) -> dict[str, Any]:
             if hashlib.sha256((folder / manifest[kind]).read_bytes()).hexdigest() != manifest[DIGESTS[kind]]
         ]
     except (OSError, ValueError, KeyError) as error:
-        raise InputError(
-            f"{folder} holds no finished build ({error}). Run `pnr build BOARD -o DIR`."
-        ) from error
+        cause = f"{folder} holds no finished build ({error})"
+        raise InputError(f"{cause}. Run `pnr build BOARD -o DIR`.", "no_build") from error
     if manifest["version"] > MANIFEST_VERSION:
-        raise InputError(f"{folder / MANIFEST} is from a newer snspd-pnr. Upgrade this one.")
+        raise InputError(f"{folder / MANIFEST} is from a newer snspd-pnr. Upgrade this one.", "newer_version")
     if changed or not manifest["loader"]:
-        kind = (changed or kinds)[0]
-        raise InputError(f"The {kind} in {folder} is not the one that its manifest describes. Build again.")
+        cause = f"The {(changed or kinds)[0]} in {folder} is not the one that its manifest describes"
+        raise InputError(f"{cause}. Build again.", "other_build")
     if "core" in manifest:
         manifest["core"] = {"setup_checks": 0, **manifest["core"]}  # older cores have none
     return manifest

@@ -41,11 +41,14 @@ def program(
         if device is None or flash or loader_board:
             raise InputError(
                 f"The {manifest['board']} is programmed over the network, after each power-up. Give --device "
-                "ssh://USER@BOARD, and neither --flash nor --loader-board."
+                "ssh://USER@BOARD, and neither --flash nor --loader-board.",
+                "wrong_option",
             )
         _over_ssh(folder, manifest, DeviceUrl(device))
     elif device is not None:
-        raise InputError(f"The {manifest['board']} is programmed over USB. Leave --device out.")
+        raise InputError(
+            f"The {manifest['board']} is programmed over USB. Leave --device out.", "wrong_option"
+        )
     else:
         _over_usb(folder, manifest, flash, loader_board)
     return manifest
@@ -57,11 +60,9 @@ def _over_ssh(folder: Path, manifest: dict[str, Any], url: DeviceUrl) -> None:
     with closing(connect(url)) as link:
         announce("Sending the bitstream, and starting the clocks and the converters ...")
         answer, _ = link.ask(request, bitstream + handoff, seconds=TIME_LIMIT_S)
-    if f"{answer['build_id']:08x}" != manifest["build_id"]:
-        raise BuildError(
-            f"The board reports build {answer['build_id']:08x}, but {folder} describes "
-            f"{manifest['build_id']}. Build again."
-        )
+    if (found := f"{answer['build_id']:08x}") != manifest["build_id"]:
+        cause = f"The board reports build {found}, but {folder} describes {manifest['build_id']}"
+        raise BuildError(f"{cause}. Build again.", "other_build")
 
 
 def _over_usb(folder: Path, manifest: dict[str, Any], flash: bool, loader_board: str | None) -> None:
@@ -69,24 +70,25 @@ def _over_usb(folder: Path, manifest: dict[str, Any], flash: bool, loader_board:
     if loader is None:
         raise BuildError(
             "openFPGALoader is not installed. Get it with `sudo apt install openfpgaloader` (Debian) or "
-            "`brew install openfpgaloader` (macOS), or see https://github.com/trabucayre/openFPGALoader."
+            "`brew install openfpgaloader` (macOS), or see https://github.com/trabucayre/openFPGALoader.",
+            "no_tool",
         )
     bitstream = (folder / manifest["bitstream"]).resolve()
     board = loader_board or manifest["loader"]
     if board in FLASH_ONLY and not flash:
         raise InputError(
             f"The {manifest['board']} loads only from its flash, and what that holds would be lost. To "
-            "replace it, give --flash (in Python, flash=True)."
+            "replace it, give --flash (in Python, flash=True).",
+            "flash_only",
         )
     options = [f"--board={board}", *(["--write-flash"] if flash else [])]
     status, output = _run([loader, *options, str(bitstream)])
     # It exits with 0 after some failures, such as an iCE40 that does not start.
     failures = [line for line in output if FAILURE.search(line.replace(str(bitstream), ""))]
     if status or failures:
-        said = (failures or output or [f"exit status {status}"])[0]
-        raise BuildError(
-            f"openFPGALoader did not program the {manifest['board']}: {said}. {_remedy(board, output)}"
-        )
+        line = (failures or output or [f"exit status {status}"])[0]
+        cause = f"openFPGALoader did not program the {manifest['board']}: {line}"
+        raise BuildError(f"{cause}. {_remedy(board, output)}", "tool_failed")
 
 
 def _run(command: list[str]) -> tuple[int, list[str]]:
@@ -102,9 +104,8 @@ def _run(command: list[str]) -> tuple[int, list[str]]:
                     output.append(line)
             status = process.wait()
             if status and time.monotonic() >= deadline:
-                raise BuildError(
-                    f"openFPGALoader did not finish in {TIME_LIMIT_S} s. Plug the board in again."
-                )
+                cause = f"openFPGALoader did not finish in {TIME_LIMIT_S} s"
+                raise BuildError(f"{cause}. Plug the board in again.", "time_limit")
         finally:
             limit.cancel()
             process.kill()

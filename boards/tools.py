@@ -14,19 +14,15 @@ from ..support.errors import BuildError
 from ..support.progress import progress
 
 
-class TimeLimitError(BuildError):
-    """A tool was stopped because it took too long."""
-
-
 def command_for(tool: str, *, system: bool) -> list[str]:
     if system:
         if (found := shutil.which(tool)) is None:
-            raise BuildError(f"{tool} is not on the PATH. Install it, or build without --system-tools.")
+            raise BuildError(f"{tool} is not on the PATH. Install it, or omit --system-tools.", "no_tool")
         return [found]
     # Through this interpreter, so that it works without the environment's scripts on the PATH.
     for script in entry_points(group="console_scripts", name=f"yowasp-{tool}"):
         return [sys.executable, "-P", "-c", f"import {script.module} as tool; tool.{script.attr}()"]
-    raise BuildError(f"yowasp-{tool} is missing. Install snspd-pnr again, with its dependencies.")
+    raise BuildError(f"yowasp-{tool} is missing. Install snspd-pnr again, with its dependencies.", "no_tool")
 
 
 def run_tool(
@@ -47,7 +43,7 @@ def run_tool(
         try:
             while process.poll() is None:
                 if time.monotonic() > deadline:
-                    raise TimeLimitError(f"{tool} did not finish in {seconds:g} s. Its log is {log}.")
+                    raise BuildError(f"{tool} took over {seconds:g} s. Its log is {log}.", "time_limit")
                 with suppress(subprocess.TimeoutExpired):
                     process.wait(1)
                 advance(1)
@@ -57,13 +53,10 @@ def run_tool(
             process.kill()
             process.wait()
     if process.returncode:
-        lines = log.read_text(errors="replace").splitlines()
+        lines = log.read_text(errors="replace").splitlines() or ["no output"]
         # Vivado repeats each line of its script after a #.
-        cause = next(
-            (line for line in lines if "ERROR" in line and line[0] != "#"),
-            lines[-1] if lines else "no output",
-        )
-        raise BuildError(f"{Path(tool).stem} failed: {cause.strip()} (see {log})")
+        cause = next((line for line in lines if "ERROR" in line and line[0] != "#"), lines[-1])
+        raise BuildError(f"{Path(tool).stem} failed: {cause.strip()} (see {log})", "tool_failed")
 
 
 def _kill_with_children(leader: int) -> None:

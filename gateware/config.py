@@ -27,7 +27,7 @@ class CoreConfig(TypeChecked):
     event_depth: events that the FIFO holds.
     histogram_bins: 0 for no histogram.
     capture_depth: beats of raw samples that the capture memory holds; 0 for none.
-    setup_checks: 1 for the arrival test, spot records and a trigger level that can change during a run.
+    setup_checks: 1 for the arrival test, sampled waveforms and a trigger level that can change during a run.
     detectors: the SNSPD channels that share the sync channel.
     clock_mhz: the clock that the pipeline is laid out for; 0 for the one that gives 5 GS/s.
     run_ahead: 1 to handle a trigger while its windows are still to come, which shortens the latency.
@@ -86,7 +86,7 @@ class CoreConfig(TypeChecked):
         value = getattr(self, name)
         if not low <= value <= high or (power_of_two and value & (value - 1)):
             kind = "a power of two" if power_of_two else "a whole number"
-            raise InputError(f"{name} must be {kind} from {low} to {high}, not {value!r}.")
+            raise InputError(f"{name} must be {kind} from {low} to {high}, not {value!r}.", "out_of_range")
 
     @property
     def is_fast(self) -> bool:
@@ -104,7 +104,7 @@ class CoreConfig(TypeChecked):
 
     @property
     def joint_bins(self) -> int:
-        """The combinations of the detectors' outcomes, no verdict included; 0 for one detector."""
+        """The combinations of the detectors' photon numbers, −1 included; 0 for one detector."""
         return int((self.max_photons + 2) ** self.detectors) if self.detectors > 1 else 0
 
     @property
@@ -118,7 +118,7 @@ class CoreConfig(TypeChecked):
 
     @property
     def spot_rows(self) -> int:
-        """The beats that the ring of spot records holds; 0 if the core takes none."""
+        """The beats that the ring of sampled waveforms holds; 0 if the core samples none."""
         return self.capture_depth * self.setup_checks
 
     @property
@@ -138,19 +138,14 @@ class CoreConfig(TypeChecked):
     @property
     def max_lag_beats(self) -> int:
         """The furthest that one window can end before the other."""
-        return (
-            self.beats(self.max_before + self.max_after + self.max_window) + MOST_DELAY_BEATS * self.run_ahead
-        )
-
-    @property
-    def sum_bits(self) -> int:
-        """The width of a sum over two full windows of full-scale products."""
-        return self.sample_bits + self.coefficient_bits + self.max_window.bit_length()
+        span = self.max_before + self.max_after + self.max_window
+        return self.beats(span) + MOST_DELAY_BEATS * self.run_ahead
 
     @property
     def projection_shift(self) -> int:
-        """The low bits of the sum that the projection drops."""
-        return max(self.sum_bits + 1 - self.projection_bits, 0)
+        """The low bits that the projection drops, of a sum over two full windows of full-scale products."""
+        sum_bits = self.sample_bits + self.coefficient_bits + self.max_window.bit_length()
+        return max(sum_bits + 1 - self.projection_bits, 0)
 
     @property
     def bias_bits(self) -> int:

@@ -9,25 +9,19 @@ from amaranth.lib import stream
 from amaranth.lib.wiring import In, Out, connect, flipped
 
 from .adapters.player import Player
-from .bus import RegisterBus
 from .channel.channel import DetectorChannel
 from .config import CoreConfig
-from .formats import EVENT, READING, FeedForward, GateOutput, SampleInput, step_layout
-from .parts.block import Block
-from .parts.pipeline import delayed, flip_flops, paced, registered, unmerged_copy
-from .readout.counters import TriggerCounters
+from .formats import EVENT, READING, FeedForward, GateOutput, RegisterBus, SampleInput, step_layout
+from .parts.pipeline import Block, delayed, flip_flops, paced, registered, unmerged_copy
+from .readout.counters import JointCounters, TriggerCounters, joint_depth
 from .readout.event_queue import EventQueue
 from .readout.gates import GateConditions, GateTimer
-from .readout.histogram import JointCounters, joint_depth
 from .register_file import RegisterFile
-from .registers import OWN_GROUPS, PRODUCT_ID, map_version
+from .registers import DETECTOR_GROUPS, PRODUCT_ID, map_version
 from .stages import LOOK_UP_CLOCKS, STEP_STAGE, SYNC_LAG_BEATS, stages_of
-from .timing.level import TriggerLevel
-from .timing.phase import PhaseMeter
 from .timing.run_control import RunControl
-from .timing.scheduler import Scheduler
-from .timing.timestamper import Timestamper
-from .timing.trigger import TriggerFinder
+from .timing.scheduler import Scheduler, Timestamper
+from .timing.trigger import PhaseMeter, TriggerFinder, TriggerLevel
 
 
 class Core(Block):
@@ -41,7 +35,7 @@ class Core(Block):
         core time to pause its front. A wrong one misaligns the windows. A core for a fast clock registers
         its inputs anyway, and ignores it.
     sample_rate_khz: shown in the register of that name.
-    fault: says that the sample streams are broken, which sets `input_fault` and bars the gates for this run.
+    fault: the sample streams are broken, which sets `input_fault` and bars the gates for this run.
     events: carries the events while the register `output_stream` is 1.
     upcoming, upcoming_gates: the first detector's pins and the gates' in the next clock, for I/O registers.
     """
@@ -80,8 +74,9 @@ class Core(Block):
             counters=TriggerCounters(config),
             joint=JointCounters(config),
         )
+        ports = [channel.memories for channel in self.channels]
         memories = {
-            **{name: [one.memories[name] for one in self.channels] for name in self.channels[0].memories},
+            **{name: [named[name] for named in ports] for name in ports[0]},
             "events": [b.queue.words],
             **({"joint": [b.joint.words]} if config.joint_bins else {}),
             **({"replay_samples": player.words, "replay_sideband": player.sideband} if player else {}),
@@ -90,7 +85,7 @@ class Core(Block):
 
     @property
     def clearing(self) -> Value:
-        """High while the core forgets a run."""
+        """High while the core clears the last run."""
         return self.blocks.run.clearing
 
     @property
@@ -101,7 +96,7 @@ class Core(Block):
     def add_logic(self, m: Module) -> None:
         b, stages = self.blocks, self._stages
         samples = self._entered(m)
-        stopped, clearing = delayed(m, ~b.run.live, 1 + stages.spare), registered(m, b.run.clearing)
+        stopped, clearing = delayed(m, ~b.run.live, 1 + stages.fast), registered(m, b.run.clearing)
         resets = dict.fromkeys(("level", "trigger", "scheduler"), stopped) | {"queue": clearing}
         resets |= {f"gate_{index}": registered(m, ~b.run.armed) for index in range(self.config.gates)}
         for name, block in vars(b).items():
@@ -122,7 +117,7 @@ class Core(Block):
         for (*_, after), (*_, before) in zip(
             entered.signature.flatten(entered), self.samples.signature.flatten(self.samples), strict=True
         ):
-            m.d.comb += after.eq(delayed(m, before, self._stages.spare))
+            m.d.comb += after.eq(delayed(m, before, self._stages.fast))
         return entered
 
     def _advance(self, m: Module) -> Value:
@@ -130,7 +125,7 @@ class Core(Block):
         if not self._stages.ahead:
             return Const(1)
         free = ~(self.blocks.scheduler.ahead & self.blocks.run.live)
-        if self._stages.spare:
+        if self._stages.fast:
             return unmerged_copy(m, self.samples.valid | free)
         return unmerged_copy(m, self.announce | free) if self._announced else self.samples.valid | free
 
@@ -146,7 +141,7 @@ class Core(Block):
         for index, channel in enumerate(self.channels):
             connect(m, registers.window, channel.window)
             connect(m, registers.capture, channel.capture)
-            for group in OWN_GROUPS:
+            for group in DETECTOR_GROUPS:
                 connect(m, getattr(registers, group)[index], getattr(channel, group))
         lags = (window.lag_beats >= SYNC_LAG_BEATS for window in registers.sync)
         m.d.comb += b.scheduler.sync_is_early.eq(Cat(lags).all())
@@ -180,7 +175,7 @@ class Core(Block):
 
     def _schedule(self, m: Module, front: Module, advance: Value, samples: Any) -> None:
         """Sync samples → trigger → steps."""
-        b, armed = self.blocks, delayed(m, self.blocks.run.armed, self._stages.spare)
+        b, armed = self.blocks, delayed(m, self.blocks.run.armed, self._stages.fast)
         connect(m, samples, b.trigger.samples)
         started = Signal()  # time begins with a run's first beat
         m.d.sync += started.eq(armed & (started | samples.valid))
@@ -224,40 +219,41 @@ class Core(Block):
                 step=step,
                 armed=b.run.armed,
                 clearing=b.run.clearing,
-                any_click=Cat(one.clicked for one in self.channels).any(),
+                any_click=Cat(other.clicked for other in self.channels).any(),
             )
             self._lead_out(m, channel.feed_forward, self.feed_forward[index])
-        first = self.channels[0]
-        connect(m, first.feed_forward if self._stages.way_out else first.upcoming, flipped(self.upcoming))
+        pins = self.channels[0].feed_forward if self._stages.output_register else self.channels[0].upcoming
+        connect(m, pins, flipped(self.upcoming))
         return step
 
     def _lead_out(self, m: Module, inner: Any, outer: Any) -> None:
+        has_register = self._stages.output_register
         for name in inner.signature.members:
             value = getattr(inner, name)
-            m.d.comb += getattr(outer, name).eq(flip_flops(m, value) if self._stages.way_out else value)
+            m.d.comb += getattr(outer, name).eq(flip_flops(m, value) if has_register else value)
 
     def _revise(self, m: Module, front: Module, advance: Value) -> Value:
-        """Send each commit down the pipeline between two events. Returns the revision at the verdict."""
+        """Send each commit down the pipeline between two events. Returns the revision at `Stages.photons`."""
         b, registers, stages = self.blocks, self.blocks.registers, self._stages
         asked = registers.written.revision
         # A commit with a new level starts at the trigger and waits in the scheduler. Others need not.
         waited = delayed(front, b.scheduler.commit, stages.front - STEP_STAGE) & advance
         m.d.comb += b.level.inputs(
-            load=registered(m, b.run.clearing), commit=asked, committed=delayed(m, waited, stages.verdict)
+            load=registered(m, b.run.clearing), commit=asked, committed=delayed(m, waited, stages.photons)
         )
         commit = waited | (asked & ~b.level.differs) | registered(m, b.run.clearing)
         m.d.comb += [channel.commit.eq(commit) for channel in self.channels]
         revision = registered(m, registers.control.revision, enable=commit)
-        return delayed(m, revision, stages.verdict - 1)
+        return delayed(m, revision, stages.photons - 1)
 
     def _report(self, m: Module, step: Value, revision: Value) -> None:
         """Readings → gates, FIFO and counters."""
         b, stages, channels = self.blocks, self._stages, self.channels
-        done = registered(m, delayed(m, step.last, stages.verdict - 1) & b.run.live)
-        photons, clocks = [one.reading.photons for one in channels], stages.condition - stages.verdict
-        m.d.comb += [statement for one in channels for statement in one.inputs(done=done, revision=revision)]
+        done = registered(m, delayed(m, step.last, stages.photons - 1) & b.run.live)
+        photons, clocks = [channel.reading.photons for channel in channels], stages.condition - stages.photons
+        m.d.comb += [channel.inputs(done=done, revision=revision) for channel in channels]
         m.d.comb += b.joint.inputs(clear=registered(m, b.run.clearing), done=done, photons=photons)
-        m.d.comb += b.conditions.inputs(photons=photons, doubt=Cat(one.doubt for one in channels))
+        m.d.comb += b.conditions.inputs(photons=photons, doubt=Cat(channel.doubt for channel in channels))
         done = delayed(m, done, clocks)
 
         trusted = ~b.registers.status.input_fault
@@ -265,11 +261,11 @@ class Core(Block):
             lane = delayed(m, step.lane, stages.condition - 2)
             m.d.comb += gate.inputs(armed=registered(m, b.run.armed), fire=done & met & trusted, lane=lane)
             self._lead_out(m, gate.output, output)
-        pins = (gate.output.pin if stages.way_out else gate.upcoming for gate in self._gates)
+        pins = (gate.output.pin if stages.output_register else gate.upcoming for gate in self._gates)
         m.d.comb += self.upcoming_gates.eq(Cat(pins))
 
         m.d.comb += b.timestamper.step.eq(delayed(m, step, stages.condition - Timestamper.LATENCY))
-        first, *others = (delayed(m, one.reading, clocks) for one in channels)
+        first, *others = (delayed(m, channel.reading, clocks) for channel in channels)
         event = Signal(EVENT)
         m.d.comb += [event[name].eq(first[name]) for name, _ in READING]
         m.d.comb += [

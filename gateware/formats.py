@@ -1,21 +1,23 @@
-"""What enters and leaves the core, and what passes between its blocks."""
+"""What enters and leaves the core, and what passes between its blocks: events, samples, pins and buses."""
 
 import enum
 
 import numpy as np
 from amaranth import signed
 from amaranth.lib import data, wiring
-from amaranth.lib.wiring import Out
+from amaranth.lib.wiring import In, Out
 from numpy.typing import ArrayLike, NDArray
 
 from ..support.arguments import as_numbers
 from ..support.errors import InputError
 from .config import CoreConfig
 
-NO_VERDICT = -1
+NO_VERDICT = -1  # the photon number of a click that fits no class, or is stray
 REVISION_BITS = 8
 SINCE_BITS = 20
 SINCE_UNKNOWN = (1 << SINCE_BITS) - 1
+ADDRESS_BITS = 18  # of 32-bit words, so the map spans 1 MiB
+BUS_LATENCY = 10
 
 
 class Flag(enum.IntFlag):
@@ -27,7 +29,7 @@ class Flag(enum.IntFlag):
     MARKED = 8  # the `mark` input was high in the trigger's beat
     NO_TRIGGER = 16  # set by the host: the record has no trigger with room for the windows
     MISFIT = 32  # set by the host: the set-up no longer matches the calibration
-    STRAY = 64  # the click came too early or too late to be the laser's, and has no verdict
+    STRAY = 64  # the click came too early or too late to be the laser's, and has no photon number
     FILTERED = 128  # set by the host: the rows were chosen by their photon numbers, or by their clicks
 
 
@@ -39,7 +41,7 @@ class TriggerSource(enum.IntEnum):
 
     SYNC = 0
     EXTERNAL = 1
-    FREE_RUNNING = 2  # lane 0 of any beat: for looking at a signal before its level is known
+    FREE_RUNNING = 2  # lane 0 of any beat: to record a signal before its level is known
 
 
 class CaptureMode(enum.IntEnum):
@@ -61,7 +63,6 @@ EVENT = data.StructLayout(
         "revision": REVISION_BITS,
     }
 )
-EVENT_WORDS = EVENT.size // 32
 # What one detector gave. Those after the first follow `EVENT`, in two words each.
 READING = data.StructLayout(
     {"projection": signed(32), "since_click": SINCE_BITS, "photons": signed(4), "flags": 8}
@@ -69,7 +70,7 @@ READING = data.StructLayout(
 RAW_EVENT = np.dtype([(name, np.int64) for name, _ in EVENT])
 RawEvents = NDArray[np.void]
 
-# What is kept beside a spot's samples. lane: that of its anchor.
+# What is kept beside a sampled waveform. lane: that of its anchor.
 SPOT_NOTE = data.StructLayout({"since_click": SINCE_BITS, "revision": REVISION_BITS, "lane": 5})
 SPOT_NOTE_WORDS = 2
 
@@ -77,8 +78,8 @@ SPOT_NOTE_WORDS = 2
 def event_fields(detector: int) -> dict[str, data.Field]:
     """Where an event holds each field of `EVENT` for this detector, counted from 0."""
     start = EVENT.size + READING.size * (detector - 1)
-    own = {name: data.Field(field.shape, start + field.offset) for name, field in READING}
-    return dict(iter(EVENT)) | (own if detector else {})
+    moved = {name: data.Field(field.shape, start + field.offset) for name, field in READING}
+    return dict(iter(EVENT)) | (moved if detector else {})
 
 
 def unpack_events(words: ArrayLike, *, detectors: int = 1) -> RawEvents:
@@ -86,13 +87,12 @@ def unpack_events(words: ArrayLike, *, detectors: int = 1) -> RawEvents:
 
     An event of one detector has four words. For a core with several, the result is events × `detectors`.
     """
-    given, each = as_numbers(words, "words"), CoreConfig(detectors=detectors).event_words
+    given, size = as_numbers(words, "words"), CoreConfig(detectors=detectors).event_words
     wrong_type = given.dtype.kind == "f" or given.itemsize < 4
-    if given.size and (wrong_type or given.max() >= 1 << 32 or given.size % each):
-        raise InputError(
-            f"words must be 32-bit integers, {each} to an event, not {given.size} {given.dtype}."
-        )
-    halves = np.ascontiguousarray(given, "<u4").reshape(-1, each).view("<u8")
+    if given.size and (wrong_type or given.max() >= 1 << 32 or given.size % size):
+        found = f"{given.size} {given.dtype}"
+        raise InputError(f"words must be 32-bit integers, {size} to an event, not {found}.", "wrong_type")
+    halves = np.ascontiguousarray(given, "<u4").reshape(-1, size).view("<u8")
     events = np.empty((len(halves), detectors), RAW_EVENT)
     for detector in range(detectors):
         for name, field in event_fields(detector).items():
@@ -180,3 +180,39 @@ def step_layout(config: CoreConfig) -> data.StructLayout:
     """
     flags = ("valid", "active", "first", "last", "carried", "mark", "zero_time")
     return data.StructLayout({**dict.fromkeys(flags, 1), "lane": config.lane_bits})
+
+
+class RegisterBus(wiring.Signature):
+    """Reads and writes of 32-bit words. One may start in every clock, and none is ever stalled.
+
+    An access is one clock of `request`. Exactly `BUS_LATENCY` clocks later, `response` is high for one clock,
+    with `read_data`. Unmapped words read 0. Repeating an access is harmless, so a link may retry.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(
+            {
+                "request": Out(1),
+                "write": Out(1),
+                "address": Out(ADDRESS_BITS),
+                "write_data": Out(32),
+                "response": In(1),
+                "read_data": In(32),
+            }
+        )
+
+
+class MemoryPort(wiring.Signature):
+    """The register file's access to a block's memory. `read_data` follows `read` by `latency` clocks."""
+
+    def __init__(self, words: int, latency: int) -> None:
+        self.latency = latency
+        super().__init__(
+            {
+                "read": Out(1),
+                "write": Out(1),
+                "address": Out(range(words)),
+                "write_data": Out(32),
+                "read_data": In(32),
+            }
+        )

@@ -1,18 +1,15 @@
 """The whole core in NumPy, bit for bit: the blocks' models, composed as the blocks are."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..calibration.windows import Windows, crossings, trigger_bank
-from .channel.classifier import photon_numbers
+from .channel.classifier import check_clicks, is_clipped, photon_numbers
 from .channel.click_timer import time_since_click
-from .channel.offsets import recovery_correction
-from .channel.projector import dot
+from .channel.projector import dot, recovery_correction
 from .channel.window import cut
-from .channel.window_checks import check_clicks, is_clipped
 from .config import CoreConfig
 from .formats import RAW_EVENT, SINCE_UNKNOWN, Flag, RawEvents, TriggerSource
 from .settings import Settings
@@ -22,12 +19,12 @@ from .timing.trigger import hold_off
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Beats:
-    """A stretch of the core's input, with the fields of `SampleInput`. An input that is None stays idle.
+    """A segment of the core's input, with the fields of `SampleInput`. An input that is None stays idle.
 
     snspd, sync, veto: one value for each sample, in whole beats.
     trigger_lane, mark, zero_time, since_click: one value for each beat. A lane of -1 is no trigger.
 
-    For several detectors, `snspd` and `since_click` have a row for each. Those without a row get zeros.
+    `snspd` and `since_click` have a row for each detector. A core's further detectors get zeros.
     """
 
     snspd: NDArray[np.int16]
@@ -38,15 +35,9 @@ class Beats:
     zero_time: NDArray[np.bool_] | None = None
     since_click: NDArray[np.int64] | None = None
 
-    def of(self, detector: int) -> "Beats":
-        """What one detector sees."""
+    def __post_init__(self) -> None: vars(self).update({name: np.atleast_2d(rows) for name in ("snspd", "since_click") if (rows := getattr(self, name)) is not None})  # noqa  # FORWARD  # fmt: skip
 
-        def row(values: NDArray[Any]) -> NDArray[Any]:
-            rows = np.atleast_2d(values)
-            return np.asarray(rows[detector]) if detector < len(rows) else np.zeros_like(rows[0])
-
-        since_click = None if self.since_click is None else row(self.since_click)
-        return replace(self, snspd=row(self.snspd), since_click=since_click)
+    def of(self, detector: int) -> "Beats": return Beats(**vars(self) | {name: np.pad(rows, [(0, 4), (0, 0)])[detector] for name in ("snspd", "since_click") if (rows := getattr(self, name)) is not None})  # noqa  # FORWARD  # fmt: skip
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,24 +84,24 @@ def measure(config: CoreConfig, settings: Settings, windows: Windows) -> RawEven
     return events
 
 
-def run_stream(config: CoreConfig, settings: Settings, beats: Beats) -> StreamResult:
+def run_stream(config: CoreConfig, settings: Settings, beats: Beats, detector: int = 0) -> StreamResult:
     """One detector's results once the core is armed and fed `beats`. No window may begin before them."""
-    s, lanes = settings, config.lanes
+    s, lanes, snspd = settings, config.lanes, beats.snspd[detector]
     triggers, crowded = hold_off(np.flatnonzero(_requests(s, beats, lanes)), s.holdoff, lanes)
     served = serve(triggers, s.steps(config), lanes)
-    starts = served[served + s.anchor(config) < len(beats.snspd)]
+    starts = served[served + s.anchor(config) < len(snspd)]
     if len(starts) and starts[0] + min((channel.offset for channel in s.channels), default=0) < 0:
         raise ValueError(f"The trigger on sample {starts[0]} needs samples from before the stream. Veto it.")
 
     if not s.external_since:
-        since_click = time_since_click(beats.snspd, starts + s.lookback, s.edge_level, config.since_limit)
+        since_click = time_since_click(snspd, starts + s.lookback, s.edge_level, config.since_limit)
     elif beats.since_click is None:
         since_click = np.zeros(len(starts), np.int64)
     else:
-        since_click = beats.since_click[(starts + s.lookback) // lanes]
+        since_click = beats.since_click[detector, (starts + s.lookback) // lanes]
     windows = Windows(
         found=np.ones(len(starts), np.bool_),
-        snspd=cut(beats.snspd, starts, s.snspd.offset, s.snspd.length),
+        snspd=cut(snspd, starts, s.snspd.offset, s.snspd.length),
         sync=cut(beats.sync, starts, s.sync.offset, s.sync.length),
         before=beats.sync[starts - 1],
         after=beats.sync[starts],

@@ -2,16 +2,16 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
+from operator import or_
 from typing import Any
 
 from amaranth import Cat, Module, Mux, Signal, Value
 from amaranth.lib import wiring
 from amaranth.lib.wiring import In, Out
 
-from .bus import BUS_LATENCY, RegisterBus
 from .config import CoreConfig
-from .parts.block import Block
-from .parts.pipeline import delayed, or_tree, registered
+from .formats import BUS_LATENCY, RegisterBus
+from .parts.pipeline import Block, delayed, registered, tree
 from .registers import (
     CLEARED_BY_STEPS,
     MEMORIES,
@@ -41,7 +41,7 @@ def answer(m: Module, bus: Any, parts: Mapping[int, list[Value]]) -> None:
     m.d.sync += in_flight.eq((in_flight << 1) | bus.request)
     gathered: list[Value] = []
     for clock in range(min(parts), BUS_LATENCY):
-        gathered = [or_tree(m, gathered + parts.get(clock, []), 1)]
+        gathered = [tree(m, gathered + parts.get(clock, []), 1, or_)]
     m.d.comb += [bus.response.eq(in_flight[-1]), bus.read_data.eq(gathered[0])]
 
 
@@ -105,8 +105,8 @@ class RegisterFile(Block):
         permits = {Access.CONTROL: may_write, Access.SETTING: may_set, Access.STAGED: may_stage}
         values, changes = [], []
         for register, detector, word_address, value in self._words():
-            on_own_page = 1 if detector is None or len(pages) == 1 else pages[detector]
-            addressed = registered(m, (address[:REGISTER_BITS] == word_address) & on_own_page)
+            on_its_page = 1 if detector is None or len(pages) == 1 else pages[detector]
+            addressed = registered(m, (address[:REGISTER_BITS] == word_address) & on_its_page)
             values.append(Mux(addressed, as_word(m, value), 0))
             if (access := register.access_in(self._config)) in READ_ONLY:
                 continue
@@ -124,7 +124,7 @@ class RegisterFile(Block):
                 m.d.sync += getattr(self.written, register.field).eq(write)
 
         parts, clocks = defaultdict(list), self._gather_clocks
-        gathered = Mux(delayed(m, may_read, clocks), or_tree(m, values, clocks), 0)
+        gathered = Mux(delayed(m, may_read, clocks), tree(m, values, clocks, or_), 0)
         parts[DECODE_CLOCKS + clocks].append(gathered)
         word_address = registered(m, address)
         owned = [(name, *pair) for name, ports in self._memories.items() for pair in enumerate(ports)]
@@ -141,5 +141,5 @@ class RegisterFile(Block):
             latency = port.signature.latency
             parts[DECODE_CLOCKS + latency].append(Mux(delayed(m, port.read, latency), port.read_data, 0))
 
-        m.d.comb += self.reconfigured.eq(or_tree(m, changes, 2))
+        m.d.comb += self.reconfigured.eq(tree(m, changes, 2, or_))
         answer(m, self.bus, parts)

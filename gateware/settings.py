@@ -72,8 +72,8 @@ class Settings:
     histogram_start: int = 0
     histogram_shift: int = 0
     capture: CaptureMode = CaptureMode.OFF
-    spot_gap: int = 0  # in clocks
-    spot_patience: int = 0
+    spot_gap: int = 0  # the fewest clocks between two sampled waveforms; 0 for none
+    spot_patience: int = 0  # the most records without a click that four of them may skip
     longest_window: int = 0
     last_sample: int = 0
     gates: tuple[GateSettings, ...] = ()
@@ -102,7 +102,7 @@ class Settings:
 
     def last_needed(self, config: CoreConfig) -> int:
         """The earliest anchor that this detector's windows allow."""
-        # Running ahead, the core has no quick way for the sync's samples, which hardly ever come last.
+        # Running ahead, the core has no bypass for the sync's samples, which hardly ever come last.
         delays = (0, SYNC_LAG_BEATS * config.run_ahead * config.lanes)
         pairs = zip((self.snspd, self.sync), delays, strict=True)
         return max((channel.last + delay for channel, delay in pairs if channel.length), default=0)
@@ -129,16 +129,17 @@ class Settings:
 
 
 def on_one_core(detectors: Sequence[Settings], config: CoreConfig) -> list[Settings]:
-    """Settings for each of a core's detectors, with the same steps and anchor. Spare ones count no photons.
+    """Settings for each of a core's detectors, with the same steps and anchor. Unused ones count no photons.
 
     The trigger, the event filter, the capture mode and the gates must already be the same in all.
     """
-    longest = max(channel.length for one in detectors for channel in one.channels)
-    last = max(one.last_needed(config) for one in detectors)
+    longest = max(channel.length for detector in detectors for channel in detector.channels)
+    last = max(detector.last_needed(config) for detector in detectors)
     first = detectors[0]
-    spare = replace(
+    unused = replace(
         first,
-        **dict.fromkeys(("snspd", "sync"), ChannelSettings.unused(first.banks)),  # type: ignore[arg-type]
+        snspd=ChannelSettings.unused(first.banks),
+        sync=ChannelSettings.unused(first.banks),
         click_signs=np.zeros(0, np.int8),
         click_threshold=1,
         arrival=None,
@@ -146,8 +147,8 @@ def on_one_core(detectors: Sequence[Settings], config: CoreConfig) -> list[Setti
         flag_below=0,
         spot_gap=0,
     )
-    filled = [*detectors, *[spare] * (config.detectors - len(detectors))]
-    return [replace(one, longest_window=longest, last_sample=last) for one in filled]
+    filled = [*detectors, *[unused] * (config.detectors - len(detectors))]
+    return [replace(detector, longest_window=longest, last_sample=last) for detector in filled]
 
 
 def staged_values(settings: Settings, config: CoreConfig) -> dict[str, list[int]]:
@@ -222,21 +223,18 @@ def register_values(settings: Settings, config: CoreConfig) -> dict[str, list[in
 
 
 def _gate_values(settings: Settings, config: CoreConfig) -> dict[str, list[int]]:
-    earliest = settings.earliest_gate(config)
+    earliest, lanes = settings.earliest_gate(config), config.lanes
     gates = [*settings.gates, *[GateSettings(delay=earliest, width=0)] * (GATES - len(settings.gates))]
-    delays = [divmod(gate.delay - earliest, config.lanes) for gate in gates]
-    widths = [divmod(gate.width, config.lanes) for gate in gates]
     return {
         "output_gate": [0 if settings.filter_gate is None else 1 << settings.filter_gate],
         "gate_enabled": [sum(1 << index for index, gate in enumerate(gates) if gate.width)],
-        **{
-            f"gate_{name}_{part}": [pair[index] for pair in pairs]
-            for name, pairs in (("delay", delays), ("width", widths))
-            for index, part in enumerate(("beats", "lanes"))
-        },
-        **{
-            f"gate_{name}": [getattr(gate, name) for gate in gates] for name in ("doubtful", "summed", "sums")
-        },
+        "gate_delay_beats": [(gate.delay - earliest) // lanes for gate in gates],
+        "gate_delay_lanes": [(gate.delay - earliest) % lanes for gate in gates],
+        "gate_width_beats": [gate.width // lanes for gate in gates],
+        "gate_width_lanes": [gate.width % lanes for gate in gates],
+        "gate_doubtful": [gate.doubtful for gate in gates],
+        "gate_summed": [gate.summed for gate in gates],
+        "gate_sums": [gate.sums for gate in gates],
         "gate_numbers": [gate.numbers[detector] for detector in range(config.detectors) for gate in gates],
     }
 

@@ -1,11 +1,9 @@
 """How many clocks each part of a core takes. All follows from its configuration."""
 
-from dataclasses import dataclass
 from functools import cache
 
 from .config import CoreConfig
-from .parts.accumulator import accumulator_clocks
-from .parts.multiplier import Multiplier
+from .parts.arithmetic import Multiplier, accumulator_clocks
 
 STEP_STAGE = 5  # from a beat to the step that the scheduler gives for it
 LOOK_UP_CLOCKS = 5  # from a step to its coefficients
@@ -14,79 +12,42 @@ WIDE = 16  # more lanes than these spread over a whole chip
 SYNC_LAG_BEATS = 4  # from the end of a sync window to the anchor, at least, in order to run ahead
 
 
-@dataclass(frozen=True, kw_only=True)
 class Stages:
-    """The pipeline's *front* turns a trigger into coefficients, and its *back* samples into a verdict.
+    """The pipeline's *front* turns a trigger into coefficients, and its *back* samples into a photon number.
 
-    spare: 1 where a fast clock needs a register that a slow one does not, such as one behind the inputs.
-    way_out: 1 where the way to the pins needs a register: in a wide core for a fast clock, and in a slower
-        one that its several detectors make wide.
+    fast: 1 where a fast clock needs registers that a slow one does not, such as the input register.
+    output_register: 1 where the pins need one: in a wide core for a fast clock, and in a slower core that
+        its several detectors make wide.
     additions: how many may follow each other in one clock.
     phase, front: the clocks from a beat to its trigger's phase, and to the coefficients for a step.
     ahead: the beats by which the front runs ahead of the samples, given a trigger that leads so far.
+    latency, gate_latency: from the anchor's beat at the inputs to the strobe, and to a gate without delay.
 
     The rest count from the clock in which an event's last samples meet their coefficients.
     """
 
-    spare: int
-    way_out: int
-    additions: int
-    phase: int
-    front: int
-    ahead: int
-    products: int
-    since_click: int
-    bias: int
-    correction: int
-    projection: int
-    click: int
-    clipped: int
-    verdict: int
-    condition: int
-    gate: int
+    def __init__(self, config: CoreConfig) -> None:
+        lanes, detectors = config.lanes, config.detectors
+        self.fast = fast = int(config.is_fast)
+        self.additions = 2 - fast
+        self.output_register = int(lanes > WIDE if fast else detectors > 1 and lanes * detectors > WIDE)
+        self.phase = 6 + fast + fast * self.output_register
+        self.front = self.phase - 1 + LOOK_UP_CLOCKS
+        self.ahead = self.front * config.run_ahead
 
-    @property
-    def latency(self) -> int:
-        """The clocks from the anchor's beat at the inputs to the strobe at the outputs."""
-        return self.spare + self.front - self.ahead + self.verdict + self.way_out
-
-    @property
-    def gate_latency(self) -> int:
-        """The same to a gate without delay."""
-        return self.latency + self.gate - self.verdict
+        self.products = Multiplier.LATENCY + fast
+        self.since_click = 3
+        self.correction = self.since_click + 2
+        self.bias = self.correction - 1 if config.corrections else self.products
+        terms = [self.products] * 2 * lanes + [self.bias] + ([self.correction] if config.corrections else [])
+        self.projection = accumulator_clocks(terms, self.additions)
+        self.click = accumulator_clocks([2] * lanes, self.additions) + 1
+        self.clipped = 3 + (lanes > 1) + (lanes > 8)
+        self.photons = max(self.projection, self.click, self.clipped, self.since_click + 2) + CLASSIFY_CLOCKS
+        has_condition = config.gates or detectors > 1
+        self.condition = self.photons + (1 + (detectors > self.additions) if has_condition else 0)
+        self.latency = fast + self.front - self.ahead + self.photons + self.output_register
+        self.gate_latency = self.latency + self.condition - self.photons + 1 + fast
 
 
-@cache
-def stages_of(config: CoreConfig) -> Stages:
-    spare = int(config.is_fast)
-    additions, lanes = 2 - spare, config.lanes
-    way_out = int(lanes > WIDE if spare else config.detectors > 1 and lanes * config.detectors > WIDE)
-    phase = 6 + spare + spare * way_out
-    front = phase - 1 + LOOK_UP_CLOCKS
-    products, since_click = Multiplier.LATENCY + spare, 3
-    correction = since_click + 2
-    bias = correction - 1 if config.corrections else products
-    terms = [products] * 2 * lanes + [bias] + [correction] * bool(config.corrections)
-    projection = accumulator_clocks(terms, additions)
-    click = accumulator_clocks([2] * lanes, additions) + 1
-    clipped = 3 + (lanes > 1) + (lanes > 8)
-    verdict = max(projection, click, clipped, since_click + 2) + CLASSIFY_CLOCKS
-    condition = verdict + (1 + (config.detectors > additions) if config.gates or config.detectors > 1 else 0)
-    return Stages(
-        spare=spare,
-        way_out=way_out,
-        additions=additions,
-        phase=phase,
-        front=front,
-        ahead=front * config.run_ahead,
-        products=products,
-        since_click=since_click,
-        bias=bias,
-        correction=correction,
-        projection=projection,
-        click=click,
-        clipped=clipped,
-        verdict=verdict,
-        condition=condition,
-        gate=condition + 1 + spare,
-    )
+stages_of = cache(Stages)

@@ -55,9 +55,8 @@ def demo(folder: PathLike = "demo", *, overwrite: bool = False) -> DemoResult:
     # A real detector's calibration must not turn into the synthetic one's.
     found = [path for path in (*kinds, counted) if path.exists()]
     if found and not (overwrite or picture.exists()):
-        raise InputError(
-            f"{found[0]} is not from a demo, and would be lost. Give another folder, or --overwrite."
-        )
+        remedy = "Give another folder, or --overwrite."
+        raise InputError(f"{found[0]} is not from a demo, and would be lost. {remedy}", "would_overwrite")
     engine = fastest_engine(CoreConfig())
     records = RECORDS_WITHOUT_COMPILER if isinstance(engine, InterpretedEngine) else RECORDS
     announce("Synthesising traces ...")

@@ -44,26 +44,29 @@ def simulate(
     snspd, adapt: as in `classify`, which also describes several detectors and the check of the set-up.
     """
     if device is not None and lanes not in (None, check_device(device).config.lanes):
-        raise InputError(f"The device has {device.config.lanes} lanes, not {lanes}. Leave the lanes out.")
+        raise InputError(
+            f"The device has {device.config.lanes} lanes, not {lanes}. Omit lanes.", "wrong_option"
+        )
     calibrations = calibrations_in(calibration)
     wide = {} if lanes is None else {"lanes": lanes}
     config = device.config if device else CoreConfig(detectors=len(calibrations), **wide)
     if len(calibrations) > config.detectors:
         raise CalibrationError(
             f"The calibration has {len(calibrations)} detectors, and the device {config.detectors}. Use "
-            "a core with more, or replay one at a time: CalibrationSet.load(path)[name]."
+            "a core with more, or replay one at a time: CalibrationSet.load(path)[name].",
+            "detector_count",
         )
 
-    def on_inputs(some: Calibrations) -> list[LoadedDetector]:
-        return placed(some, {name: index for index, name in enumerate(some)}, config)
+    def on_inputs(chosen: Calibrations) -> list[LoadedDetector]:
+        return placed(chosen, {name: index for index, name in enumerate(chosen)}, config)
 
     # Both refuse what does not suit before the slow compiler runs.
     loaded, detectors = on_inputs(calibrations), read_for(calibrations, traces, snspd)
-    for name, one in calibrations.items():
-        prepared(one, detectors[name])
+    for name in calibrations:
+        prepared(calibrations[name], detectors[name])
     if vcd is not None:
         announce(f"Writing the waveforms of the first {VCD_RECORDS} records ...")
-        few = {name: one.rows(0, VCD_RECORDS) for name, one in detectors.items()}
+        few = {name: records.rows(0, VCD_RECORDS) for name, records in detectors.items()}
         with (
             sealed_output(vcd, WAVEFORMS, overwrite=overwrite) as scratch,
             warnings.catch_warnings(action="ignore", category=PnrWarning),
@@ -72,7 +75,7 @@ def simulate(
             replay(traced, loaded, few, compare=False)
     with nullcontext(device) if device else Device(SimTransport(fastest_engine(config))) as core:
 
-        def count(some: Calibrations, their_traces: Detectors) -> dict[str, Events]:
-            return replay(core, on_inputs(some), their_traces, compare=device is not None)
+        def count(chosen: Calibrations, their_traces: Detectors) -> dict[str, Events]:
+            return replay(core, on_inputs(chosen), their_traces, compare=device is not None)
 
         return counted_together(calibrations, detectors, count, adapt)

@@ -1,24 +1,25 @@
 """The device behind `sim://`: the real gateware, simulated, and reached only through its ports."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
-from ..gateware.bus import BUS_LATENCY
 from ..gateware.config import CoreConfig
+from ..gateware.formats import BUS_LATENCY
 from ..gateware.integer_model import Beats
 from ..host.transports import Transport, Words
 from ..host.transports.urls import DeviceUrl, register_scheme
-from ..support.errors import BuildError, DeviceError, InputError, PnrWarning
+from ..support.errors import BuildError, DeviceError, InputError, warn
 from .detector import Detector, DetectorStream, find_detector, several_detectors
 from .engines import bench
-from .engines.bench import Engine, Stimulus
+from .engines.bench import Stimulus
 from .engines.compiled import CompiledEngine
 from .engines.interpreted import InterpretedEngine
+
+Engine = CompiledEngine | InterpretedEngine
 
 IDLE_CLOCKS = 40  # lets the pipeline run empty
 STREAM_DEFAULTS = {"mu": 1.5, "light": "laser", "efficiency": "1", "laser_rate": 10e6, "seed": 0}
@@ -32,7 +33,7 @@ def fastest_engine(config: CoreConfig, rate_khz: int = 0) -> Engine:
     try:
         return CompiledEngine(config, rate_khz)
     except BuildError as error:
-        warnings.warn(f"{error} Falling back to Amaranth's simulator, which is far slower.", PnrWarning, 2)
+        warn(f"{error} Falling back to Amaranth's simulator, which is far slower.", "slow_simulator")
         return InterpretedEngine(config, rate_khz)
 
 
@@ -101,50 +102,56 @@ class SimTransport(Transport):
         stimulus.control[: len(words), bench.WRITE_DATA] = words
         answers = self.engine.run(stimulus)[BUS_LATENCY:]
         if not (answers[:, bench.PINS] & bench.RESPONSE).all():
-            raise DeviceError(f"The simulated core did not answer an access at {address:#x}.")
+            raise DeviceError(f"The simulated core did not answer an access at {address:#x}.", "no_answer")
         return answers[:, bench.READ_DATA].copy()
 
 
 def open_simulated(url: DeviceUrl) -> SimTransport:
     if url.path:
-        raise InputError(f"{url.text!r} is no device URL. Options follow a question mark: sim://?mu=1.5.")
-    of_one = {key: url.given.pop(key) for key in list(url.given) if "." in key}
+        raise InputError(
+            f"{url.text!r} is no device URL. Options follow a ?, as in sim://?mu=1.5.", "bad_url"
+        )
+    by_name = {key: url.given.pop(key) for key in list(url.given) if "." in key}
     options = url.options(**DETECTOR_OPTIONS, **{name: type(value) for name, value in SIM_DEFAULTS.items()})
-    own = {name: options.pop(name, default) for name, default in SIM_DEFAULTS.items()}
-    own["efficiency"] = [url.parse("efficiency", text, float) for text in own["efficiency"].split(",")]
-    if own["pulses_per_wait"] < 1:
-        raise InputError(f"pulses_per_wait must be 1 or more, not {own['pulses_per_wait']}.")
-    detectors = _detectors(url, own, options, of_one)
-    stream = DetectorStream(detectors, **{name: own[name] for name in STREAM_DEFAULTS})
-    detector, config = stream.detector, CoreConfig(lanes=own["lanes"], detectors=len(detectors))
-    wait_samples = min(own["pulses_per_wait"] * detector.sample_rate / own["laser_rate"], MAX_WAIT_SAMPLES)
+    setup = {name: options.pop(name, default) for name, default in SIM_DEFAULTS.items()}
+    setup["efficiency"] = [url.parse("efficiency", text, float) for text in setup["efficiency"].split(",")]
+    if setup["pulses_per_wait"] < 1:
+        raise InputError(
+            f"pulses_per_wait must be 1 or more, not {setup['pulses_per_wait']}.", "out_of_range"
+        )
+    detectors = _detectors(url, setup, options, by_name)
+    stream = DetectorStream(detectors, **{name: setup[name] for name in STREAM_DEFAULTS})
+    detector, config = stream.detector, CoreConfig(lanes=setup["lanes"], detectors=len(detectors))
+    wait = min(setup["pulses_per_wait"] * detector.sample_rate / setup["laser_rate"], MAX_WAIT_SAMPLES)
     engine = fastest_engine(config, round(detector.sample_rate / 1e3))
-    return SimTransport(engine, stream, config.beats(math.ceil(wait_samples)), instant_bursts=True)
+    return SimTransport(engine, stream, config.beats(math.ceil(wait)), instant_bursts=True)
 
 
 def _detectors(
-    url: DeviceUrl, own: dict[str, Any], for_all: dict[str, Any], of_one: dict[str, str]
+    url: DeviceUrl, setup: dict[str, Any], for_all: dict[str, Any], by_name: dict[str, str]
 ) -> dict[str, Detector]:
-    """for_all: fields of all detectors. of_one: the texts of options such as signal.noise."""
+    """for_all: fields of all detectors. by_name: the texts of options such as signal.noise."""
 
     def changed(detector: Detector, fields: dict[str, Any]) -> Detector:
         return replace(detector, **{"drift_ps" if key == "drift" else key: to for key, to in fields.items()})
 
-    names = own["detectors"] or ("2" if own["light"] == "pairs" else "1")
-    model = changed(find_detector(own["detector"]), for_all)
+    names = setup["detectors"] or ("2" if setup["light"] == "pairs" else "1")
+    model = changed(find_detector(setup["detector"]), for_all)
     detectors = several_detectors(int(names) if names.isdecimal() else names.split(","), model)
-    for key, text in of_one.items():
+    for key, text in by_name.items():
         name, _, field = key.partition(".")
         if name not in detectors or field not in DETECTOR_OPTIONS:
             raise InputError(
                 f"{url.text}: there is no option {key!r}. For one detector, give NAME.FIELD, where NAME is "
-                f"{' or '.join(detectors)}, and FIELD one of {', '.join(sorted(DETECTOR_OPTIONS))}."
+                f"{' or '.join(detectors)}, and FIELD one of {', '.join(sorted(DETECTOR_OPTIONS))}.",
+                "unknown_option",
             )
         detectors[name] = changed(detectors[name], {field: url.parse(key, text, DETECTOR_OPTIONS[field])})
-    for name, one in detectors.items():
-        is_timed = "drift_s" in for_all or f"{name}.drift_s" in of_one
-        if (one.drift_ps or one.gain_drift or one.sync_drift) and own["laser_rate"] > 0 and not is_timed:
-            detectors[name] = replace(one, drift_s=DRIFT_PULSES / own["laser_rate"])
+    for name, detector in detectors.items():
+        is_timed = "drift_s" in for_all or f"{name}.drift_s" in by_name
+        drifts = detector.drift_ps or detector.gain_drift or detector.sync_drift
+        if drifts and setup["laser_rate"] > 0 and not is_timed:
+            detectors[name] = replace(detector, drift_s=DRIFT_PULSES / setup["laser_rate"])
     return detectors
 
 

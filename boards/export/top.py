@@ -5,13 +5,12 @@ from typing import Any
 from amaranth import Cat, ClockDomain, Module, Mux, Signal, Value
 from amaranth.lib.wiring import In, Out, connect, flipped
 
-from ...gateware.adapters.axi_lite import AXI_LITE, AxiLiteBridge
-from ...gateware.adapters.axi_stream import Packetizer, axi_stream
-from ...gateware.adapters.mailbox import MAILBOX, MailboxBridge
+from ...gateware.adapters.bridges import AXI_LITE, MAILBOX, AxiLiteBridge, MailboxBridge
+from ...gateware.adapters.packets import Packetizer, axi_stream
 from ...gateware.config import CoreConfig
 from ...gateware.core import Core
 from ...gateware.formats import FeedForward
-from ...gateware.parts.block import Block
+from ...gateware.parts.pipeline import Block
 
 REGISTER_PORTS = {"axi": "s_axi", "adq": "mailbox"}
 LANE_BITS = 16
@@ -19,7 +18,7 @@ PACKET_TIMEOUT_BITS = 20
 
 
 def numbered(name: str, detector: int) -> str:
-    """A port's name for this detector. The first has the name of a lone one."""
+    """A port's name for this detector. The first one's has no number."""
     return f"{name}{detector + 1}" if detector else name
 
 
@@ -27,10 +26,11 @@ class ExportTop(Block):
     """The exported logic, which adds no clock to the core's latency. Its members become the Verilog ports.
 
     build_id, sample_rate_khz: constants, which the Verilog wrapper supplies.
+    unused_ports: the members that the wrapper does not pass on. It ties their inputs to 0.
     """
 
     def __init__(self, config: CoreConfig, *, registers: str, packet_events: int) -> None:
-        self._config, self._packet_events = config, packet_events
+        self._config, self._packet_events, self.unused_ports = config, packet_events, list[str]()
         self._on_axi, self._port = registers == "axi", REGISTER_PORTS[registers]
         samples = In(axi_stream(config.lanes * LANE_BITS))
         super().__init__(
@@ -54,11 +54,6 @@ class ExportTop(Block):
             sample_rate_khz=In(32),
         )
 
-    @property
-    def unused_ports(self) -> list[str]:
-        """The members that the Verilog wrapper keeps to itself. It ties their inputs to 0."""
-        return []
-
     def add_logic(self, m: Module) -> None:
         self.add_clocks(m)
         core = self.add_core(m)
@@ -67,10 +62,8 @@ class ExportTop(Block):
         for index, pins in enumerate(core.feed_forward):
             connect(m, pins, flipped(getattr(self, numbered("photon", index))))
         for index, gate in enumerate(core.gates):
-            m.d.comb += [
-                self.gate[index].eq(gate.pin),
-                getattr(self, f"gate{index + 1}_samples").eq(gate.samples),
-            ]
+            m.d.comb += self.gate[index].eq(gate.pin)
+            m.d.comb += getattr(self, f"gate{index + 1}_samples").eq(gate.samples)
         m.d.comb += [core.sample_rate_khz.eq(self.sample_rate_khz), self.armed.eq(core.armed)]
         was_armed = Signal()
         m.d.sync += was_armed.eq(core.armed)

@@ -50,7 +50,7 @@ FRONT = {
     "core.scheduler.jobs.ram": 1,
     "core.scheduler.phases.ram": 1,
 }
-OWN = {
+DETECTOR = {
     "histogram.bins.counts": 2,
     "histogram.bins.copy": 2,
     "snspd.table_{lanes}": 1,
@@ -64,12 +64,12 @@ def _of(detector: int, memories: dict[str, int]) -> dict[str, int]:
 
 
 STRIPS = {
-    1: {22: _of(0, OWN), 46: FRONT | _of(0, TIMER), 70: {"core.queue.ram": 4} | _of(0, SPOTS)},
+    1: {22: _of(0, DETECTOR), 46: FRONT | _of(0, TIMER), 70: {"core.queue.ram": 4} | _of(0, SPOTS)},
     2: {
-        22: _of(0, SPOTS | OWN | TIMER),
+        22: _of(0, SPOTS | DETECTOR | TIMER),
         46: {"core.joint.bins.counts": 2, "core.joint.bins.copy": 2} | FRONT | {"player.sideband_1_1": 1},
         70: {"core.queue.ram": 6},
-        82: _of(1, SPOTS | OWN | TIMER),
+        82: _of(1, SPOTS | DETECTOR | TIMER),
     },
 }
 

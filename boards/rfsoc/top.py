@@ -1,9 +1,11 @@
 """The exported core with what the RFSoC 4x2's design adds: a replay memory, and numbered packets."""
 
+from itertools import chain
+
 from amaranth import Cat, Module, Mux
 from amaranth.lib.wiring import connect, flipped
 
-from ...gateware.adapters.numbered_packets import NumberedPackets
+from ...gateware.adapters.packets import NumberedPackets
 from ...gateware.adapters.player import Player
 from ...gateware.config import CoreConfig
 from ...gateware.core import Core
@@ -21,11 +23,10 @@ class RfsocTop(ExportTop):
     def __init__(self, config: CoreConfig, *, timeout_bits: int = PACKET_TIMEOUT_BITS) -> None:
         self._timeout_bits = timeout_bits
         super().__init__(config, registers="axi", packet_events=PACKET_EVENTS)
-
-    @property
-    def unused_ports(self) -> list[str]:
         used = ("aclk", "aresetn", "gate", "build_id", "sample_rate_khz")
-        return [name for name in self.signature.members if name not in used and "_axi" not in name]
+        self.unused_ports = [
+            name for name in self.signature.members if name not in used and "_axi" not in name
+        ]
 
     def add_core(self, m: Module) -> Core:
         config = self._config
@@ -38,11 +39,10 @@ class RfsocTop(ExportTop):
         for name in ("valid", "veto", "trigger", "lane", "mark", "zero_time"):
             m.d.comb += getattr(chosen, name).eq(Mux(replaying, getattr(played, name), getattr(live, name)))
         m.d.comb += Cat(chosen.since_click).eq(Cat(played.since_click))
-        lanes = [[*(lane for one in of.snspd for lane in one), *of.sync] for of in (chosen, played, live)]
+        lanes = [[*chain(*port.snspd), *port.sync] for port in (chosen, played, live)]
         copies = broadcast(m, player.enable, len(lanes[0]))
-        m.d.comb += [
-            to.eq(Mux(copy, one, other)) for copy, to, one, other in zip(copies, *lanes, strict=True)
-        ]
+        for copy, lane, played_sample, live_sample in zip(copies, *lanes, strict=True):
+            m.d.comb += lane.eq(Mux(copy, played_sample, live_sample))
         return core
 
     def send_events(self, m: Module, core: Core) -> None:

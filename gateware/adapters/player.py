@@ -7,25 +7,23 @@ from amaranth import Cat, Module, Signal, Value
 from amaranth.lib.wiring import In, Out
 from numpy.typing import NDArray
 
-from ..bus import MemoryPort
 from ..config import CoreConfig
-from ..formats import SINCE_BITS, SampleInput
+from ..formats import SINCE_BITS, MemoryPort, SampleInput
 from ..integer_model import Beats
-from ..parts.block import Block
-from ..parts.pipeline import LANES_PER_COPY, broadcast, delayed, registered
+from ..parts.pipeline import LANES_PER_COPY, Block, broadcast, delayed, registered
 from ..parts.ram import Ram
 
 SIDEBAND_BITS = SINCE_BITS + 1 + 5  # since_click, trigger and lane
 
 
-def sideband_words(beats: Beats, lanes: int) -> NDArray[np.uint32]:
+def sideband_words(beats: Beats, lanes: int, detector: int = 0) -> NDArray[np.uint32]:
     """The two words that each of one detector's beats takes in `replay_sideband`."""
     words = np.zeros((len(beats.sync) // lanes, 2), np.int64)
     if beats.veto is not None:
         rows, vetoed = np.divmod(np.flatnonzero(beats.veto), lanes)
         np.bitwise_or.at(words[:, 0], rows, 1 << vetoed)
-    if beats.since_click is not None:
-        words[:, 1] = beats.since_click
+    if beats.since_click is not None and detector < len(beats.since_click):
+        words[:, 1] = beats.since_click[detector]
     if beats.trigger_lane is not None:
         words[:, 1] |= np.where(beats.trigger_lane < 0, 0, 2 * beats.trigger_lane + 1) << SINCE_BITS
     return words.astype(np.uint32)
@@ -66,9 +64,8 @@ class Player(Block):
                 samples = list(snspd)
                 sidebands = [Cat(), since_click]
             else:
-                samples = [
-                    Cat(one, Signal(16 - len(one)), two) for one, two in zip(snspd, out.sync, strict=True)
-                ]
+                pairs = zip(snspd, out.sync, strict=True)
+                samples = [Cat(low, Signal(16 - len(low)), high) for low, high in pairs]
                 sidebands = [out.veto, Cat(since_click, out.trigger, out.lane)]
             self._play(m, f"lane_{detector}", self.words[detector], samples, rows)
             self._play(m, f"sideband_{detector}", self.sideband[detector], sidebands, rows[:1] * 2)

@@ -17,22 +17,16 @@ from ..formats import (
     WindowSlice,
     step_layout,
 )
-from ..parts.block import Block
-from ..parts.history import Pace
-from ..parts.pipeline import delayed, less, paced, registered, select
-from ..readout.capture import Capture
-from ..readout.counters import PhotonCounters
+from ..parts.pipeline import Block, delayed, less, paced, registered, select
+from ..readout.capture import Capture, SpotChooser
+from ..readout.counters import ClickHistogram, PhotonCounters
 from ..readout.event_queue import EventQueue
-from ..readout.histogram import ClickHistogram
-from ..readout.spots import SpotChooser
-from ..registers import OWN_GROUPS, group_signature
+from ..registers import DETECTOR_GROUPS, group_signature
 from ..stages import CLASSIFY_CLOCKS, LOOK_UP_CLOCKS, stages_of
-from .classifier import Classifier
+from .classifier import Classifier, ClickCheck, ClipCheck
 from .click_timer import ClickTimer
-from .offsets import Offsets
-from .projector import Projector
-from .window import WindowReader
-from .window_checks import ClickCheck, ClipCheck
+from .projector import Offsets, Projector
+from .window import Pace, WindowReader
 
 RESULT_GROUPS = ("stored", "tally")
 
@@ -43,8 +37,8 @@ class DetectorChannel(Block):
     coming, coming_phase: a step, `LOOK_UP_CLOCKS` advances before stage 0; its phase, two later.
     step: the one that leaves the front, and so is at stage 0.
     commit: puts the staged values in force, for events whose last step is at stage 0 in this clock or later.
-    clicked, any_click: this detector's and any one's, a clock before the verdict.
-    done, reading, doubt, revision, captured: the event, at `Stages.verdict`.
+    clicked, any_click: this detector's click and any detector's, a clock before the photon number.
+    done, reading, doubt, revision, captured: the event, at `Stages.photons`.
     """
 
     def __init__(self, config: CoreConfig) -> None:
@@ -53,7 +47,7 @@ class DetectorChannel(Block):
         super().__init__(
             **{
                 group: (Out if group in RESULT_GROUPS else In)(group_signature(config, group))
-                for group in OWN_GROUPS
+                for group in DETECTOR_GROUPS
             },
             window=In(group_signature(config, "window")),
             capture=In(group_signature(config, "capture")),
@@ -81,7 +75,7 @@ class DetectorChannel(Block):
             snspd_clip=ClipCheck(config, "snspd"),
             sync_clip=ClipCheck(config, "sync"),
             classifier=Classifier(config),
-            capture=Capture(config, verdict_clocks=self._stages.verdict - 1),
+            capture=Capture(config, click_clocks=self._stages.photons - 1),
             spots=SpotChooser(config),
             counters=PhotonCounters(config),
             histogram=ClickHistogram(config),
@@ -144,7 +138,7 @@ class DetectorChannel(Block):
         b, stages = self.blocks, self._stages
         connect(m, b.snspd.slice, b.projector.snspd)
         connect(m, b.sync.slice, b.projector.sync)
-        # Only the multipliers are in a hurry.
+        # Only the multipliers are on the critical path.
         snspd, sync = self._delayed_slice(m, b.snspd.slice), self._delayed_slice(m, b.sync.slice)
         connect(m, snspd, b.click.slice, b.snspd_clip.slice, b.capture.snspd)
         connect(m, sync, b.sync_clip.slice, b.capture.sync)
@@ -164,7 +158,7 @@ class DetectorChannel(Block):
     def _classify(self, m: Module, phase: Value) -> None:
         """Projection → reading."""
         b, stages, since_click = self.blocks, self._stages, self.blocks.timer.since_click
-        due = stages.verdict - CLASSIFY_CLOCKS
+        due = stages.photons - CLASSIFY_CLOCKS
         click, stray = delayed(m, Cat(b.click.click, b.click.stray), due - stages.click)
         recovering = less(since_click, self.recovery.flag_below)
         warnings = Cat(
@@ -185,9 +179,9 @@ class DetectorChannel(Block):
         connect(m, b.classifier.feed_forward, flipped(self.feed_forward))
         connect(m, b.classifier.upcoming, flipped(self.upcoming))
 
-        since_click = delayed(m, since_click, stages.verdict - stages.since_click - 2)
+        since_click = delayed(m, since_click, stages.photons - stages.since_click - 2)
         unknown = Mux(registered(m, since_click.all()), SINCE_UNKNOWN, 0)
-        flags = Cat(delayed(m, warnings, CLASSIFY_CLOCKS), delayed(m, self.step.mark, stages.verdict))
+        flags = Cat(delayed(m, warnings, CLASSIFY_CLOCKS), delayed(m, self.step.mark, stages.photons))
         m.d.comb += [
             self.reading.projection.eq(delayed(m, projection, CLASSIFY_CLOCKS)),
             self.reading.since_click.eq(registered(m, since_click) | unknown),
@@ -200,7 +194,7 @@ class DetectorChannel(Block):
     def _keep(self, m: Module, clearing: Value) -> None:
         """Reading → raw records, counters and histogram."""
         b, stages, reading = self.blocks, self._stages, self.reading
-        # All detectors capture the same triggers, but each chooses its own spots.
+        # All detectors capture the same triggers, but each samples its own waveforms.
         click = Mux(b.capture.capturing, self.any_click, self.clicked)
         m.d.comb += b.capture.inputs(click=click, spot_due=b.spots.due, picky=b.spots.picky)
         m.d.comb += b.spots.inputs(
@@ -208,7 +202,7 @@ class DetectorChannel(Block):
             captured=b.capture.captured,
             passed=b.capture.passed,
             records=b.capture.records,
-            note=Cat(reading.since_click, self.revision, delayed(m, self.step.lane, stages.verdict)),
+            note=Cat(reading.since_click, self.revision, delayed(m, self.step.lane, stages.photons)),
         )
         m.d.comb += [
             self.capturing.eq(b.capture.capturing),
@@ -216,7 +210,7 @@ class DetectorChannel(Block):
             self.stored.records_captured.eq(b.capture.records),
             self.stored.spots_taken.eq(b.spots.taken),
         ]
-        until_queued = stages.condition - stages.verdict + EventQueue.LATENCY
+        until_queued = stages.condition - stages.photons + EventQueue.LATENCY
         m.d.comb += b.counters.inputs(
             clear=self.clearing,
             snapshot=self.snapshot,

@@ -8,13 +8,11 @@ from numpy.typing import NDArray
 from ...calibration.calibration import EDGE_LAG
 from ..config import CoreConfig
 from ..formats import SINCE_BITS, step_layout
-from ..parts.block import Block
-from ..parts.history import BeatHistory, Pace
-from ..parts.pipeline import delayed, fan_out, first_chosen, highest_set, paced, registered
+from ..parts.pipeline import Block, delayed, fan_out, first_chosen, highest_set, paced, registered
 from ..registers import group_signature
 from ..stages import LOOK_UP_CLOCKS
-from ..timing.level import one_sample_earlier
-from .window import look_back
+from ..timing.trigger import one_sample_earlier
+from .window import BeatHistory, Pace, look_back
 
 GROUP_LANES = 4  # in the first clock of the search for the last edge
 

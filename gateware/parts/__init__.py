@@ -1,1 +1,1 @@
-"""What the blocks are built from: memories, the multiplier and pipelining."""
+"""What the blocks are built from: pipelining, arithmetic and memories."""

@@ -1,12 +1,35 @@
-"""Small pieces of pipelined logic. Most of their registers have no reset, since new data flushes them."""
+"""The blocks' base class, and small pieces of logic. Few registers have a reset: new data flushes them."""
 
 from collections.abc import Callable, Sequence
 from functools import reduce
-from operator import add, or_
+from operator import add
+from typing import Any
 
 from amaranth import Cat, Const, EnableInserter, Module, Mux, Signal, Value
+from amaranth.lib import wiring
 
 LANES_PER_COPY = 8
+
+
+class Block(wiring.Component):
+    """An Amaranth component that gives its ports as keywords, and its logic in `add_logic`."""
+
+    def __init__(self, **ports: wiring.Member) -> None:
+        super().__init__(ports)
+
+    def elaborate(self, platform: object) -> Module:
+        m = Module()
+        self.add_logic(m)
+        return m
+
+    def inputs(self, **values: Any) -> list[Any]:
+        """The statements that drive the named ports. A list drives an array of ports."""
+        statements = []
+        for name, value in values.items():
+            port = getattr(self, name)
+            pairs = zip(port, value, strict=True) if isinstance(value, list) else [(port, value)]
+            statements += [target.eq(source) for target, source in pairs]
+        return statements
 
 
 def registered(m: Module, value: Value, *, enable: Value | None = None, name: str | None = None) -> Value:
@@ -69,23 +92,14 @@ def balanced(terms: Sequence[Value], join: Callable[[Value, Value], Value] = add
     return join(balanced(terms[:half], join), balanced(terms[half:], join)) if len(terms) > 1 else terms[0]
 
 
-def _tree(m: Module, terms: Sequence[Value], clocks: int, join: Callable[[Value, Value], Value]) -> Value:
+def tree(m: Module, terms: Sequence[Value], clocks: int, join: Callable[[Value, Value], Value]) -> Value:
+    """`terms` joined by `add` or `or_`, exactly, `clocks` later."""
     for left in range(clocks, 0, -1):
         # The fewest levels that still finish in the clocks that are left.
         width = 1 << -(-(len(terms) - 1).bit_length() // left)
         groups = [terms[start : start + width] for start in range(0, len(terms), width)]
         terms = [registered(m, balanced(group, join), name="partial") for group in groups]
     return reduce(join, terms)
-
-
-def sum_tree(m: Module, terms: Sequence[Value], clocks: int) -> Value:
-    """The exact sum of `terms`, `clocks` later."""
-    return _tree(m, terms, clocks, add)
-
-
-def or_tree(m: Module, terms: Sequence[Value], clocks: int) -> Value:
-    """The bitwise OR of `terms`, `clocks` later."""
-    return _tree(m, terms, clocks, or_)
 
 
 def kept(m: Module, value: Value) -> Value:

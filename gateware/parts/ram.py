@@ -6,8 +6,7 @@ from amaranth import Module, Mux, Shape, Signal, Value
 from amaranth.lib import memory
 from amaranth.lib.wiring import In, Out
 
-from .block import Block
-from .pipeline import registered, select
+from .pipeline import Block, registered, select
 
 
 class Ram(Block):

@@ -1,4 +1,4 @@
-"""Stores raw records: the windows of both channels, just as the projector sees them."""
+"""Stores raw records, which are the windows of both channels: in a capture, or as spots during a run."""
 
 import numpy as np
 from amaranth import Module, Mux, Signal, Value, signed
@@ -6,15 +6,14 @@ from amaranth.lib import data
 from amaranth.lib.wiring import In, Out
 from numpy.typing import NDArray
 
-from ..bus import MemoryPort
 from ..config import CoreConfig
-from ..formats import CaptureMode, WindowSlice, step_layout
-from ..parts.block import Block
-from ..parts.pipeline import broadcast, delayed, less, registered, select
+from ..formats import SPOT_NOTE, SPOT_NOTE_WORDS, CaptureMode, MemoryPort, WindowSlice, step_layout
+from ..parts.pipeline import Block, broadcast, delayed, less, registered, select
 from ..parts.ram import Ram
 from ..registers import group_signature
 
 SELECT_CLOCKS = 3  # to choose one lane of 32
+ROUND = 4  # spots, of which the first is any record
 
 
 def split_rows(words: NDArray[np.uint32], steps: int, config: CoreConfig) -> NDArray[np.int16]:
@@ -40,19 +39,19 @@ def unroll(
 class Capture(Block):
     """Stores the windows of events until its memory is full, once in each run.
 
-    It writes a record before it knows whether that holds a click, and skips other events until it knows.
+    A record is written before its click test has ended, and other events are skipped until then.
     While it is not `capturing`, the memory is a ring for the spots.
 
     snspd, sync: the slices, `LEAD` clocks after their `step`.
-    click: `verdict_clocks` after an event's last step.
+    click: `click_clocks` after an event's last step.
     spot_due, picky: from the `SpotChooser`.
-    captured, passed: one clock after `click`; the event's record was kept, or was written in vain.
+    captured, passed: one clock after `click`; the event's record was kept, or was dropped.
     """
 
     LEAD = 1
 
-    def __init__(self, config: CoreConfig, verdict_clocks: int) -> None:
-        self._config, self._verdict_clocks = config, verdict_clocks
+    def __init__(self, config: CoreConfig, click_clocks: int) -> None:
+        self._config, self._click_clocks = config, click_clocks
         super().__init__(
             settings=In(group_signature(config, "capture")),
             window=In(group_signature(config, "window")),
@@ -84,7 +83,7 @@ class Capture(Block):
 
         picky = Mux(self.capturing, mode == CaptureMode.CLICKS, self.picky)
         m.d.sync += [self.captured.eq(0), self.passed.eq(0)]
-        with m.If(delayed(m, write & step.last, self._verdict_clocks)):
+        with m.If(delayed(m, write & step.last, self._click_clocks)):
             m.d.sync += busy.eq(0)
             with m.If(self.click | ~picky):
                 m.d.sync += [kept_rows.eq(row), self.captured.eq(1)]
@@ -114,3 +113,57 @@ class Capture(Block):
             starts = range(0, len(words), 4)
             words = [registered(m, select(words[at : at + 4], choices[at])) for at in starts]
         m.d.comb += port.read_data.eq(words[0])
+
+
+class SpotChooser(Block):
+    """Chooses the spots: the waveforms that `Capture` samples during a normal run. Keeps a note on each.
+
+    The first spot of a round is any record. The others are clicks, until `patience` records without one
+    have been passed over in that round. So dim light gives mostly clicks, and darkness still gives records.
+
+    capturing: the memory is in other use, so there are no spots.
+    due, picky: a record is wanted, and only if it holds a click.
+    captured, passed: `Capture` kept a record, to which `note` belongs, or passed over one.
+    records: those that `Capture` has kept while `capturing`, this one included.
+    taken: counts the spots, two clocks later.
+    """
+
+    def __init__(self, config: CoreConfig) -> None:
+        self._depth, self._has_spots = config.capture_depth, config.setup_checks
+        super().__init__(
+            settings=In(group_signature(config, "spot")),
+            words=In(MemoryPort(config.capture_depth * SPOT_NOTE_WORDS, Ram.LATENCY + 2)),
+            **dict.fromkeys(("capturing", "captured", "passed"), In(1)),
+            note=In(SPOT_NOTE),
+            records=In(range(config.capture_depth + 2)),
+            due=Out(1),
+            picky=Out(1),
+            taken=Out(32),
+        )
+
+    def add_logic(self, m: Module) -> None:
+        if self._depth:
+            self._keep_notes(m)
+        if self._depth and self._has_spots:
+            self._choose(m)
+
+    def _choose(self, m: Module) -> None:
+        gap, patience = self.settings.gap, self.settings.patience
+        m.d.sync += self.taken.eq(self.taken + registered(m, self.captured & ~self.capturing))
+        rest = Signal(signed(len(gap) + 1), init=-1)
+        m.d.sync += rest.eq(Mux(self.captured, gap, rest - (rest >= 0)))
+        m.d.sync += self.due.eq(registered(m, gap.any()) & (rest < 0) & ~self.captured)
+
+        opening = (self.taken & ROUND - 1) == 0
+        left = Signal(len(patience))
+        m.d.sync += left.eq(Mux(opening, patience, left - self.passed))
+        m.d.sync += self.picky.eq(~opening & left.any())
+
+    def _keep_notes(self, m: Module) -> None:
+        m.submodules.notes = notes = Ram(SPOT_NOTE.size, self._depth)
+        entry = Mux(self.capturing, registered(m, self.records - 1), self.taken)
+        m.d.comb += notes.store(registered(m, self.captured), entry, registered(m, Value.cast(self.note)))
+
+        port, note = self.words, notes.read_data
+        m.d.sync += notes.read_address.eq(port.address[1:])
+        m.d.sync += port.read_data.eq(Mux(delayed(m, port.address[0], Ram.LATENCY + 1), note[32:], note[:32]))

@@ -1,19 +1,22 @@
-"""Counts triggers and events. A snapshot copies all counts at one clock, so that they add up."""
+"""The counters of triggers and events, and the histograms of projections and of joint photon numbers."""
 
+from operator import add
 from typing import Any
 
 import numpy as np
-from amaranth import Module, Mux, Signal, Value, signed
+from amaranth import Const, Module, Mux, Signal, Value, signed
 from amaranth.lib import wiring
-from amaranth.lib.wiring import In, Out
+from amaranth.lib.wiring import In, Out, connect, flipped
+from numpy.typing import NDArray
 
 from ..config import GATES, CoreConfig
-from ..formats import NO_VERDICT, Flag, RawEvents
-from ..parts.block import Block
-from ..parts.pipeline import delayed, registered, unmerged_copy
+from ..formats import NO_VERDICT, Flag, MemoryPort, RawEvents
+from ..parts.pipeline import Block, delayed, registered, select, tree, unmerged_copy
+from ..parts.ram import Ram
 from ..registers import group_signature
 
 COUNTED_FLAGS = {name: Flag[name.upper()] for name in ("clipped", "recovery", "untrained", "stray")}
+READ_CLOCKS = Ram.LATENCY + 3
 
 
 def count_events(events: RawEvents, max_photons: int) -> dict[str, Any]:
@@ -27,7 +30,7 @@ def count_events(events: RawEvents, max_photons: int) -> dict[str, Any]:
 
 
 class _Counters(Block):
-    """Counts in every clock. `snapshot` copies the totals to `counts` in two clocks."""
+    """Counts in every clock. Two clocks after `snapshot`, all totals are in `counts`, so they add up."""
 
     def __init__(self, counts: wiring.Signature, **ports: wiring.Member) -> None:
         super().__init__(clear=In(1), snapshot=In(1), counts=Out(counts), **ports)
@@ -86,3 +89,118 @@ class PhotonCounters(_Counters):
             self.count(m, getattr(self.counts, name), self.done & (self.flags & flag).any())
         for number, copy in enumerate([self.counts.no_verdict, *self.counts.photons], NO_VERDICT):
             self.count(m, copy, self.done & (self.photons == number))
+
+
+def histogram_of(projection: NDArray[np.int64], start: int, shift: int, bins: int) -> NDArray[np.int64]:
+    """The model: counts in bins of 2 ** `shift` from `start`. The outer bins take all beyond them."""
+    return np.bincount(np.clip((projection - start) >> shift, 0, bins - 1), minlength=bins)
+
+
+def joint_counts(photons: NDArray[np.int64], max_photons: int) -> NDArray[np.int64]:
+    """The model: the bins of `JointCounters`, for `photons` as events × detectors."""
+    base, detectors = max_photons + 2, photons.shape[1]
+    return np.bincount(photons % base @ base ** np.arange(detectors), minlength=base**detectors)
+
+
+class BinCounters(Block):
+    """Adds one to the bin `index` at each `hit`. A read of `words` from 2 clocks later includes it.
+
+    clear: empties one bin a clock, so it must last as many clocks as there are bins.
+    """
+
+    def __init__(self, bins: int, bits: int) -> None:
+        self._bins, self._bits = bins, bits
+        super().__init__(
+            words=In(MemoryPort(2 * bins, READ_CLOCKS)), clear=In(1), hit=In(1), index=In(range(bins))
+        )
+
+    def add_logic(self, m: Module) -> None:
+        # The bus has a copy of its own, so that reading never costs a count.
+        m.submodules.counts = counts = Ram(self._bits, self._bins)
+        m.submodules.copy = copy = Ram(self._bits, self._bins)
+
+        index, hit = self.index, self.hit
+        m.d.comb += counts.read_address.eq(index)
+        count = Signal(self._bits, reset_less=True)
+        # The last three hits are not yet in the memory, so one in the same bin continues from theirs.
+        recent = [(delayed(m, index, age), delayed(m, hit, age)) for age in (1, 2, 3)]
+        last, second, third = (registered(m, counted & (other == index)) for other, counted in recent)
+        previous = registered(m, count)
+        older = Mux(
+            registered(m, second | third), registered(m, Mux(second, count, previous)), counts.read_data
+        )
+        m.d.sync += count.eq(Mux(self.clear, 0, Mux(registered(m, last), count, older) + 1))
+
+        write = Signal()
+        address = Signal.like(index)
+        m.d.sync += write.eq(self.clear | recent[1][1])
+        m.d.sync += address.eq(Mux(self.clear, address + 1, recent[1][0]))
+        m.d.comb += [*counts.store(write, address, count), *copy.store(write, address, count)]
+
+        port = self.words
+        m.d.sync += copy.read_address.eq(port.address[1:])
+        collided = delayed(m, write & (address == copy.read_address), Ram.LATENCY)
+        whole = registered(m, Mux(collided, registered(m, previous), copy.read_data))
+        reading, upper = (delayed(m, flag, Ram.LATENCY + 2) for flag in (port.read, port.address[0]))
+        latched = registered(m, whole[32:], enable=reading & ~upper)
+        m.d.sync += port.read_data.eq(Mux(upper, latched, whole[:32]))
+
+
+class ClickHistogram(Block):
+    """Bins the `projection` of one `click` a clock. A read of `words` from 6 clocks later includes it."""
+
+    def __init__(self, config: CoreConfig) -> None:
+        self._bins, self._bits = config.histogram_bins, config.counter_bits
+        super().__init__(
+            settings=In(group_signature(config, "histogram")),
+            words=In(MemoryPort(2 * config.histogram_bins, READ_CLOCKS)),
+            clear=In(1),
+            click=In(1),
+            projection=In(signed(config.projection_bits)),
+        )
+
+    def add_logic(self, m: Module) -> None:
+        if not self._bins:
+            return
+        m.submodules.bins = bins = BinCounters(self._bins, self._bits)
+        connect(m, flipped(self.words), bins.words)
+        m.d.comb += bins.inputs(clear=self.clear, hit=delayed(m, self.click, 4), index=self._bin(m))
+
+    def _bin(self, m: Module) -> Value:
+        """The bin of `projection`, four clocks later."""
+        shift = self.settings.shift
+        distance = registered(m, self.projection - self.settings.start)
+        index = registered(m, registered(m, distance >> shift[3:].shift_left(3)) >> shift[:3])
+        clamped = Mux(index < 0, 0, Mux(index >= self._bins, self._bins - 1, index))
+        return registered(m, clamped[: (self._bins - 1).bit_length()])
+
+
+def joint_depth(config: CoreConfig) -> int:
+    """The bins in the memory of `JointCounters`."""
+    return config.joint_bins and 1 << (config.joint_bins - 1).bit_length()
+
+
+class JointCounters(Block):
+    """Counts each event that is `done` in the bin for its detectors' `photons`, one event a clock."""
+
+    def __init__(self, config: CoreConfig) -> None:
+        self._config = config
+        super().__init__(
+            words=In(MemoryPort(2 * joint_depth(config), READ_CLOCKS)),
+            clear=In(1),
+            done=In(1),
+            photons=In(signed(4)).array(config.detectors),
+        )
+
+    def add_logic(self, m: Module) -> None:
+        config, base = self._config, self._config.max_photons + 2
+        if not config.joint_bins:
+            return
+        m.submodules.bins = bins = BinCounters(joint_depth(config), config.counter_bits)
+        connect(m, flipped(self.words), bins.words)
+        places = []
+        for detector, photons in enumerate(self.photons):
+            # A table, where a product would take a multiplier.
+            table = [Const(digit * base**detector, len(bins.index)) for digit in range(base)]
+            places.append(registered(m, Mux(photons < 0, table[-1], select(table[:-1], photons[:3]))))
+        m.d.comb += bins.inputs(clear=self.clear, hit=delayed(m, self.done, 3), index=tree(m, places, 2, add))

@@ -6,21 +6,16 @@ from amaranth.lib import stream
 from amaranth.lib.wiring import In, Out
 from numpy.typing import NDArray
 
-from ..bus import MemoryPort
 from ..config import CoreConfig
-from ..formats import EVENT, READING
-from ..parts.block import Block
-from ..parts.pipeline import delayed, less, registered, select
+from ..formats import EVENT, READING, MemoryPort
+from ..parts.pipeline import Block, delayed, less, registered, select
 from ..parts.ram import Ram
 from ..registers import group_signature
 
 
 def passes_filter(photons: NDArray[np.integer], min_photons: int) -> NDArray[np.bool_]:
-    """The model of the filter. A click that fits no class (-1) counts as one photon.
-
-    photons: one for each event, or events × detectors.
-    """
-    return np.asarray(np.abs(photons).sum(axis=tuple(range(1, photons.ndim))) >= min_photons)
+    """The model of the filter, for `photons` as events × detectors. A photon number of -1 counts as 1."""
+    return np.asarray(np.abs(photons).sum(axis=1) >= min_photons)
 
 
 class EventQueue(Block):
@@ -29,8 +24,8 @@ class EventQueue(Block):
     The bus reads events without removing them and frees them afterwards, so a link can repeat any access.
 
     photons, met: the event's sum, with −1 counted as 1, and the gates' conditions that it meets.
-    clearing: resets the block. Only then does it look whether the events go to `stream`, so that none
-        of an earlier run can.
+    clearing: resets the block. Only then is the setting `stream` taken over, so that no event
+        of an earlier run can leave there.
     capturing, captured: while `capturing`, `captured` takes the place of the filter.
     queued, filtered, lost: what became of an event, `LATENCY` clocks later, when `waiting` includes it.
     release, release_to: frees events up to a value of `written`. Values out of range are ignored.

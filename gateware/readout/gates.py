@@ -11,13 +11,12 @@ from numpy.typing import NDArray
 
 from ..config import GATES, MAX_DETECTORS, CoreConfig
 from ..formats import DOUBTFUL, GateOutput, RawEvents
-from ..parts.block import Block
-from ..parts.pipeline import balanced, delayed, registered, select
+from ..parts.pipeline import Block, balanced, delayed, registered, select
 from ..parts.ram import BeatDelay
 from ..registers import NO_SUM, group_signature
 from ..stages import stages_of
 
-NO_NUMBER = 8  # the bit of `gate_numbers` for a click that has no verdict
+NO_NUMBER = 8  # the bit of `gate_numbers` for a click that has no photon number
 ANY_NUMBER, ANY_SUM = (2 << NO_NUMBER) - 1, (2 << NO_SUM) - 1
 
 
@@ -57,11 +56,11 @@ def open_samples(openings: Sequence[int], width: int, samples: int) -> NDArray[n
 
 
 class GateConditions(Block):
-    """Tests one event a clock, between the stages `verdict` and `condition`.
+    """Tests one event a clock, between the stages `photons` and `condition`.
 
     photons, doubt: each detector's.
     met: for each gate, whether the event meets its condition.
-    total: the sum over all detectors, in which a click without a verdict counts as 1.
+    total: the sum over all detectors, in which a photon number of -1 counts as 1.
     """
 
     def __init__(self, config: CoreConfig) -> None:
@@ -76,7 +75,7 @@ class GateConditions(Block):
 
     def add_logic(self, m: Module) -> None:
         stages, settings = stages_of(self._config), self.settings
-        clocks, undecided = stages.condition - stages.verdict, Cat(photons < 0 for photons in self.photons)
+        clocks, unclassified = stages.condition - stages.photons, Cat(photons < 0 for photons in self.photons)
         counted = [Mux(photons < 0, 1, photons[:3]) for photons in self.photons]
         m.d.comb += self.total.eq(delayed(m, balanced(counted), clocks))
         for gate, met in enumerate(self.met):
@@ -90,7 +89,7 @@ class GateConditions(Block):
                 [Mux(on, photons[:3], 0) for on, photons in zip(summed, self.photons, strict=True)]
             )
             fitting, total, no_sum = (
-                delayed(m, value, clocks - 1) for value in (fitting, total, (undecided & summed).any())
+                delayed(m, value, clocks - 1) for value in (fitting, total, (unclassified & summed).any())
             )
             possible = list(sums[: 7 * len(summed) + 1])
             m.d.sync += met.eq(fitting & Mux(no_sum, sums[NO_SUM], select(possible, total)))
@@ -161,7 +160,7 @@ class GateTimer(Block):
         m.d.comb += job.eq(Cat(carried | (fire & ~carry), Mux(carried, registered(m, lanes), lanes)))
         m.submodules.line = line = BeatDelay(layout, config.beats(config.max_gate_delay))
         m.d.comb += line.inputs(beats=settings.delay_beats[index], valid=1, word=job)
-        if not stages_of(config).spare:
+        if not stages_of(config).fast:
             return line.earlier
         due = Signal(layout)
         m.d.sync += due.eq(line.earlier)

@@ -3,7 +3,7 @@
 from amaranth import Module, Signal
 from amaranth.lib.wiring import In, Out
 
-from ..parts.block import Block
+from ..parts.pipeline import Block
 
 FLUSH_CLOCKS = 40  # outlasts anything in the pipeline
 
@@ -39,7 +39,7 @@ class RunControl(Block):
                     m.d.sync += self.clearing.eq(0)
                     m.next = "settling"
             with m.State("settling"):
-                # The blocks see `clearing` through a register of their own.
+                # The blocks get `clearing` through a register of their own.
                 m.d.sync += [self.armed.eq(self.run), self.live.eq(self.run)]
                 m.next = "armed"
             with m.State("armed"):

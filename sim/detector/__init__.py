@@ -2,7 +2,7 @@
 
 from .parameters import DETECTORS, Detector, find_detector, several_detectors
 from .records import Synthetic, SyntheticSet, synthesize, write_synthetic
-from .stream import DetectorStream, StreamPiece
+from .sampling import DetectorStream, StreamPiece
 
 __all__ = [
     "DETECTORS",

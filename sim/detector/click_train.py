@@ -8,9 +8,8 @@ from numpy.typing import NDArray
 
 from ...support.arguments import require_type
 from ...support.errors import InputError
+from .light_source import Floats, Ints, LightSource
 from .parameters import Detector
-from .photon_law import Floats, Ints
-from .source import Source
 
 # `pulse` is the laser pulse that caused the click, and `edge` the middle of its rise.
 CLICK = np.dtype([("pulse", np.int64), ("photons", np.int64), ("edge", np.float64), ("scale", np.float64)])
@@ -27,34 +26,33 @@ def number_effect(photons: Ints) -> Floats:
 class ClickTrain:
     """An endless run of laser pulses and one detector's clicks, drawn in fixed batches and read forwards.
 
-    detectors, place: all that the source shines on, and which of them this one is.
-    light: draws the laser's phase and the photons. Trains with equal copies of it see the same light.
+    detectors, index: all that the source shines on, and which of them this one is.
+    light: draws the laser's phase and the photons. Trains with equal copies of it get the same light.
     rng: draws all that happens in this detector.
     """
 
     def __init__(
         self,
         detectors: Sequence[Detector],
-        place: int,
-        source: Source,
+        index: int,
+        source: LightSource,
         laser_rate: float,
         light: np.random.Generator,
         rng: np.random.Generator,
     ) -> None:
-        detector = detectors[place]
+        detector = detectors[index]
         if not 1e3 <= require_type(laser_rate, float, "laser_rate") <= detector.sample_rate / 8:
-            raise InputError(
-                f"The laser rate is {laser_rate:g}. Give it in Hz, "
-                f"from 1e3 to {detector.sample_rate / 8:g} (an eighth of the sample rate)."
-            )
+            limits = f"from 1e3 to {detector.sample_rate / 8:g} (an eighth of the sample rate)"
+            raise InputError(f"The laser rate is {laser_rate:g}. Give it in Hz, {limits}.", "out_of_range")
         self.detector = detector
         self.period = detector.sample_rate / laser_rate
-        self._source, self._place, self._light, self._rng = source, place, light, rng
-        clicks_per_pulse = source.law.lit_share + max(one.dark_rate for one in detectors) / laser_rate
+        self._source, self._index, self._light, self._rng = source, index, light, rng
+        dark_rate = max(detector.dark_rate for detector in detectors)
+        clicks_per_pulse = source.distribution.nonzero + dark_rate / laser_rate
         self._batch = math.ceil(BATCH_CLICKS / max(clicks_per_pulse, 1e-4))
         self._phase = light.random()
         # Leave room for a whole first pulse on whichever channel comes first.
-        lead = -detector.samples(min(one.delay_ns for one in detectors))
+        lead = -detector.samples(min(detector.delay_ns for detector in detectors))
         self._origin = math.ceil(self.period / 2 + max(lead, 0))
         self._drawn = 0
         self._last_edge = -math.inf
@@ -78,7 +76,7 @@ class ClickTrain:
         return pulses[pulses >= 0]
 
     def clicks_until(self, time: float) -> NDArray[np.void]:
-        """All clicks not yet forgotten, in order of time, up to `time` at least."""
+        """All clicks not yet dropped, in order of time, up to `time` at least."""
         while self.due_times(np.array([self._drawn - 2]))[0] < time:
             self._draw()
         return self._clicks
@@ -99,7 +97,7 @@ class ClickTrain:
             photons[rows[found]] = clicks["photons"][found]
         return photons
 
-    def forget_before(self, time: float) -> None:
+    def drop_before(self, time: float) -> None:
         """Drop earlier clicks but the last, which the time since a click still needs."""
         self._clicks = self._clicks[max(int(np.searchsorted(self._clicks["edge"], time)) - 1, 0) :]
 
@@ -117,7 +115,7 @@ class ClickTrain:
         rng, detector = self._rng, self.detector
         pulses, photons = self._source.draw(self._batch, self._light)
         lit = np.zeros(len(pulses), CLICK)
-        lit["pulse"], lit["photons"] = self._drawn + pulses, photons[:, self._place]
+        lit["pulse"], lit["photons"] = self._drawn + pulses, photons[:, self._index]
         lit = lit[lit["photons"] > 0]
         lit["edge"] = self.due_times(lit["pulse"])
 
@@ -134,7 +132,7 @@ class ClickTrain:
         """After a click the bias current returns exponentially. Height follows it, efficiency its square."""
         detector = self.detector
         constant = detector.samples(detector.recovery_ns)
-        # Each photon draws a number, and counts if that is below the efficiency. The least one decides
+        # Each photon gets a random number, and counts if that is below the efficiency. The least one decides
         # whether there is a click, which is all that the next pulse depends on.
         least = self._rng.beta(1, clicks["photons"])
         currents = []

@@ -1,7 +1,7 @@
 """What describes a synthetic detector, and the named presets."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from types import MappingProxyType
 from typing import Any
@@ -14,22 +14,19 @@ from ...support.arguments import check_types, is_one_of, require_type
 from ...support.errors import InputError
 from ...support.times import parse_setting
 
-_POSITIVE = ("sample_rate", "rise_ps", "fall_ns", "sync_fwhm_ns")
-_SIGNED = ("height", "sync_height", "baseline", "delay_ns", "drift_ps", "reflection")
-_FRACTIONS = ("steepening", "shoulder_share", "locked_phase")
-_CHANGES = ("gain_drift", "sync_drift")
-# What detectors on one digitizer and one sync have in common.
-SHARED = (
-    "sample_rate",
-    "adc_bits",
-    "locked_phase",
-    "sync_height",
-    "sync_fwhm_ns",
-    "sync_noise",
-    "sync_drift",
-)
+# What a field must be, as words and as a test. Any other field must be 0 or more.
+_RULES: dict[tuple[str, ...], tuple[str, Callable[[float], bool]]] = {
+    ("adc_bits",): ("a whole number from 2 to 16", lambda x: 2 <= x <= 16),
+    ("sample_rate",): ("in Hz, from 1e8 to 1e12", lambda x: 1e8 <= x <= 1e12),
+    ("rise_ps", "fall_ns", "sync_fwhm_ns"): ("above 0", lambda x: x > 0),
+    ("steepening", "shoulder_share", "locked_phase"): ("at least 0 and below 1", lambda x: 0 <= x < 1),
+    ("gain_drift", "sync_drift"): ("a relative change of -1 or more, such as -0.1", lambda x: x >= -1),
+    ("height", "sync_height", "baseline", "delay_ns", "drift_ps", "reflection"): ("finite", math.isfinite),
+}
+# How the fields begin that detectors on one digitizer and one sync have in common.
+SHARED = ("sample_rate", "adc_bits", "locked_phase", "sync_")
 PAIR_NAMES, SPLIT_NAMES = ("herald", "signal"), ("a", "b", "c", "d")
-# How each of several detectors differs from their model: more cable in ns, and shares of height and advance.
+# How each of several detectors differs from their model: more cable in ns, and factors on height and advance.
 _VARIATIONS = ((0.0, 1.0, 1.0), (3.1, 0.75, 1.25), (-1.7, 1.2, 1.1), (5.3, 0.6, 1.4))
 
 
@@ -88,27 +85,15 @@ class Detector:
     def __post_init__(self) -> None:
         check_types(Detector, vars(self))
         for name, value in vars(self).items():
-            if value is None and name == "locked_phase":
+            if value is None:
                 continue
-            if name == "adc_bits":
-                valid, wanted = 2 <= value <= 16, "a whole number from 2 to 16"
-            elif name in _POSITIVE:
-                valid, wanted = 0 < value < math.inf, "above 0"
-            elif name in _FRACTIONS:
-                valid, wanted = 0 <= value < 1, "at least 0 and below 1"
-            elif name in _CHANGES:
-                valid, wanted = -1 <= value < math.inf, "a relative change of -1 or more, such as -0.1"
-            elif name in _SIGNED:
-                valid, wanted = math.isfinite(value), "finite"
-            else:
-                valid, wanted = 0 <= value < math.inf, "0 or more"
-            if not valid:
-                raise InputError(f"The detector's {name} must be {wanted}, not {value!r}.")
+            rules = (rule for names, rule in _RULES.items() if name in names)
+            wanted, holds = next(rules, ("0 or more", lambda x: x >= 0))
+            if not holds(value):
+                raise InputError(f"The detector's {name} must be {wanted}, not {value!r}.", "out_of_range")
             most = 1e9 if name.endswith(("_ps", "_s", "_rate")) else 1e6
             if name != "sample_rate" and abs(value) > most:
-                raise InputError(f"The detector's {name} is {value:g}, and the limit is {most:g}. Lower it.")
-        if not 1e8 <= self.sample_rate <= 1e12:
-            raise InputError(f"The sample rate is {self.sample_rate:g}. Give it in Hz, from 1e8 to 1e12.")
+                raise InputError(f"{name} is {value:g}, and the limit is {most:g}. Lower it.", "out_of_range")
 
     @property
     def trigger_level(self) -> int:
@@ -137,6 +122,7 @@ DETECTORS: Mapping[str, Detector] = MappingProxyType(
         "blind": Detector(advance_ps=0.0, steepening=0.0, jitter_exponent=0.0),
     }
 )
+DetectorOrSeveral = Detector | str | Mapping[str, Detector | str]
 
 
 def find_detector(detector: Detector | str, changes: Mapping[str, str] = MappingProxyType({})) -> Detector:
@@ -144,15 +130,17 @@ def find_detector(detector: Detector | str, changes: Mapping[str, str] = Mapping
     require_type(detector, Detector | str, "detector")
     if isinstance(detector, str):
         if detector not in DETECTORS:
-            raise InputError(f"There is no detector {detector!r}. Choose one of {', '.join(DETECTORS)}.")
+            presets = ", ".join(DETECTORS)
+            raise InputError(f"There is no detector {detector!r}. Choose one of {presets}.", "unknown_preset")
         detector = DETECTORS[detector]
     for name, text in changes.items():
         if name not in vars(detector):
-            raise InputError(f"The detector has no field {name!r}. Choose from {', '.join(vars(detector))}.")
+            fields = ", ".join(vars(detector))
+            raise InputError(f"The detector has no field {name!r}. Choose from {fields}.", "unknown_option")
         try:
             value: Any = int(text) if name == "adc_bits" else parse_setting(name, text)
         except ValueError:
-            raise InputError(f"The detector's {name} cannot be {text!r}. Give a number.") from None
+            raise InputError(f"{name} cannot be {text!r}. Give a number.", "not_a_number") from None
         detector = replace(detector, **{name: value})
     return detector
 
@@ -165,7 +153,7 @@ def several_detectors(names: int | Sequence[str] = 2, like: Detector | str = "de
     require_type(names, int | list | tuple, "names")
     if not isinstance(names, Sequence):
         if not 1 <= names <= MAX_DETECTORS:
-            raise InputError(f"Cannot make {names} detectors. Ask for 1 to {MAX_DETECTORS}.")
+            raise InputError(f"Cannot make {names} detectors. Ask for 1 to {MAX_DETECTORS}.", "out_of_range")
         names = {1: (LONE,), 2: PAIR_NAMES}.get(names, SPLIT_NAMES[:names])
     check_names(names)
     model = find_detector(like)
@@ -180,18 +168,14 @@ def several_detectors(names: int | Sequence[str] = 2, like: Detector | str = "de
     }
 
 
-DetectorOrSeveral = Detector | str | Mapping[str, Detector | str]
-
-
 def find_detectors(given: DetectorOrSeveral, light: str) -> dict[str, Detector]:
-    """Each detector by name. Photon pairs make one into two, and otherwise a lone one is "snspd"."""
+    """Each detector by name. One without a name is "snspd", or for photon pairs the model of both."""
     if not isinstance(given, Mapping):
         return several_detectors(2 if is_one_of(light, "pairs") else 1, find_detector(given))
     check_names(list(given))
-    detectors = {name: find_detector(one) for name, one in given.items()}
-    for key in SHARED:
-        if len({getattr(one, key) for one in detectors.values()}) > 1:
-            raise InputError(
-                f"The detectors differ in {key}, but share a digitizer and a sync. Make it equal."
-            )
+    detectors = {name: find_detector(detector) for name, detector in given.items()}
+    for key in Detector.__dataclass_fields__:
+        if key.startswith(SHARED) and len({getattr(detector, key) for detector in detectors.values()}) > 1:
+            cause = f"The detectors differ in {key}, but share a digitizer and a sync"
+            raise InputError(f"{cause}. Make it equal.", "detectors_differ")
     return detectors

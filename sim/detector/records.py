@@ -13,10 +13,9 @@ from ...support.atomic import PathLike
 from ...support.errors import InputError
 from ...waveforms.traces import UNKNOWN, Traces
 from .click_train import ClickTrain
+from .light_source import Efficiency, Floats, Ints, LightSource
 from .parameters import Detector, DetectorOrSeveral, find_detectors
-from .photon_law import Floats, Ints
-from .source import Efficiency, light_source
-from .waveforms import MAX_ROW, samplers_for
+from .sampling import MAX_ROW, samplers_for
 
 SLOW_LASER_HZ = 500e3  # the paper's
 CHUNK_SAMPLES = 1 << 18
@@ -73,8 +72,7 @@ def synthesize(  # type: ignore[misc]
     The light "pairs" is a thermal number of photon pairs with the mean `mu`, on two detectors that each
     absorb their photon with their `efficiency`. By default they are `several_detectors()`.
     """
-    options = mu, light, efficiency, records, samples, clicks_only, laser_rate, seed
-    chunks = list(_chunks(MOST_IN_MEMORY, detector, *options))
+    chunks = list(_chunks(MOST_IN_MEMORY, **locals()))
 
     def joined(name: str, key: str) -> Ints:
         return np.concatenate([getattr(chunk.traces[name], key) for chunk in chunks])
@@ -109,8 +107,8 @@ def write_synthetic(
     """
 
     def truth(photons: Mapping[str, Ints]) -> dict[str, Ints]:
-        each = {f"{name}_photons": one for name, one in photons.items() if len(photons) > 1}
-        return {"photons": np.sum(list(photons.values()), axis=0), **each}
+        named = {f"{name}_photons": numbers for name, numbers in photons.items() if len(photons) > 1}
+        return {"photons": np.sum(list(photons.values()), axis=0), **named}
 
     chunks = _chunks(MOST_IN_FILE, detector, records=records, **((synthesize.__kwdefaults__ or {}) | options))
     labelled = ((chunk.traces, truth(chunk.photons)) for chunk in chunks)
@@ -132,27 +130,29 @@ def _chunks(
     detectors = find_detectors(detector, light)
     check_types(_chunks, {key: value for key, value in locals().items() if key != "efficiency"})
     if not 8 <= samples <= MAX_ROW:
-        raise InputError(f"Cannot make records of {samples} samples. Ask for 8 to {MAX_ROW}.")
-    if not 1 <= records <= most_samples // samples:
-        raise InputError(
-            f"Cannot make {records} records of {samples} samples. Ask for 1 to {most_samples // samples:,}."
-        )
-    source = light_source(light, mu, efficiency, len(detectors))
+        raise InputError(f"Cannot make records of {samples} samples. Ask for 8 to {MAX_ROW}.", "out_of_range")
+    if not 1 <= records <= (most := most_samples // samples):
+        cause = f"Cannot make {records} records of {samples} samples"
+        raise InputError(f"{cause}. Ask for 1 to {most:,}.", "out_of_range")
+    source = LightSource(light, mu, efficiency, len(detectors))
     if clicks_only and (least := min(source.means)) < 1e-5:
-        raise InputError(f"Light of mu = {least:g} gives too few clicks to collect. Use 1e-5 or more.")
+        raise InputError(f"mu = {least:g} gives too few clicks to collect. Use 1e-5 or more.", "out_of_range")
     shared = next(iter(detectors.values()))  # its digitizer and sync are those of all
     slow_rate = shared.sample_rate / round(shared.sample_rate / SLOW_LASER_HZ)  # keeps `locked_phase`
     rate = slow_rate if laser_rate is None else laser_rate
     samplers = samplers_for(detectors, source, rate, seed)
     record_rate = rate * (-np.expm1(-least) if clicks_only else 1)
-    if (dark := max(each.dark_rate for each in detectors.values()) / record_rate) > MOST_DARK_CLICKS:
+    dark = max(detector.dark_rate for detector in detectors.values()) / record_rate
+    if dark > MOST_DARK_CLICKS:
         raise InputError(
             f"There would be {dark:.3g} dark counts from one record to the next, and the limit is "
-            f"{MOST_DARK_CLICKS}. Lower dark_rate, or raise the laser rate or mu."
+            f"{MOST_DARK_CLICKS}. Lower dark_rate, or raise the laser rate or mu.",
+            "too_large",
         )
-    laser, trains = next(iter(samplers.values())), {name: one.train for name, one in samplers.items()}
+    laser = next(iter(samplers.values()))
+    trains = {name: sampler.train for name, sampler in samplers.items()}
     sync_offset = -(samples // 4)
-    offsets = {name: sync_offset + _later_start(one, samples) for name, one in detectors.items()}
+    offsets = {name: sync_offset + _later_start(detectors[name], samples) for name in detectors}
     limits = -32768, 32768 - (1 << (16 - shared.adc_bits))
     step, first = max(CHUNK_SAMPLES // samples, 1), 0
     for done in range(0, records, step):
@@ -163,10 +163,8 @@ def _chunks(
         first = pulses[-1] + 1
         triggers = np.ceil(laser.train.laser_times(pulses)).astype(np.int64)
         photons = {name: train.photons(pulses) for name, train in trains.items()}
-        since = {
-            name: _since_click(train, pulses) for name, train in trains.items() if laser_rate is not None
-        }
-        snspds = {name: one.snspd(triggers + offsets[name], samples) for name, one in samplers.items()}
+        since = {name: _since_click(train, pulses) for name, train in trains.items() if laser_rate}
+        snspds = {name: samplers[name].snspd(triggers + offsets[name], samples) for name in samplers}
         sync = laser.sync(triggers + sync_offset, samples)
         traces = {
             name: Traces(
@@ -174,7 +172,7 @@ def _chunks(
                 sync=sync,
                 since_click=since.get(name),
                 sample_rate=shared.sample_rate,
-                mu=mean if len(detectors) > 1 else mu,
+                mu=mean,
                 trigger_level=shared.trigger_level,
                 snspd_offset=offsets[name],
                 sync_offset=sync_offset,

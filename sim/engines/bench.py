@@ -1,18 +1,21 @@
-"""The core behind a few flat ports, so that an engine can drive it from arrays."""
+"""The core behind a few flat ports, so that an engine can drive it from arrays.
+
+An engine's `run` takes a `Stimulus`, and returns clocks × `OUTPUT_WORDS`: the outputs during each clock.
+"""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
-from amaranth.hdl import Cat, Module, Signal
+from amaranth import Cat, Module, Signal
 from amaranth.lib import wiring
 from amaranth.lib.wiring import In, Out
 from numpy.typing import NDArray
 
 from ...gateware.adapters.player import SIDEBAND_BITS, sideband_words
-from ...gateware.bus import ADDRESS_BITS
 from ...gateware.config import GATES, CoreConfig
 from ...gateware.core import Core
+from ...gateware.formats import ADDRESS_BITS
 from ...gateware.integer_model import Beats
 from ...gateware.register_file import as_word
 
@@ -47,39 +50,23 @@ class Stimulus:
         lanes = config.lanes
         stimulus = cls.idle(len(beats.sync) // lanes, config)
         stimulus.samples[:, -1] = beats.sync.reshape(-1, lanes)
-        stimulus.control[:, :ACCESS] = sideband_words(beats.of(0), lanes)
-        for detector in range(config.detectors):
-            own = beats.of(detector)
-            stimulus.samples[:, detector] = own.snspd.reshape(-1, lanes)
-            if detector and own.since_click is not None:
-                stimulus.control[:, LATER_SINCE + detector - 1] = own.since_click
+        stimulus.control[:, :ACCESS] = sideband_words(beats, lanes)
+        for detector, snspd in enumerate(beats.snspd[: config.detectors]):
+            stimulus.samples[:, detector] = snspd.reshape(-1, lanes)
+            if detector and beats.since_click is not None:
+                stimulus.control[:, LATER_SINCE + detector - 1] = beats.since_click[detector]
         for bit, where in ((VALID, slice(None)), (MARK, beats.mark), (ZERO_TIME, beats.zero_time)):
             if where is not None:
                 stimulus.control[where, SIDEBAND] |= bit
         return stimulus
 
 
-class Engine(Protocol):
-    config: CoreConfig
-
-    def run(self, stimulus: Stimulus) -> NDArray[np.uint32]:
-        """Advance one clock a row, and return clocks × `OUTPUT_WORDS`: the outputs during each."""
-
-    def close(self) -> None: ...
-
-
 class Bench(wiring.Component):
     def __init__(self, config: CoreConfig, build_id: int) -> None:
         self._core = Core(config, build_id)
         idle = Stimulus.idle(1, config)
-        super().__init__(
-            {
-                "samples": In(8 * idle.samples.nbytes),
-                "control": In(8 * idle.control.nbytes),
-                "rate_khz": In(32),
-                "outputs": Out(32 * OUTPUT_WORDS),
-            }
-        )
+        inputs = {"samples": In(8 * idle.samples.nbytes), "control": In(8 * idle.control.nbytes)}
+        super().__init__(inputs | {"rate_khz": In(32), "outputs": Out(32 * OUTPUT_WORDS)})
 
     def elaborate(self, platform: Any) -> Module:
         m = Module()

@@ -4,7 +4,7 @@ from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
-from amaranth.hdl import Cat, ClockDomain, Module
+from amaranth import Cat, ClockDomain, Module
 from amaranth.sim import Simulator
 from numpy.typing import NDArray
 

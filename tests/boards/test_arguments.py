@@ -4,27 +4,29 @@ import pytest
 
 from snspd_pnr import BOARDS, CoreConfig, Header, InputError, build, export, program
 
+pytestmark = pytest.mark.quick
 BOARD = BOARDS["ulx3s-adc"]
 
 
 @pytest.mark.parametrize(
-    ("call", "message"),
+    ("call", "facts"),
     [
-        (lambda folder: build(CoreConfig(), folder), "board must be of the type Board or text or a path"),
-        (lambda folder: build(BOARD, None), "folder must be text or a path, not None"),
-        (lambda folder: build(BOARD, folder, tries="4"), "tries must be a whole number, not str"),
-        (lambda folder: build(folder / "absent.py", folder), "There is no board .*absent.py"),
-        (lambda folder: export(12, folder), "config must be of the type CoreConfig, not int"),
-        (lambda folder: export(CoreConfig(), folder, sample_rate="5e9"), "sample_rate must be a number"),
-        (lambda _: program({"board": "ulx3s"}), "folder must be text or a path, not dict"),
-        (lambda _: Header("pmod", 0, [1, 2, 3]), "pins must be text, not list"),
-        (lambda _: replace(BOARD, outputs="1 2 3 4 7"), "outputs must be of the type Header, not str"),
-        (lambda _: replace(BOARD.adc, clock="27+"), "clock must be of the type Header, not str"),
+        (lambda folder: build(CoreConfig(), folder), ["board", "CoreConfig"]),
+        (lambda folder: build(BOARD, None), ["folder", "None"]),
+        (lambda folder: build(BOARD, folder, tries="4"), ["tries", "str"]),
+        (lambda folder: build(folder / "absent.py", folder), ["absent.py"]),
+        (lambda folder: export(12, folder), ["config", "CoreConfig", "int"]),
+        (lambda folder: export(CoreConfig(), folder, sample_rate="5e9"), ["sample_rate", "str"]),
+        (lambda _: program({"board": "ulx3s"}), ["folder", "dict"]),
+        (lambda _: Header("pmod", 0, [1, 2, 3]), ["pins", "list"]),
+        (lambda _: replace(BOARD, outputs="1 2 3 4 7"), ["outputs", "Header", "str"]),
+        (lambda _: replace(BOARD.adc, clock="27+"), ["clock", "Header", "str"]),
     ],
 )
-def test_a_wrong_argument_is_named_before_anything_is_written(tmp_path, call, message):
-    with pytest.raises(InputError, match=message):
+def test_a_wrong_argument_is_named_before_anything_is_written(tmp_path, call, facts):
+    with pytest.raises(InputError) as caught:
         call(tmp_path)
+    assert all(fact in str(caught.value) for fact in facts), caught.value
     assert list(tmp_path.iterdir()) == []
 
 

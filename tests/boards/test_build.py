@@ -5,13 +5,12 @@ import stat
 from dataclasses import replace
 
 import pytest
+from problems import refused
 
-from snspd_pnr import BOARDS, BuildError, InputError, build, program
+from snspd_pnr import BOARDS, BuildError, CoreConfig, Header, build, program
 from snspd_pnr.boards import build as building
-from snspd_pnr.boards.catalogue import find_board
-from snspd_pnr.boards.lattice import floorplan
-from snspd_pnr.boards.lattice.ecp5 import pll_settings
-from snspd_pnr.boards.tools import TimeLimitError, run_tool
+from snspd_pnr.boards.board import find_board
+from snspd_pnr.boards.tools import run_tool
 
 BOARD = BOARDS["icebreaker"]
 
@@ -23,7 +22,7 @@ def tools(monkeypatch):
     def run(command, log, **_):
         if command[0].startswith("nextpnr"):
             if (fmax := run.fmax.pop(0)) is None:
-                raise TimeLimitError("too slow")
+                raise BuildError("too slow", "time_limit")
             used = {"ICESTORM_LC": 5000, "ICESTORM_DSP": 2, "ICESTORM_RAM": 30} | run.cells
             report = {
                 "fmax": {"clk": {"constraint": BOARD.clock_mhz, "achieved": fmax}},
@@ -48,7 +47,7 @@ def test_another_seed_follows_a_stall_or_missed_timing(tools, tmp_path):
 
     before = {path: path.read_bytes() for path in tmp_path.glob("*.*")}
     tools.fmax = [10, 11]
-    with pytest.raises(BuildError, match=r"did not meet .* seed 2 reached 11\.0 MHz"):
+    with refused("timing_missed", "seed 2", "11.0 MHz"):
         build(BOARD, tmp_path, seed=1, tries=2)
     assert {path: path.read_bytes() for path in tmp_path.glob("*.*")} == before
 
@@ -56,20 +55,20 @@ def test_another_seed_follows_a_stall_or_missed_timing(tools, tmp_path):
 @pytest.mark.parametrize("cells", [{"ICESTORM_DSP": 1}, {"ICESTORM_RAM": 5}])
 def test_lost_cells_fail_the_build(tools, tmp_path, cells):
     tools.fmax, tools.cells = [40], cells
-    with pytest.raises(BuildError, match="Synthesis lost"):
+    with refused("cells_lost", *cells.values()):
         build(BOARD, tmp_path)
     assert not (tmp_path / "manifest.json").exists()
 
 
 def test_an_untimed_clock_is_no_success():
-    with pytest.raises(BuildError, match="did not time"):
+    with refused("untimed_clock"):
         building.routed_fmax_mhz({"fmax": {"clk": {"constraint": 12, "achieved": 200}}}, 156.25e6)
 
 
 def test_tools_have_a_time_limit_and_name_their_error(tmp_path):
-    with pytest.raises(TimeLimitError):
+    with refused("time_limit"):
         run_tool(["yosys", "-V"], tmp_path / "log", description="", seconds=-1)
-    with pytest.raises(BuildError, match="no_such_pass"):
+    with refused("tool_failed", "no_such_pass"):
         run_tool(["yosys", "-p", "no_such_pass"], tmp_path / "log", description="", seconds=600)
 
 
@@ -77,7 +76,7 @@ def test_the_time_limit_ends_a_tools_children_too(tmp_path):
     os.mkfifo(tmp_path / "pipe")
     pipe = os.open(tmp_path / "pipe", os.O_RDONLY | os.O_NONBLOCK)
     launcher = ["sh", "-c", "(echo begun; exec sleep 30) > pipe & wait"]
-    with pytest.raises(TimeLimitError):
+    with refused("time_limit"):
         run_tool(launcher, tmp_path / "log", description="", seconds=0.5, system=True)
     assert os.read(pipe, 16) == b"begun\n"
     assert select.select([pipe], [], [], 10)[0] == [pipe]  # its last writer has gone
@@ -88,7 +87,7 @@ def test_program_calls_the_loader_or_says_how_to_get_it(tools, tmp_path, monkeyp
     tools.fmax = [40]
     build(BOARD, tmp_path)
     monkeypatch.setenv("PATH", str(tmp_path))
-    with pytest.raises(BuildError, match="apt install openfpgaloader"):
+    with refused("no_tool", "apt install openfpgaloader"):
         program(tmp_path)
 
     loader = tmp_path / "openFPGALoader"
@@ -99,21 +98,8 @@ def test_program_calls_the_loader_or_says_how_to_get_it(tools, tmp_path, monkeyp
     assert (tmp_path / "openFPGALoader.called").read_text() == expected
 
     (tmp_path / "snspd_pnr.bin").write_text("other bits")
-    with pytest.raises(InputError, match="not the one"):
+    with refused("other_build", tmp_path):
         program(tmp_path)
-
-
-@pytest.mark.parametrize(("input_mhz", "wanted_mhz"), [(100, 156.25), (25, 156.25), (25, 125), (25, 50)])
-def test_the_pll_makes_the_boards_clocks_exactly(input_mhz, wanted_mhz):
-    pll = pll_settings(input_mhz * 1e6, wanted_mhz * 1e6)
-    assert input_mhz / pll.divide_input * pll.multiply / pll.divide_output == wanted_mhz
-    assert 400 <= input_mhz / pll.divide_input * pll.multiply <= 800
-
-
-@pytest.mark.parametrize(("name", "rams"), [("ecpix5", 177), ("ecpix5-pair", 193)])
-def test_the_floorplan_gives_each_cell_a_site_of_its_own(name, rams):
-    cells, sites = zip(*floorplan.placements(BOARDS[name].config), strict=True)
-    assert len(set(cells)) == len(set(sites)) == rams + 64
 
 
 def test_the_build_id_follows_logic_and_pins_but_not_the_seed():
@@ -128,7 +114,7 @@ def test_a_users_board_file_elaborates(tmp_path, request):
     family = building.family_of(board)
     plan = family.platform.prepare(building.Top(board, family, build_id=0))
     assert plan.files["top.lpf"].count('LOCATE COMP "adc_') == 1 + 8 + 8
-    with pytest.raises(InputError, match="ecpix5, ecpix5-pair, ulx3s"):
+    with refused("unknown_board", "zedboard", *BOARDS):
         find_board("zedboard")
 
 
@@ -142,5 +128,19 @@ def test_the_ulx3s_only_pulls_up_the_esp32s_pins():
 
 
 def test_a_replay_memory_must_fit_its_addresses():
-    with pytest.raises(InputError, match=r"replay_depth is 2048\. This core takes 1024 at most"):
+    with refused("out_of_range", "replay_depth", 2048, 1024):
         replace(BOARDS["ecpix5-pair"], replay_depth=2048)
+
+
+@pytest.mark.parametrize(
+    ("change", "code"),
+    [
+        ({"outputs": Header("pmod", 0, "1 2 3 4")}, "pin_count"),
+        ({"gates": Header("gpio", 0, "3+")}, "pin_count"),
+        ({"config": CoreConfig(lanes=2)}, "adc_lanes"),
+    ],
+)
+def test_pins_that_do_not_fit_the_core_are_refused(change, code):
+    board = replace(BOARDS["ulx3s-adc"], **change)
+    with refused(code, "ulx3s-adc"):
+        building.Top(board, building.family_of(board), build_id=0)

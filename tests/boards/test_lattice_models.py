@@ -9,7 +9,7 @@ import pytest
 from amaranth import Instance
 from icarus import require
 
-from snspd_pnr.boards.lattice import ecp5
+from snspd_pnr.boards.lattice import families
 
 SMALL_CASES = {"DP16KD": ("ram_case", 37, 8), "MULT18X18D": ("multiplier_case", 16, 18)}
 
@@ -50,13 +50,13 @@ def test_the_instances_as_they_are_pass(compare, cell):
     ids=["output ignores pauses", "reading ignores pauses", "two data pins swapped", "unsigned weight"],
 )
 def test_a_planted_wiring_fault_is_seen(compare, monkeypatch, capsys, cell, fault):
-    monkeypatch.setattr(ecp5, "Instance", lambda kind, **pins: Instance(kind, **pins | fault(pins)))
+    monkeypatch.setattr(families, "Instance", lambda kind, **pins: Instance(kind, **pins | fault(pins)))
     assert compare(cell) == 1
     assert "DIFFERS" in capsys.readouterr().out
 
 
 def test_a_block_without_its_instance_does_not_pass(compare, monkeypatch, capsys):
-    monkeypatch.setattr(ecp5, "RAM_ROWS", 0)
+    monkeypatch.setattr(families, "RAM_ROWS", 0)
     assert compare("DP16KD") == 2
     assert "has no DP16KD" in capsys.readouterr().err
 

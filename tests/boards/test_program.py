@@ -6,8 +6,9 @@ import json
 import stat
 
 import pytest
+from problems import refused
 
-from snspd_pnr import BuildError, InputError, program
+from snspd_pnr import program
 from snspd_pnr.support.progress import show_progress
 
 pytestmark = pytest.mark.filterwarnings("error::snspd_pnr.support.errors.PnrWarning")
@@ -40,7 +41,7 @@ def built(tmp_path, monkeypatch):
 )
 @pytest.mark.parametrize("stream", [1, 2])
 def test_a_failure_is_noticed_though_the_loader_exits_with_0(line, stream, built):
-    with pytest.raises(BuildError, match=f"did not program the board: {line}"):
+    with refused("tool_failed", line):
         program(built("ice40_generic", f"echo Done; echo '{line}' >&{stream}; echo Done"), flash=True)
 
 
@@ -50,9 +51,10 @@ def test_a_success_is_passed_on(built, capsys):
     assert "\nDone\n" in capsys.readouterr().err
 
 
+@pytest.mark.quick
 def test_a_flash_is_written_only_if_asked(built, tmp_path):
     folder = built("ice40_generic", f'echo "$2" > {tmp_path}/called')
-    with pytest.raises(InputError, match="give --flash"):
+    with refused("flash_only", "--flash"):
         program(folder)
     assert not (tmp_path / "called").exists()
     program(folder, flash=True)
@@ -62,21 +64,22 @@ def test_a_flash_is_written_only_if_asked(built, tmp_path):
 @pytest.mark.parametrize(
     ("loader", "system", "line", "remedy"),
     [
-        ("ecpix5_r03", "Linux", "Error: cannot find board 'ecpix5_r03'", "0.12 or later"),
+        ("ecpix5_r03", "Linux", "Error: cannot find board 'ecpix5_r03'", "0.12"),
         ("other", "Linux", "Error: cannot find board 'other'", "--list-boards"),
         ("ecpix5", "Linux", NO_DEVICE, "--loader-board ecpix5_r03"),
         ("ulx3s", "Windows", NO_DRIVER, "Zadig"),
-        ("ulx3s", "Linux", NO_DRIVER, r"permissions\.$"),
-        ("ulx3s", "Linux", "", "exit status 1"),
+        ("ulx3s", "Linux", NO_DRIVER, None),
+        ("ulx3s", "Linux", "", "status 1"),
     ],
 )
 def test_the_remedy_fits_the_cause(loader, system, line, remedy, built, monkeypatch):
     monkeypatch.setattr(programming.platform, "system", lambda: system)
-    with pytest.raises(BuildError, match=remedy):
+    with refused("tool_failed", line, remedy or "") as caught:
         program(built(loader, f'echo "{line}" >&2; exit 1'))
+    assert remedy or not any(word in str(caught.value) for word in ("Zadig", "--loader-board"))
 
 
 def test_a_loader_that_hangs_is_ended(built, monkeypatch):
     monkeypatch.setattr(programming, "TIME_LIMIT_S", 0.1)
-    with pytest.raises(BuildError, match="did not finish"):
+    with refused("time_limit", "0.1 s"):
         program(built("ulx3s", "exec sleep 60"))

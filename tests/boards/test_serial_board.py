@@ -9,16 +9,14 @@ from faulty_line import FaultyLine
 from icarus import require
 
 from snspd_pnr import boards, selftest
-from snspd_pnr.boards.catalogue import ICEBREAKER
+from snspd_pnr.boards.board import ICEBREAKER
 from snspd_pnr.boards.design import Design
-from snspd_pnr.boards.identity import fingerprint
 from snspd_pnr.calibration.calibrate import calibrate
-from snspd_pnr.gateware import adapters
 from snspd_pnr.host import known_pattern
 from snspd_pnr.host.classify import classify
 from snspd_pnr.host.device import open_device
 from snspd_pnr.sim.detector import synthesize
-from snspd_pnr.sim.engines.cxxrtl import load_library
+from snspd_pnr.sim.engines.compiled import fingerprint, load_library
 from snspd_pnr.sim.simulate import simulate
 from snspd_pnr.support.errors import DeviceError
 
@@ -69,11 +67,7 @@ class Board:
 @pytest.fixture(scope="module")
 def library():
     require("g++", "g++")
-    sources = [
-        HARNESS,
-        Path(boards.__file__).with_name("design.py"),
-        *sorted(Path(adapters.__file__).parent.glob("uart/*.py")),
-    ]
+    sources = [HARNESS, Path(boards.__file__).with_name("design.py")]
     key = fingerprint(
         *sources, description=repr((ICEBREAKER.config, ICEBREAKER.replay_depth, CLOCKS_PER_BIT, BUILD_ID))
     )

@@ -3,7 +3,7 @@ from bench_uart import BOARD, CLOCK_NS
 from icarus import Icarus
 
 from snspd_pnr.boards.design import Design
-from snspd_pnr.boards.export.verilog import plain_verilog
+from snspd_pnr.boards.export.bundle import plain_verilog
 
 
 @pytest.mark.long

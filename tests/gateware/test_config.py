@@ -1,29 +1,35 @@
 import numpy as np
 import pytest
+from problems import refused
 
 from snspd_pnr import CoreConfig, InputError
 from snspd_pnr.gateware.settings import register_values
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize(
-    ("sizes", "message"),
+    ("name", "value", "limit"), [("lanes", 33, "1 to 32"), ("corrections", 3, "2 to 32")]
+)
+def test_an_impossible_size_is_refused_by_name(name, value, limit):
+    with refused("out_of_range", name, value, limit, kind=InputError):
+        CoreConfig(**{name: value})
+
+
+@pytest.mark.parametrize(
+    ("call", "facts"),
     [
-        ({"lanes": "16"}, "lanes must be a whole number, not str"),
-        ({"max_after": 2.5e3}, "max_after must be a whole number, not float"),
-        ({"lanes": 33}, "lanes must be a whole number from 1 to 32, not 33"),
-        ({"corrections": 3}, "corrections must be a power of two from 2 to 32, not 3"),
+        (lambda: CoreConfig(lanes="16"), ["lanes", "str"]),
+        (lambda: CoreConfig(max_after=2.5e3), ["max_after", "float"]),
+        (lambda: register_values("cal.json", CoreConfig()), ["settings", "Settings", "str"]),
     ],
 )
-def test_an_impossible_size_is_refused_by_name(sizes, message):
-    with pytest.raises(InputError, match=message):
-        CoreConfig(**sizes)
+def test_a_wrong_type_is_refused_by_name(call, facts):
+    with pytest.raises(InputError) as caught:
+        call()
+    assert all(fact in str(caught.value) for fact in facts), caught.value
 
 
 def test_numpys_integers_describe_the_same_core():
     config = CoreConfig(lanes=np.int64(12))
     assert (repr(config), config.lane_bits) == (repr(CoreConfig(lanes=12)), 4)
-
-
-def test_register_values_needs_settings():
-    with pytest.raises(InputError, match="settings must be of the type Settings, not str"):
-        register_values("cal.json", CoreConfig())

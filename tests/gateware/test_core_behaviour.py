@@ -50,7 +50,7 @@ def pulses(triggers, photons, samples, delay=PULSE_DELAY):
     for trigger, number in zip(triggers, photons, strict=True):
         sync[trigger : trigger + 3] = 1000
         snspd[trigger + delay : trigger + delay + 15] = 1000 * number
-    return Beats(snspd=snspd, sync=sync)
+    return Beats(snspd=snspd[None], sync=sync)
 
 
 def run(lanes, settings, beats):
@@ -133,6 +133,7 @@ def test_at_80_mhz_gates_open_2_us_after_their_triggers_to_the_sample(lanes):
     assert sum(counters.photons) == 400
 
 
+@pytest.mark.quick
 def test_a_doubtful_event_opens_a_gate_only_if_asked():
     beats = pulses([100, 200, 1000], [1, 1, 1], 1600)
     gates = tuple(GateSettings(delay=600, width=1, numbers=(0b10,), doubtful=asked) for asked in (0, 1))
@@ -173,7 +174,7 @@ def test_events_do_not_depend_on_the_lanes(seed):
     veto = np.ones(len(sync), bool)
     veto[500:8000] = False
     first, *others = (
-        run(lanes, settings, Beats(snspd=snspd, sync=sync, veto=veto))[0] for lanes in ALL_LANES
+        run(lanes, settings, Beats(snspd=snspd[None], sync=sync, veto=veto))[0] for lanes in ALL_LANES
     )
     assert len(first) == 13
     for events in others:
@@ -201,6 +202,7 @@ def test_triggers_that_cannot_be_served_are_counted(lanes):
     assert (counters.triggers, counters.lost_busy) == (5, 3)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(("sample", "weight"), [(-32768, -131072), (-32768, 131071), (32767, 131071)])
 def test_full_scale_cannot_overflow(sample, weight):
     total = 1024 * sample * weight
@@ -217,15 +219,16 @@ def test_full_scale_cannot_overflow(sample, weight):
         external_since=True,
     )
     flat = np.full(512 + 11 * 16, sample, np.int16)
-    (event,), _, _ = run(16, settings, Beats(snspd=flat, sync=flat))
+    (event,), _, _ = run(16, settings, Beats(snspd=flat[None], sync=flat))
     assert event["projection"] == (total >> 13) + 2 * bias
     assert event["photons"] != 0
     assert event["flags"] == Flag.CLIPPED
 
 
+@pytest.mark.quick
 def test_a_dark_count_starts_the_recovery_of_empty_pulses_too():
     beats = pulses([100, 1000, 1100, 1400], [0, 0, 0, 0], 1600)
-    beats.snspd[900:915] = 1000
+    beats.snspd[0, 900:915] = 1000
     events, counters, trace = run(16, plain_settings(flag_below=300), beats)
     assert events["since_click"].tolist() == [SINCE_LIMIT, 118, 218, 518]
     assert events["flags"].tolist() == [0, Flag.RECOVERY, Flag.RECOVERY, 0]

@@ -23,7 +23,7 @@ def captured(config, settings, beats, rng):
 @pytest.mark.parametrize("mode", [CaptureMode.ALL, CaptureMode.CLICKS])
 @pytest.mark.parametrize("lanes", [12, 16])
 def test_records_equal_the_streams_windows(lanes, mode):
-    config, lanes_seen, filled, refused = CoreConfig(lanes=lanes), set(), 0, 0
+    config, lanes_seen, filled, skipped = CoreConfig(lanes=lanes), set(), 0, 0
     for seed in range(12):
         rng = np.random.default_rng(seed)
         settings = random_settings(rng, config, capture=mode, min_photons=seed % 3)
@@ -37,7 +37,7 @@ def test_records_equal_the_streams_windows(lanes, mode):
         kept = np.searchsorted(model.starts, events["timestamp"])
         np.testing.assert_array_equal(events, model.events[kept])
         for half, (stream, channel) in enumerate(
-            [(beats.snspd, settings.snspd), (beats.sync, settings.sync)]
+            [(beats.snspd[0], settings.snspd), (beats.sync, settings.sync)]
         ):
             windows = unroll(rows[..., half], events["timestamp"], channel.offset, channel.length)
             np.testing.assert_array_equal(
@@ -48,7 +48,7 @@ def test_records_equal_the_streams_windows(lanes, mode):
         assert wanted[kept].all()
         room = config.capture_depth // settings.steps(config)
         assert len(events) <= room
-        # A trigger is skipped only while the record before it is written and judged, or the memory is full.
+        # A trigger is skipped only while the record before it is written and tested, or the memory is full.
         clear = (
             np.diff(model.starts, prepend=-(1 << 20))
             > (settings.steps(config) + stages_of(config).latency) * lanes
@@ -57,10 +57,10 @@ def test_records_equal_the_streams_windows(lanes, mode):
         assert set(due[due <= kept[-1]] if len(events) == room else due) <= set(kept)
         lanes_seen.update(events["timestamp"] % lanes)
         filled += len(events) == room
-        refused += np.count_nonzero(~wanted)
+        skipped += np.count_nonzero(~wanted)
     assert lanes_seen == set(range(lanes))
     assert filled
-    assert refused or mode == CaptureMode.ALL
+    assert skipped or mode == CaptureMode.ALL
 
 
 def test_arming_starts_a_new_fill():
@@ -76,6 +76,6 @@ def test_arming_starts_a_new_fill():
             rows = read_rows(device.registers, 1, settings.steps(config))[..., 0]
             np.testing.assert_array_equal(
                 unroll(rows, first, channel.offset, channel.length),
-                cut(beats.snspd, first, channel.offset, channel.length),
+                cut(beats.snspd[0], first, channel.offset, channel.length),
             )
             device.control.arm()

@@ -14,10 +14,9 @@ from snspd_pnr.gateware.config import CoreConfig
 from snspd_pnr.gateware.core import Core
 from snspd_pnr.gateware.formats import DOUBTFUL, Flag, unpack_events
 from snspd_pnr.gateware.integer_model import run_stream
-from snspd_pnr.gateware.readout.counters import count_events
+from snspd_pnr.gateware.readout.counters import count_events, histogram_of, joint_counts
 from snspd_pnr.gateware.readout.event_queue import passes_filter
 from snspd_pnr.gateware.readout.gates import meets, open_samples
-from snspd_pnr.gateware.readout.histogram import histogram_of, joint_counts
 from snspd_pnr.gateware.registers import address_of
 from snspd_pnr.gateware.stages import stages_of
 from snspd_pnr.results.counters import wide
@@ -30,7 +29,7 @@ def check_against_model(config, rng, engine=CompiledEngine, busy_beats=250, **fi
     """Returns the first detector's model, and how often each gate opened."""
     detectors = random_detectors(rng, config, min_photons=int(rng.choice([0, 0, 1, 2])), **fixed)
     beats = random_beats(rng, config, detectors, busy_beats)
-    models = [run_stream(config, one, beats.of(index)) for index, one in enumerate(detectors)]
+    models = [run_stream(config, detector, beats, index) for index, detector in enumerate(detectors)]
     settings, events = detectors[0], np.stack([model.events for model in models], axis=1)
     with armed_device(config, detectors, engine) as device:
         tail = 60 + config.beats(
@@ -43,9 +42,9 @@ def check_against_model(config, rng, engine=CompiledEngine, busy_beats=250, **fi
             return device.registers.transport.read(address_of(name, detector), words)
 
         check_queue(config, settings, models[0], events, read)
-        for index, one in enumerate(detectors):
+        for index, detector in enumerate(detectors):
             check_statistics(
-                config, one, events[:, index], lambda name, n, d=index: wide(read(name, 2 * n, d))
+                config, detector, events[:, index], lambda name, n, d=index: wide(read(name, 2 * n, d))
             )
         if config.joint_bins:
             expected = joint_counts(events["photons"], config.max_photons)
@@ -54,8 +53,10 @@ def check_against_model(config, rng, engine=CompiledEngine, busy_beats=250, **fi
 
     anchor_beats, anchor_lanes = np.divmod(models[0].starts + settings.anchor(config), config.lanes)
     anchor_clocks = trace.beat_clocks[anchor_beats]
-    for index, own in enumerate(events.T):
-        check_pins(trace.pins >> bench.DETECTOR_BITS * index, anchor_clocks + stages_of(config).latency, own)
+    for index, column in enumerate(events.T):
+        check_pins(
+            trace.pins >> bench.DETECTOR_BITS * index, anchor_clocks + stages_of(config).latency, column
+        )
     triggers = anchor_clocks * config.lanes + anchor_lanes - settings.anchor(config)  # in time, with any gaps
     for index, gate in enumerate(settings.gates):
         openings = triggers[meets(gate, events) & (gate.width > 0)] + gate.delay
@@ -119,6 +120,12 @@ def test_random_settings_on_every_trigger_lane(lanes, detectors):
     assert min(openings[0], openings[1]) > 100
 
 
+@pytest.mark.quick
+def test_a_few_random_settings_on_the_default_core():
+    runs = [check_against_model(CoreConfig(), np.random.default_rng(seed)) for seed in range(4)]
+    assert sum(len(model.events) for model, _ in runs) > 100
+
+
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.long
 def test_random_cores_in_amaranths_simulator(seed):
@@ -180,7 +187,7 @@ def test_a_core_whose_beats_are_announced_run_after_run(monkeypatch):
     config = CoreConfig(lanes=2, banks=2, capture_depth=0, clock_mhz=100, max_gate_delay=20, **sizes)
     engine = AnnouncingEngine(config)
     for seed in range(4):
-        # A used core remembers clicks from before the run, which the model cannot know.
+        # A used core holds clicks from before the run, which the model cannot know.
         fixed = {"level": 0, "holdoff": seed, "external_since": True}
         model, _ = check_against_model(config, np.random.default_rng(seed), lambda _: engine, 60, **fixed)
         assert len(model.events) >= 3

@@ -4,6 +4,7 @@ import pytest
 from snspd_pnr import InputError
 from snspd_pnr.gateware.formats import unpack_events
 
+pytestmark = pytest.mark.quick
 WORDS = [0x89ABCDEF, 0x09234567, 0xFFFFFFFE, 0x2AF00064]
 
 
@@ -34,5 +35,6 @@ def test_no_words_are_no_events():
     "words", ["events.bin", None, bytes(16), np.zeros(16, np.uint8), np.zeros(4), WORDS[:3], [1 << 32] * 4]
 )
 def test_anything_but_whole_events_in_32_bit_words_is_refused(words):
-    with pytest.raises(InputError, match="words must be"):
+    with pytest.raises(InputError) as caught:
         unpack_events(words)
+    assert str(caught.value).startswith("words ")

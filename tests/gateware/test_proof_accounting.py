@@ -1,6 +1,6 @@
 """Proves by induction that a small core accounts for every trigger.
 
-The first proof holds whatever the samples, the verdicts and the reader do:
+The first proof holds whatever the samples, the photon numbers and the reader do:
 
     triggers = served + lost_busy
     finished = queued + filtered + lost_full
@@ -9,7 +9,6 @@ The first proof holds whatever the samples, the verdicts and the reader do:
 With in flight = served − finished, these add up to triggers = read + waiting + filtered + lost + in flight.
 An event is finished a fixed time after its last step leaves the front. The second proof shows that each
 served trigger leaves the scheduler once, after a fixed number of beats, and the third that each step passes
-import pytest
 from there through the front once. That bounds what is in flight.
 """
 
@@ -35,7 +34,7 @@ CONFIG = CoreConfig(
 PROVED_BLOCKS = ("run", "trigger", "scheduler", "queue", "counters", "gate_0")
 STAGES, MOST_WAIT = stages_of(CONFIG), 3
 
-# The clocks until a snapshot shows a trigger that the scheduler has judged, and an event that the queue has.
+# The clocks until a snapshot shows a trigger that has left the scheduler, and an event in the queue.
 TRIGGER_SHOWN, EVENT_SHOWN = 4, 3
 TO_QUEUE = STAGES.condition + event_queue.EventQueue.LATENCY
 
@@ -98,8 +97,8 @@ class CoreHarness(Harness):
             return (left - right)[:bits] == 0
 
         moving, gate = b.scheduler.advance, self.core.gates[0]
-        judged = Mux(moving, b.scheduler.served + b.scheduler.refused + b.trigger.crowded, 0)
-        triggers = self.total(shown(judged, TRIGGER_SHOWN - 1))
+        found = Mux(moving, b.scheduler.served + b.scheduler.refused + b.trigger.crowded, 0)
+        triggers = self.total(shown(found, TRIGGER_SHOWN - 1))
         served = self.total(shown(b.scheduler.served & moving, TRIGGER_SHOWN - 1))
         finished = self.total(shown(b.channel_0.step.last, TO_QUEUE + EVENT_SHOWN - 1))
         read = self.total(shown(freed_now, EVENT_SHOWN - 1))
@@ -178,18 +177,18 @@ class SchedulerHarness(Harness):
 def test_every_trigger_is_accounted_for(tmp_path):
     harness = CoreHarness()
     claims = [Assert(claim) for claim in (*harness.promises().values(), *harness.invariants())]
-    verdict, log = harness.check(
+    result, log = harness.check(
         tmp_path, claims, mode="prove", depth=STAGES.front - STEP_STAGE + TO_QUEUE + 8
     )
-    assert verdict == "PASS", log
+    assert result == "PASS", log
 
 
 @pytest.mark.long
 def test_the_time_in_flight_is_bounded(tmp_path):
     harness = SchedulerHarness()
     claims = [Assert(claim) for claim in harness.promises().values()]
-    verdict, log = harness.check(tmp_path, claims, mode="prove", depth=45)
-    assert verdict == "PASS", log
+    result, log = harness.check(tmp_path, claims, mode="prove", depth=45)
+    assert result == "PASS", log
 
 
 def test_each_step_passes_the_front_once(tmp_path):
@@ -199,8 +198,8 @@ def test_each_step_passes_the_front_once(tmp_path):
     m.d.comb += Assume(moving | registered(m, moving))
     due = delayed(paced(m, moving), b.scheduler.step.last, clocks) & moving
     claims = [Assert(channel.step.last == due) for channel in harness.core.channels]
-    verdict, log = harness.check(tmp_path, claims, mode="prove", depth=2 * clocks + 2)
-    assert verdict == "PASS", log
+    result, log = harness.check(tmp_path, claims, mode="prove", depth=2 * clocks + 2)
+    assert result == "PASS", log
 
 
 @pytest.mark.long
@@ -211,12 +210,12 @@ def test_the_proof_finds_a_fault_planted_in_the_queue(tmp_path, monkeypatch):
     harness.m.d.comb += Assume(harness.core.blocks.run.run)  # only to shorten the search
     depth = FLUSH_CLOCKS + STAGES.front + TO_QUEUE + 12
     claim = Assert(harness.promises()["what is finished is queued, filtered or lost"])
-    verdict, log = harness.check(tmp_path, [claim], mode="bmc", depth=depth, skip=depth - 1)
-    assert verdict == "FAIL", log
+    result, log = harness.check(tmp_path, [claim], mode="bmc", depth=depth, skip=depth - 1)
+    assert result == "FAIL", log
 
 
 def test_the_proof_finds_a_fault_planted_in_the_scheduler(tmp_path):
     harness = SchedulerHarness(with_fault(scheduler, "~less(self.lane, busy_lane)", "1"))
     claim = Assert(harness.promises()["no two triggers merge"])
-    verdict, log = harness.check(tmp_path, [claim], mode="bmc", depth=12)
-    assert verdict == "FAIL", log
+    result, log = harness.check(tmp_path, [claim], mode="bmc", depth=12)
+    assert result == "FAIL", log

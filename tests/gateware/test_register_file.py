@@ -4,7 +4,7 @@ from amaranth import Shape
 from block_bench import run_block
 
 from snspd_pnr import CoreConfig
-from snspd_pnr.gateware.bus import BUS_LATENCY
+from snspd_pnr.gateware.formats import BUS_LATENCY
 from snspd_pnr.gateware.register_file import READ_ONLY, RegisterFile
 from snspd_pnr.gateware.registers import REGISTERS, Access, address_of
 
@@ -55,9 +55,11 @@ def answers(config, written, read):
 
 
 def test_each_detectors_page_has_its_own_registers_and_shows_the_shared_ones():
-    own, shared = ([address_of(name, d) for d in range(4)] for name in ("click_threshold", "trigger_holdoff"))
-    written = [*zip(own, [1, 2, 3, 4], strict=True), (shared[1], 7), (shared[3], 9)]
-    assert answers(CoreConfig(lanes=1, detectors=3), written, own + shared) == [1, 2, 3, 0, 7, 7, 7, 0]
+    paged, shared = (
+        [address_of(name, d) for d in range(4)] for name in ("click_threshold", "trigger_holdoff")
+    )
+    written = [*zip(paged, [1, 2, 3, 4], strict=True), (shared[1], 7), (shared[3], 9)]
+    assert answers(CoreConfig(lanes=1, detectors=3), written, paged + shared) == [1, 2, 3, 0, 7, 7, 7, 0]
 
 
 def test_a_program_that_knows_no_gates_does_not_inherit_them():

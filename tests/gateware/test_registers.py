@@ -5,6 +5,7 @@ import pytest
 from snspd_pnr.gateware.config import MAX_DETECTORS, CoreConfig
 from snspd_pnr.gateware.registers import MEMORIES, PRODUCT_ID, REGISTERS, Access, address_of, map_version
 
+pytestmark = pytest.mark.quick
 RELEASED_REGISTERS = {
     "product_id": 0x00,
     "map_version": 0x01,

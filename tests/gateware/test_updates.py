@@ -6,13 +6,12 @@ import numpy as np
 import pytest
 from core_bench import armed_device, random_beats, random_settings, stream_through
 
-from snspd_pnr.gateware.bus import BUS_LATENCY
 from snspd_pnr.gateware.config import CoreConfig
-from snspd_pnr.gateware.formats import TriggerSource
+from snspd_pnr.gateware.formats import BUS_LATENCY, TriggerSource
 from snspd_pnr.gateware.integer_model import Beats, run_stream
 from snspd_pnr.gateware.registers import address_of
 from snspd_pnr.gateware.settings import staged_values
-from snspd_pnr.gateware.timing.level import PATIENCE_BEATS
+from snspd_pnr.gateware.timing.trigger import PATIENCE_BEATS
 
 CONFIG = CoreConfig()
 REVISIONS = 8
@@ -128,7 +127,7 @@ def test_a_new_level_loses_no_trigger_and_comes_with_its_own_biases_and_threshol
     lanes_seen = set()
     for round_ in range(8):
         sync, times = sync_pulses(period, samples, falling)
-        beats = Beats(snspd=rng.integers(-30_000, 30_000, samples).astype(np.int16), sync=sync)
+        beats = Beats(snspd=rng.integers(-30_000, 30_000, (1, samples)).astype(np.int16), sync=sync)
         versions, writes, clock = [revised(rng, replace(base, level=sign * 10_000))], [], 1300 // lanes
         while clock + pause + 23 < times[-1] // lanes:
             level = sign * int(10_000 + (-1) ** len(versions) * rng.integers(2000, 7000))
@@ -159,15 +158,15 @@ def test_a_level_takes_over_without_any_trigger_and_staging_waits_for_it(stuck_a
     flat = np.full((PATIENCE_BEATS + 50) * CONFIG.lanes, stuck_at, np.int16)
     with armed_device(CONFIG, settings) as device:
         registers = device.registers
-        stream_through(device, Beats(snspd=flat[:64], sync=flat[:64], veto=np.ones(64, bool)))
+        stream_through(device, Beats(snspd=flat[None, :64], sync=flat[:64], veto=np.ones(64, bool)))
         registers.batch({"trigger_level": [8000], "revision": [1]})
         registers.batch({"trigger_level": [5], "revision": [2]})
         assert [registers[name] for name in ("committing", "trigger_level", "revision")] == [1, 8000, 1]
-        stream_through(device, Beats(snspd=flat, sync=flat))
+        stream_through(device, Beats(snspd=flat[None], sync=flat))
         assert (registers["committing"], device.counters().triggers) == (0, 0)
 
         flat[:200], flat[200:] = 0, 8000
-        stream_through(device, Beats(snspd=flat, sync=flat))
+        stream_through(device, Beats(snspd=flat[None], sync=flat))
         assert device.control.take()["revision"].tolist() == [1]
 
 

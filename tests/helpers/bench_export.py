@@ -18,7 +18,7 @@ from cocotbext.axi import (
     AxiStreamSource,
 )
 
-from snspd_pnr.gateware.adapters.mailbox import COMMAND, KEY
+from snspd_pnr.gateware.adapters.bridges import COMMAND, KEY
 from snspd_pnr.gateware.config import CoreConfig
 from snspd_pnr.gateware.formats import EVENT_WORDS, Flag, TriggerSource, unpack_events
 from snspd_pnr.gateware.integer_model import run_stream
@@ -42,9 +42,9 @@ SAMPLE_RATE = 4.9152e9
 bench = cocotb.test(timeout_time=2, timeout_unit="ms")
 
 
-def pauses(share, seed):
+def pauses(fraction, seed):
     rng = random.Random(seed)
-    return (rng.random() < share for _ in itertools.count())
+    return (rng.random() < fraction for _ in itertools.count())
 
 
 async def power_up(dut, port, port_ps):
@@ -111,8 +111,8 @@ class Rig:
 
     async def play(self, beats, gaps):
         """Return, for each feed-forward strobe, its number and the beat that came `LATENCY` clocks before."""
-        dut, count, strobes = self.dut, len(beats.snspd) // CONFIG.lanes, []
-        for source, samples in ((self.snspd, beats.snspd), (self.sync, beats.sync)):
+        dut, count, strobes = self.dut, len(beats.sync) // CONFIG.lanes, []
+        for source, samples in ((self.snspd, beats.snspd[0]), (self.sync, beats.sync)):
             source.set_pause_generator(pauses(gaps, 1))
             source.send_nowait(samples.astype("<i2").tobytes())
         history, beat = [None] * LATENCY, 0

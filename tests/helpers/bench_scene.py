@@ -16,7 +16,7 @@ def scene(config, beats, *, laser_rate=80e6, **changes):
     rng = np.random.default_rng(0)
     detector = Detector(delay_ns=1.6, fall_ns=1.0, adc_bits=16)
     piece = DetectorStream(detector, mu=1.2, laser_rate=laser_rate).read(beats * config.lanes)
-    samples = Beats(snspd=piece.snspd, sync=piece.sync)
+    samples = Beats(snspd=piece.snspd[None], sync=piece.sync)
 
     def channel(offset, length):
         weights = rng.integers(-(2**14), 2**14, (config.banks, length))

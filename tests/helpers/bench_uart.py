@@ -9,8 +9,8 @@ from cocotb.clock import Clock
 from cocotb.triggers import Timer
 from cocotbext.uart import UartSink, UartSource
 
-from snspd_pnr.boards.catalogue import ICEBREAKER
-from snspd_pnr.gateware.adapters.uart.protocol import REPLY_HEADER
+from snspd_pnr.boards.board import ICEBREAKER
+from snspd_pnr.gateware.adapters.uart_bridge import REPLY_HEADER
 from snspd_pnr.gateware.config import CoreConfig
 from snspd_pnr.gateware.formats import EVENT_WORDS, unpack_events
 from snspd_pnr.gateware.integer_model import run_stream
@@ -63,7 +63,7 @@ async def replayed_events_match_the_model(dut):
 
     for address, words in register_writes(CONFIG, settings):
         await link.write(address, words)
-    samples = np.column_stack([beats.snspd, beats.sync]).astype("<i2").view("<u4")
+    samples = np.column_stack([beats.snspd[0], beats.sync]).astype("<i2").view("<u4")
     await link.write(address_of("replay_samples"), samples.ravel().tolist())
     await link.write(address_of("replay_enable"), [1])
     await link.write(address_of("run"), [1])

@@ -7,7 +7,7 @@ import numpy as np
 from amaranth import Cat, Module, Signal, Value
 from amaranth.sim import Simulator
 
-from snspd_pnr.gateware.bus import BUS_LATENCY
+from snspd_pnr.gateware.formats import BUS_LATENCY
 from snspd_pnr.gateware.stages import LOOK_UP_CLOCKS
 
 SETTLED = 8  # clocks after which a block has taken in its settings

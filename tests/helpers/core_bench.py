@@ -64,12 +64,12 @@ def random_settings(rng, config, **fixed):
             (2 * spread // max(config.histogram_bins, 1)).bit_length() + int(rng.integers(-2, 3)), 0
         ),
     }
-    own = rng.spawn(1)[0]
-    if own.random() < 0.7:
-        low, high = own.integers(full * np.sqrt(snspd.length), size=2).tolist()
-        signs = own.integers(-1, 2, snspd.length).astype(np.int8)
+    later = rng.spawn(1)[0]
+    if later.random() < 0.7:
+        low, high = later.integers(full * np.sqrt(snspd.length), size=2).tolist()
+        signs = later.integers(-1, 2, snspd.length).astype(np.int8)
         values["arrival"] = ArrivalTest(signs=signs, low=-low, high=high)
-    values |= {"spot_gap": int(own.choice([0, 1, 30])), "spot_patience": int(own.integers(5))}
+    values |= {"spot_gap": int(later.choice([0, 1, 30])), "spot_patience": int(later.integers(5))}
     return Settings(**values | fixed)
 
 
@@ -90,7 +90,7 @@ def random_gate(rng, config, earliest):
 
 
 def random_detectors(rng, config, **fixed):
-    """The settings of each of a core's detectors, with random gates. At times the last one is spare."""
+    """The settings of each of a core's detectors, with random gates. At times the last one is unused."""
     first = random_settings(rng, config, **fixed)
     shared = {name: getattr(first, name) for name in ("source", "level", "falling", "holdoff")}
     others = config.detectors - 1 - (config.detectors > 1 and rng.random() < 0.1)
@@ -99,20 +99,20 @@ def random_detectors(rng, config, **fixed):
     )
     gates = tuple(random_gate(rng, config, detectors[0].earliest_gate(config)) for _ in range(config.gates))
     filter_gate = int(rng.integers(2)) if gates and rng.random() < 0.3 else None
-    return [replace(one, gates=gates, filter_gate=filter_gate) for one in detectors]
+    return [replace(detector, gates=gates, filter_gate=filter_gate) for detector in detectors]
 
 
 def random_beats(rng, config, settings, busy_beats=250):
     """Full-scale noise. Triggers are vetoed where a window would leave the stream.
 
-    settings: one detector's, or a list for several. Then `snspd` and `since_click` have a row for each.
+    settings: one detector's, or a list for several.
     """
     lanes, full = config.lanes, 1 << config.sample_bits - 1
     if isinstance(settings, list):
-        earliest = min(settings, key=lambda one: min((c.offset for c in one.channels), default=1 << 20))
+        earliest = min(settings, key=lambda s: min((c.offset for c in s.channels), default=1 << 20))
         beats = random_beats(rng, config, earliest, busy_beats)
         snspd, since_click = (
-            [rng.permutation(row) for _ in settings] for row in (beats.snspd, beats.since_click)
+            [rng.permutation(rows[0]) for _ in settings] for rows in (beats.snspd, beats.since_click)
         )
         return replace(beats, snspd=np.array(snspd), since_click=np.array(since_click))
     lead = max(1, *(-channel.offset for channel in settings.channels))
@@ -122,13 +122,13 @@ def random_beats(rng, config, settings, busy_beats=250):
     veto = rng.random(beats * lanes) < rng.choice([0, 0.5, 0.9])
     veto[:lead] = veto[end:] = True
     return Beats(
-        snspd=snspd,
+        snspd=snspd[None],
         sync=sync,
         veto=veto,
         trigger_lane=np.where(rng.random(beats) < 0.6, rng.integers(lanes, size=beats), -1),
         mark=rng.random(beats) < 0.3,
         zero_time=rng.random(beats) < 0.05,
-        since_click=rng.choice([3, 40, config.since_limit], beats) - rng.integers(3, size=beats),
+        since_click=rng.choice([3, 40, config.since_limit], (1, beats)) - rng.integers(3, size=beats),
     )
 
 

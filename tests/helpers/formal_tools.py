@@ -59,7 +59,7 @@ def with_fault(module, right, wrong):
 
 
 def run_sby(design, inputs, folder, *, mode, depth, skip=0):
-    """Return the verdict (PASS, FAIL with a trace from reset, or UNKNOWN) and the log."""
+    """Return the result (PASS, FAIL with a trace from reset, or UNKNOWN) and the log."""
     (folder / "design.il").write_text(rtlil.convert(design, ports=inputs))
     (folder / "proof.sby").write_text(
         SCRIPT.format(mode=mode, depth=depth, skip=f"skip {skip}" if skip else "")

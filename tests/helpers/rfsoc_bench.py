@@ -8,10 +8,9 @@ from amaranth.lib import wiring
 from amaranth.lib.wiring import In, Out
 
 from snspd_pnr.boards.export import top as export_top
-from snspd_pnr.boards.identity import fingerprint
 from snspd_pnr.boards.rfsoc import top as rfsoc_top
-from snspd_pnr.gateware.bus import ADDRESS_BITS
-from snspd_pnr.sim.engines.cxxrtl import load_library
+from snspd_pnr.gateware.formats import ADDRESS_BITS
+from snspd_pnr.sim.engines.compiled import fingerprint, load_library
 
 HARNESS = Path(__file__).with_name("rfsoc_harness.cc")
 BUILD_ID, SAMPLE_RATE, LANES, TIMEOUT_BITS = 0x4C0FFEE2, 4.9152e9, 12, 13
@@ -36,8 +35,8 @@ class Bench(wiring.Component):
         names = [export_top.numbered("s_axis_snspd", index) for index in range(self.config.detectors)]
         inputs, out = [getattr(top, name) for name in (*names, "s_axis_sync")], top.m_axis_events
         m.d.comb += [
-            Cat(one.tdata for one in inputs).eq(self.samples),
-            *(one.tvalid.eq(self.access[ADDRESS_BITS + 2]) for one in inputs),
+            Cat(port.tdata for port in inputs).eq(self.samples),
+            *(port.tvalid.eq(self.access[ADDRESS_BITS + 2]) for port in inputs),
         ]
         m.d.comb += [top.build_id.eq(BUILD_ID), top.sample_rate_khz.eq(round(SAMPLE_RATE / 1e3))]
         m.d.comb += [self.outputs[32:64].eq(Cat(out.tvalid, out.tlast)), self.outputs[64:].eq(out.tdata)]

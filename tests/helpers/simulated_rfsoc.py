@@ -15,8 +15,8 @@ from pathlib import Path
 import numpy as np
 from rfsoc_bench import LANES, REQUEST, SAMPLE_RATE, VALID, WRITE, compiled
 
-from snspd_pnr.gateware.bus import BUS_LATENCY
 from snspd_pnr.gateware.config import CoreConfig
+from snspd_pnr.gateware.formats import BUS_LATENCY
 from snspd_pnr.gateware.registers import address_of
 from snspd_pnr.sim.detector import DETECTORS, DetectorStream, several_detectors
 
@@ -160,7 +160,7 @@ class SimulatedRfsoc:
         beats = np.zeros((clocks, self.config.event_words), np.uint32)
         given = [clocks, samples, access, read_data, room, beats, lasts]
         count = self._library.top_run(
-            self._top, *(ctypes.c_size_t(one) if isinstance(one, int) else one.ctypes for one in given)
+            self._top, *(ctypes.c_size_t(arg) if isinstance(arg, int) else arg.ctypes for arg in given)
         )
         assert count >= 0
         self._beats += beats[:count].tobytes()

@@ -3,13 +3,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from demo_calibrations import calibration_of, in_form
+from problems import warned
 
 from snspd_pnr import (
     DETECTORS,
     CoreConfig,
     Device,
     DeviceError,
-    PnrWarning,
     calibrate,
     classify,
     open_device,
@@ -76,7 +76,7 @@ def test_without_a_compiler_it_falls_back_and_says_so(monkeypatch, tmp_path):
     monkeypatch.setenv("CXX", "no-such-compiler")
     monkeypatch.setenv("SNSPD_PNR_CACHE", str(tmp_path))
     small = CoreConfig(lanes=3, sample_bits=12, max_window=64, banks=1, corrections=0, histogram_bins=2)
-    with pytest.warns(PnrWarning, match=r"no C\+\+ compiler.*Amaranth's simulator"):
+    with warned("slow_simulator", "$CXX"):
         engine = fastest_engine(small)
     assert isinstance(engine, InterpretedEngine)
     calibration, traces = calibration_of(method="paper", window=32), awkward_traces().rows(0, 12)

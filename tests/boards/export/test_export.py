@@ -1,6 +1,7 @@
 import json
 import re
 import subprocess
+from dataclasses import replace
 from fnmatch import fnmatchcase
 from functools import cache
 
@@ -10,6 +11,7 @@ from bench_export import CONFIG, PACKET_EVENTS, SAMPLE_RATE
 from icarus import Icarus, require
 
 from snspd_pnr.boards.export import export
+from snspd_pnr.boards.export.register_map import c_header, describe
 from snspd_pnr.boards.tools import run_tool
 from snspd_pnr.cli.main import main
 from snspd_pnr.gateware.formats import EVENT, unpack_events
@@ -157,6 +159,17 @@ def test_the_header_and_json_agree_with_the_driver(axi, tmp_path):
     strict = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wconversion", "-Werror"]
     subprocess.run(["cc", *strict, f"-I{axi}", "main.c", "-o", "main"], cwd=tmp_path, check=True)
     assert list(map(int, subprocess.check_output([tmp_path / "main"]).split())) == list(wanted.values())
+
+
+@pytest.mark.quick
+def test_the_header_is_made_from_the_json():
+    described = describe(replace(CONFIG, detectors=2), build_id=0xC0FFEE)
+    lines = list(c_header(described))
+    assert "#define PNR_BUILD_ID 0x00C0FFEEu" in lines
+    assert f"#define PNR_GATE_LATENCY_CYCLES {described['gate_latency_cycles']}u" in lines
+    assert "#define PNR_REG_COUNT_PHOTONS(i) (0x00290u + 8u * (i)) /* i < 8 */" in lines
+    assert "#define PNR_MEM_CAPTURE_STRIDE 0x10000u" in lines
+    assert any("pnr_event_photons2" in line for line in lines)
 
 
 @pytest.mark.parametrize(

@@ -2,11 +2,10 @@
 
 from importlib.resources import files
 
-import pytest
 from amaranth.back import rtlil
 from amaranth.hdl import Cat, Module, Signal, signed
+from problems import refused
 
-from snspd_pnr import BuildError
 from snspd_pnr.boards.tools import run_tool
 
 LATTICE = files("snspd_pnr.boards.lattice")
@@ -32,5 +31,5 @@ def prove_unchanged(folder, chains):
 def test_carry_chains_keep_every_sum(tmp_path):
     chains = (LATTICE / "chains.v").read_text()
     prove_unchanged(tmp_path, chains)
-    with pytest.raises(BuildError, match="proof did fail"):
+    with refused("tool_failed", "proof did fail"):
         prove_unchanged(tmp_path, chains.replace(".CI(1'b0)", ".CI(1'b1)"))

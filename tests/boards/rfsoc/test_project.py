@@ -9,8 +9,9 @@ from pathlib import Path
 import pytest
 from icarus import require
 from loopback_ssh import script
+from problems import refused
 
-from snspd_pnr import BuildError, InputError, build, export_project, program
+from snspd_pnr import build, export_project, program
 from snspd_pnr.boards.export import bundle
 from snspd_pnr.cli.main import main
 
@@ -63,7 +64,7 @@ def test_export_and_build(detectors, capsys):
         assert design[f"converter,CONFIG.ADC{block[0]}_Sampling_Rate"] == "4.9152"
     assert ("converter/adc2_clk" in design) == (detectors > 1)
     assert (design["core/s_axi/reg0"], design["dma/S_AXI_LITE/Reg"]) == ("0xa0000000", "0xa0140000")
-    with pytest.raises(InputError, match="Give --device ssh://"):
+    with refused("wrong_option", "--device ssh://"):
         program("bitstream")
 
 
@@ -79,7 +80,7 @@ def test_the_script_alone_writes_beside_itself_or_where_it_is_told(exported):
 
 
 @pytest.mark.parametrize(
-    ("variable", "value", "said"),
+    ("variable", "value", "logged"),
     [
         ("SLACKS", "WNS -0.012", "Timing failed: the setup slack is -0.012"),
         ("SLACKS", "WHS -0.2", "the hold slack"),
@@ -88,18 +89,18 @@ def test_the_script_alone_writes_beside_itself_or_where_it_is_told(exported):
         ("NO_BOARD", "1", "RFSOC4X2_BOARD_FILES"),
     ],
 )
-def test_a_failed_build_leaves_the_last_one(monkeypatch, variable, value, said):
+def test_a_failed_build_leaves_the_last_one(monkeypatch, variable, value, logged):
     manifest = build("rfsoc4x2", "out", detectors=1)
     monkeypatch.setenv(variable, value)
-    with pytest.raises(BuildError, match=said):
+    with refused("tool_failed", logged):
         build("rfsoc4x2", "out", detectors=2)
     assert json.loads(Path("out/manifest.json").read_text()) == manifest
 
 
 @pytest.mark.parametrize(
-    ("file", "old", "new", "said"),
+    ("file", "old", "new", "logged"),
     [
-        ("snspd_pnr.xdc", "cdc_launch_answer_", "renamed_", "constraint matches nothing.*renamed"),
+        ("snspd_pnr.xdc", "cdc_launch_answer_", "renamed_", "constraint matches nothing ... renamed"),
         ("pins.xdc", "gate[1]", "gate[2]", "constraint matches nothing"),
         ("snspd_pnr.v", " aresetn", " resetn", "no pin core/aresetn"),
         ("snspd_pnr.v", "[191:0] s_axis_sync", "[127:0] s_axis_sync", "differ in width"),
@@ -110,10 +111,10 @@ def test_a_failed_build_leaves_the_last_one(monkeypatch, variable, value, said):
         ("build.tcl", "event_fifo/M_AXIS dma", "core/m_axis_events dma", "driven by"),
     ],
 )
-def test_planted_faults_are_found(exported, file, old, new, said):
+def test_planted_faults_are_found(exported, file, old, new, logged):
     path = Path(shutil.copytree(exported, "project"), file)
     path.write_text(path.read_text().replace(old, new))
-    with pytest.raises(BuildError, match=said):
+    with refused("tool_failed", *logged.split(" ... ")):
         build("rfsoc4x2", "out")
 
 
@@ -128,10 +129,10 @@ def test_refusals(monkeypatch, capsys):
         assert main([*command.split(), "-o", "out"]) == 1
         assert said in capsys.readouterr().err
     export_project("RFSoC4x2", "project")
-    with pytest.raises(InputError, match="Leave --detectors out"):
+    with refused("wrong_option", "--detectors"):
         build("rfsoc4x2", "out", project="project", detectors=2)
     monkeypatch.setenv("PATH", "")
     monkeypatch.delenv("XILINX_VIVADO", raising=False)
-    with pytest.raises(BuildError, match="Install AMD Vivado"):
+    with refused("no_tool", "Vivado"):
         build("rfsoc4x2", "out")
     assert not Path("out").exists()

@@ -27,7 +27,11 @@ def test_it_plays_what_was_written_around_the_ring_and_stops_where_told(lanes):
     veto, lane = rng.random((DEPTH, lanes)) < 0.5, rng.integers(-1, lanes, DEPTH)
     since_click = rng.integers(1 << 20, size=DEPTH)
     beats = Beats(
-        snspd=snspd.ravel(), sync=sync.ravel(), veto=veto.ravel(), trigger_lane=lane, since_click=since_click
+        snspd=snspd.reshape(1, -1),
+        sync=sync.ravel(),
+        veto=veto.ravel(),
+        trigger_lane=lane,
+        since_click=since_click[None],
     )
     start = DEPTH * max(lanes, 2) + 4
     inputs = {"enable": at(start + np.arange(30)), "until": [5] * (start + 10) + [13] * 30}

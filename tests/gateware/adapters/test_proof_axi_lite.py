@@ -10,10 +10,9 @@ from amaranth import Cat, ClockDomain, DomainRenamer, EnableInserter, Module, Mu
 from amaranth.hdl import Assert, Assume, Cover, Fragment
 from formal_tools import in_state, run_sby, signals_of, with_fault
 
-from snspd_pnr.gateware.adapters import axi_lite, crossing
-from snspd_pnr.gateware.adapters.axi_lite import OKAY, SLVERR
-from snspd_pnr.gateware.adapters.crossing import ACCESS
-from snspd_pnr.gateware.bus import BUS_LATENCY
+from snspd_pnr.gateware.adapters import bridges
+from snspd_pnr.gateware.adapters.bridges import ACCESS, OKAY, SLVERR
+from snspd_pnr.gateware.formats import BUS_LATENCY
 
 TIMEOUT_BITS = 5
 LONGEST_WAIT = 2**TIMEOUT_BITS + 1
@@ -24,7 +23,7 @@ def at_most_one(bits):
 
 
 class Harness:
-    def __init__(self, bridge_module=axi_lite):
+    def __init__(self, bridge_module=bridges):
         self.bridge = bridge = bridge_module.AxiLiteBridge(timeout_bits=TIMEOUT_BITS)
         self.host_tick, self.core_tick, self.host_reset, self.core_reset = controls = [
             Signal() for _ in range(4)
@@ -154,8 +153,8 @@ class Harness:
 def test_the_bridge_keeps_its_promises_for_ever(tmp_path):
     harness = Harness()
     claims = [*harness.promises().values(), *harness.invariants()]
-    verdict, log = harness.check(tmp_path, [Assert(claim) for claim in claims], mode="prove", depth=2)
-    assert verdict == "PASS", log
+    result, log = harness.check(tmp_path, [Assert(claim) for claim in claims], mode="prove", depth=2)
+    assert result == "PASS", log
 
 
 def test_the_assumptions_leave_room_for_both_responses(tmp_path):
@@ -166,23 +165,20 @@ def test_the_assumptions_leave_room_for_both_responses(tmp_path):
         Cover(axi.bvalid & (axi.bresp == SLVERR)),
     ]
     running = Assume(harness.host_tick & harness.core_tick)
-    verdict, log = harness.check(tmp_path, [running, *goals], mode="cover", depth=BUS_LATENCY + 14)
-    assert verdict == "PASS", log
+    result, log = harness.check(tmp_path, [running, *goals], mode="cover", depth=BUS_LATENCY + 14)
+    assert result == "PASS", log
 
 
 @pytest.mark.parametrize(
-    ("module", "right", "wrong", "broken"),
+    ("right", "wrong", "broken"),
     [
-        (axi_lite, "(axi.rvalid & axi.rready)", "axi.rvalid", "responses stand until taken"),
-        (crossing, "undisturbed & self.bus.response", "self.bus.response", "OKAY means that the core ran it"),
+        ("(axi.rvalid & axi.rready)", "axi.rvalid", "responses stand until taken"),
+        ("undisturbed & self.bus.response", "self.bus.response", "OKAY means that the core ran it"),
     ],
 )
 @pytest.mark.long
-def test_the_proof_finds_a_planted_fault(tmp_path, monkeypatch, module, right, wrong, broken):
-    faulty = with_fault(module, right, wrong)
-    if module is crossing:
-        monkeypatch.setattr(axi_lite, "BusCrossing", faulty.BusCrossing)
-    harness = Harness(faulty if module is axi_lite else axi_lite)
+def test_the_proof_finds_a_planted_fault(tmp_path, right, wrong, broken):
+    harness = Harness(with_fault(bridges, right, wrong))
     statements = [Assume(harness.host_tick & harness.core_tick), Assert(harness.promises()[broken])]
-    verdict, log = harness.check(tmp_path, statements, mode="bmc", depth=BUS_LATENCY + 14)
-    assert verdict == "FAIL", log
+    result, log = harness.check(tmp_path, statements, mode="bmc", depth=BUS_LATENCY + 14)
+    assert result == "FAIL", log

@@ -1,3 +1,5 @@
+from operator import add, or_
+
 import numpy as np
 import pytest
 from amaranth import Cat, Module, Signal, signed
@@ -5,7 +7,7 @@ from amaranth.lib.wiring import In, Out
 from block_bench import run_block
 
 from snspd_pnr.gateware.parts import pipeline
-from snspd_pnr.gateware.parts.block import Block
+from snspd_pnr.gateware.parts.pipeline import Block
 
 
 def results(logic, rows, latency=0):
@@ -29,10 +31,10 @@ def random_rows(terms):
 @pytest.mark.parametrize(("terms", "clocks"), [(1, 3), (2, 0), (5, 1), (12, 3), (33, 2)])
 def test_trees_are_exact_and_take_the_clocks_that_they_are_given(terms, clocks):
     rows = random_rows(terms)
-    assert results(lambda m, t: pipeline.sum_tree(m, t, clocks), rows, clocks) == rows.sum(axis=1).tolist()
+    assert results(lambda m, t: pipeline.tree(m, t, clocks, add), rows, clocks) == rows.sum(axis=1).tolist()
     sparse = rows * (rows % terms == 0)
     ored = np.bitwise_or.reduce(sparse, axis=1).tolist()
-    assert results(lambda m, t: pipeline.or_tree(m, t, clocks), sparse, clocks) == ored
+    assert results(lambda m, t: pipeline.tree(m, t, clocks, or_), sparse, clocks) == ored
 
 
 @pytest.mark.parametrize("bits", [1, 5, 17])
@@ -49,6 +51,7 @@ def test_set_bits_are_found(bits):
     assert results(lambda m, t: pipeline.shallow_any(m, low_bits(t)), one_or_none) == [1] * bits + [0]
 
 
+@pytest.mark.quick
 def test_less_and_select():
     rows = random_rows(6)
     rows[2, :2], rows[:, 5] = (-128, 127), rows[:, 5] % 5
@@ -56,11 +59,13 @@ def test_less_and_select():
     assert results(lambda m, t: pipeline.select(t[:5], t[5][:3]), rows) == [row[row[5]] for row in rows]
 
 
+@pytest.mark.quick
 def test_delays_and_copies():
     rows = random_rows(1)
     values = rows[:, 0].tolist()
     assert results(lambda m, t: pipeline.delayed(m, t[0], 3), rows, 3) == values
     assert results(lambda m, t: pipeline.broadcast(m, t[0], 12)[11], rows, 1) == values
     assert results(lambda m, t: pipeline.fan_out(m, t[0], 8)[7], rows) == values
-    with pytest.raises(ValueError, match="-1 clocks"):
+    with pytest.raises(ValueError) as caught:
         pipeline.delayed(Module(), Signal(), -1)
+    assert "-1" in str(caught.value)

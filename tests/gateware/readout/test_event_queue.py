@@ -3,10 +3,10 @@ import pytest
 from block_bench import at, run_block
 
 from snspd_pnr import CoreConfig
-from snspd_pnr.gateware.formats import EVENT, EVENT_WORDS
+from snspd_pnr.gateware.formats import EVENT
 from snspd_pnr.gateware.readout.event_queue import EventQueue, passes_filter
 
-DEPTH, COUNT = 4, 200
+DEPTH, COUNT, EVENT_WORDS = 4, 200, 4
 FATES = ["queued", "filtered", "lost"]
 
 
@@ -23,7 +23,7 @@ def test_each_event_is_queued_filtered_or_lost_and_the_bus_reads_those_waiting(m
     events, photons = random_events(rng)
     done, captured, release = rng.random((3, COUNT)) < [[0.7], [0.6], [0.3]]
     release_to, word = rng.integers(2 * DEPTH, size=COUNT), rng.integers(EVENT_WORDS, size=COUNT)
-    wanted = captured if capturing else passes_filter(photons, min_photons)
+    wanted = captured if capturing else passes_filter(photons[:, None], min_photons)
 
     kept, freed, fates, waiting, reads = [], 0, [], [], {}
     for clock in range(COUNT):
@@ -56,6 +56,7 @@ def test_each_event_is_queued_filtered_or_lost_and_the_bus_reads_those_waiting(m
     assert answers.tolist() == [event & 0xFFFF_FFFF for _, event in reads.values()]
 
 
+@pytest.mark.quick
 def test_under_back_pressure_the_stream_gives_every_queued_event_once():
     rng = np.random.default_rng(0)
     events, _ = random_events(rng)

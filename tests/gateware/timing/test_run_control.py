@@ -20,6 +20,7 @@ def test_a_run_clears_then_arms_and_stays_live_until_the_next_run_or_setting(cle
     assert spans(out["live"]) == [[first + 1, 121], [second + 1, 221]]
 
 
+@pytest.mark.quick
 def test_clear_clears_without_arming_and_a_run_may_begin_meanwhile():
     inputs = {"clear": at([10, 100]), "run": at(np.r_[120:200])}
     out = run_block(RunControl(0), inputs, ["clearing", "armed", "live"])

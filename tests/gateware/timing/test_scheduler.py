@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from block_bench import at, clocks_with_gaps, run_block, schedule
+from block_bench import at, clocks_with_gaps, random_triggers, run_block, schedule, step_inputs
 
 from snspd_pnr import CoreConfig
 from snspd_pnr.gateware.stages import STEP_STAGE, stages_of
-from snspd_pnr.gateware.timing.scheduler import Scheduler, serve
+from snspd_pnr.gateware.timing.scheduler import Scheduler, Timestamper, serve
 from snspd_pnr.gateware.timing.trigger import TriggerFinder
 
 BEATS = 150
@@ -65,3 +65,20 @@ def test_each_served_trigger_gets_its_steps(lanes, start, steps):
     assert (np.searchsorted(last_beats, served // lanes) == out["commit"].cumsum()[due].T).all()
     assert (mark[served // lanes] == out["step.mark"][due].T).all()
     assert (phase[served // lanes] == out["phase"][clocks[plan.beats] + stages.phase + 1].T).all()
+
+
+@pytest.mark.parametrize(("lanes", "start"), [(1, 2), (5, 0), (5, 13), (16, 15)])
+def test_a_timestamp_counts_samples_since_the_last_zero(lanes, start):
+    rng = np.random.default_rng(start)
+    triggers = random_triggers(rng, 60, lanes)
+    plan = schedule(triggers, start, 1, lanes)
+    clocks = clocks_with_gaps(rng, plan.beats.max() + 1)
+    zeros = np.union1d(0, np.flatnonzero(rng.random(triggers[-1] // lanes) < 0.2))
+    inputs = step_inputs(plan, clocks) | {"step.zero_time": at(clocks[zeros + start // lanes])}
+    block = Timestamper(CoreConfig(lanes=lanes))
+    out = run_block(block, inputs, ["timestamp"], {"settings.start_lanes": start % lanes})
+
+    expected = [trigger - lanes * zeros[zeros * lanes <= trigger].max() for trigger in triggers]
+    ready = clocks[plan.beats[:, 0]] + Timestamper.LATENCY
+    assert out["timestamp"][ready].tolist() == expected
+    assert out["timestamp"][ready[1:] - 1].tolist() == expected[:-1]

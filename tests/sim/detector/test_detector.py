@@ -3,13 +3,13 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
+from problems import refused
 from scipy import stats
 
 from snspd_pnr.calibration.windows import crossings
 from snspd_pnr.cli.main import main
 from snspd_pnr.recordings import read_traces
 from snspd_pnr.sim.detector import DETECTORS, Detector, DetectorStream, synthesize, write_synthetic
-from snspd_pnr.support.errors import InputError
 
 PS_PER_SAMPLE = 200
 QUIET = Detector(
@@ -33,23 +33,24 @@ def arrival_ps(traces, rows=slice(None)):
 def test_the_light_is_poissonian(mu, clicks_only):
     photons = synthesize(mu=mu, records=20_000, samples=8, clicks_only=clicks_only).photons
     numbers = np.arange(100)
-    law = stats.poisson.pmf(numbers, mu) * (numbers >= clicks_only)
-    expected = len(photons) * law / law.sum()
-    assert (np.abs(np.bincount(photons, minlength=100) - expected) <= 4 * np.sqrt(expected) + 2 * law).all()
+    pmf = stats.poisson.pmf(numbers, mu) * (numbers >= clicks_only)
+    expected = len(photons) * pmf / pmf.sum()
+    assert (np.abs(np.bincount(photons, minlength=100) - expected) <= 4 * np.sqrt(expected) + 2 * pmf).all()
 
 
+@pytest.mark.quick
 def test_a_second_photon_advances_the_edge_by_the_stated_time():
     made = synthesize(QUIET, mu=1.5, records=500, clicks_only=True)
-    one, two = (arrival_ps(made.traces, made.photons == number) for number in (1, 2))
-    assert one.mean() - two.mean() == pytest.approx(QUIET.advance_ps, abs=0.5)
-    assert one.std() < 0.6  # whatever the trigger phase
+    single, double = (arrival_ps(made.traces, made.photons == number) for number in (1, 2))
+    assert single.mean() - double.mean() == pytest.approx(QUIET.advance_ps, abs=0.5)
+    assert single.std() < 0.6  # whatever the trigger phase
 
 
 def test_a_second_photon_makes_the_edge_steeper_or_higher():
     def ratio(detector, measure):
         made = synthesize(replace(detector, advance_ps=0), mu=1.5, records=50)
-        one, two = (measure(made.traces.snspd[made.photons == number][0]) for number in (1, 2))
-        return two / one
+        single, double = (measure(made.traces.snspd[made.photons == number][0]) for number in (1, 2))
+        return double / single
 
     assert ratio(replace(STILL, steepening=0.1), lambda pulse: np.diff(pulse).max()) == pytest.approx(
         1 / 0.9, rel=0.01
@@ -72,16 +73,16 @@ def test_the_paper_preset_has_that_detectors_width_overlap_and_shoulder():
     )
     early -= np.median(early[made.photons == 1])
     bins = np.arange(-300, 300, 3.0)
-    one, two = (np.histogram(early[made.photons == n], bins, density=True)[0] * 3 for n in (1, 2))
-    assert 3 * (one > one.max() / 2).sum() == pytest.approx(45, abs=4)
-    assert 1 - np.sqrt(one * two).sum() == pytest.approx(0.82, abs=0.02)
-    assert 0.01 < one[bins[1:] < -90].sum() < 0.06
+    single, double = (np.histogram(early[made.photons == n], bins, density=True)[0] * 3 for n in (1, 2))
+    assert 3 * (single > single.max() / 2).sum() == pytest.approx(45, abs=4)
+    assert 1 - np.sqrt(single * double).sum() == pytest.approx(0.82, abs=0.02)
+    assert 0.01 < single[bins[1:] < -90].sum() < 0.06
 
 
 def test_the_blind_preset_shows_no_photon_number():
     made = synthesize("blind", mu=1.77, records=10_000, clicks_only=True)
-    one, more = made.traces.snspd[made.photons == 1, 85:110], made.traces.snspd[made.photons > 1, 85:110]
-    assert stats.ks_2samp(one, more).pvalue.min() > 1e-3
+    single, more = made.traces.snspd[made.photons == 1, 85:110], made.traces.snspd[made.photons > 1, 85:110]
+    assert stats.ks_2samp(single, more).pvalue.min() > 1e-3
 
 
 @pytest.mark.parametrize("rate", [1.25e9, 4.92e9, 20e9])
@@ -107,8 +108,8 @@ def test_the_trigger_phase_is_even_or_locked():
 
 def test_a_reflection_is_a_delayed_copy():
     plain, echoed = (
-        synthesize(replace(STILL, reflection=share, reflection_ns=4), mu=9, records=1).traces.snspd[0]
-        for share in (0, -0.3)
+        synthesize(replace(STILL, reflection=fraction, reflection_ns=4), mu=9, records=1).traces.snspd[0]
+        for fraction in (0, -0.3)
     )
     assert (echoed - plain)[20:] == pytest.approx(-0.3 * plain[:-20], abs=1.5)
 
@@ -150,10 +151,10 @@ def test_gain_and_laser_power_drift_with_the_delay_and_may_start_late(drift_s):
         synthesize(detector, mu=20, records=1000).traces  # 2 ms
         for detector in (steady, replace(steady, **drifts), replace(steady, **drifts, drift_ps=60))
     )
-    share = np.clip((np.arange(1000) - 499.5) / (drift_s * 500e3 or 1e-9), 0, 1)
-    np.testing.assert_allclose(new.snspd, old.snspd * (1 - 0.1 * share[:, None]), atol=2)
-    np.testing.assert_allclose(new.sync, old.sync * (1 - 0.15 * share[:, None]), atol=2)
-    assert arrival_ps(late) - arrival_ps(new) == pytest.approx(60 * share, abs=2.5)
+    fraction = np.clip((np.arange(1000) - 499.5) / (drift_s * 500e3 or 1e-9), 0, 1)
+    np.testing.assert_allclose(new.snspd, old.snspd * (1 - 0.1 * fraction[:, None]), atol=2)
+    np.testing.assert_allclose(new.sync, old.sync * (1 - 0.15 * fraction[:, None]), atol=2)
+    assert arrival_ps(late) - arrival_ps(new) == pytest.approx(60 * fraction, abs=2.5)
 
 
 def test_a_streams_noise_follows_the_gain_and_its_laser_keeps_time():
@@ -162,7 +163,7 @@ def test_a_streams_noise_follows_the_gain_and_its_laser_keeps_time():
     np.testing.assert_allclose(new.snspd, old.snspd / 2, atol=4)
     np.testing.assert_array_equal(new.times, old.times)
     assert new.sync.max() / old.sync.max() == pytest.approx(1.2, abs=0.01)
-    with pytest.raises(InputError, match="gain_drift must be a relative change"):
+    with refused("out_of_range", "gain_drift", -10):
         Detector(gain_drift=-10)
 
 
@@ -177,10 +178,10 @@ def test_a_recovering_detector_clicks_smaller_later_and_less_often():
     assert made.photons[soon].var() == pytest.approx(0.7 * current**2, abs=0.03)
     assert made.photons[late].mean() == pytest.approx(0.7, abs=0.03)
 
-    one = made.photons == 1
-    peaks, arrivals = made.traces.snspd[one].max(axis=1), arrival_ps(made.traces, one)
-    assert peaks[soon[one]].mean() / peaks[late[one]].mean() == pytest.approx(current, abs=0.01)
-    assert arrivals[soon[one]].mean() - arrivals[late[one]].mean() == pytest.approx(
+    single = made.photons == 1
+    peaks, arrivals = made.traces.snspd[single].max(axis=1), arrival_ps(made.traces, single)
+    assert peaks[soon[single]].mean() / peaks[late[single]].mean() == pytest.approx(current, abs=0.01)
+    assert arrivals[soon[single]].mean() - arrivals[late[single]].mean() == pytest.approx(
         200 * (1 - current), abs=2
     )
 
@@ -196,6 +197,7 @@ def test_records_are_cuts_from_the_stream_with_its_pile_up(name):
     assert np.abs(piece.snspd[samples + made.traces.snspd_offset] - made.traces.snspd[5:]).max() <= 4
 
 
+@pytest.mark.quick
 def test_the_stream_does_not_depend_on_how_it_is_cut():
     def stream():
         return DetectorStream(Detector(recovery_ns=30, dark_rate=1e5), mu=1, laser_rate=80e6, seed=5)
@@ -253,10 +255,18 @@ def test_synth_names_what_it_refuses(tmp_path, capsys, options, cause):
 
 
 def test_a_stream_cannot_be_read_backwards():
-    with pytest.raises(InputError, match="0 or more"):
+    with refused("out_of_range", -1):
         DetectorStream(mu=1).read(-1)
 
 
 def test_write_synthetic_has_the_defaults_of_synthesize(tmp_path):
     write_synthetic(tmp_path / "a.npz", mu=1, records=20)
     assert np.array_equal(np.load(tmp_path / "a.npz")["snspd"], synthesize(mu=1, records=20).traces.snspd)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf])
+def test_no_field_may_be_infinite_or_nan(value):
+    for name in vars(Detector()).keys() - {"adc_bits"}:
+        with refused("out_of_range", name):
+            Detector(**{name: value})

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from problems import refused
 
-from snspd_pnr import Detector, InputError, several_detectors, synthesize
+from snspd_pnr import Detector, several_detectors, synthesize
 from snspd_pnr.sim.detector import DetectorStream
 
 
@@ -40,18 +41,19 @@ def test_a_stream_has_each_detectors_pulses_behind_one_sync_however_it_is_cut():
     for name, delay in (("a", 30), ("b", -150)):
         assert_array_equal(np.concatenate([piece.snspds[name] for piece in pieces]), whole.snspds[name])
         assert_array_equal(abs(whole.snspds[name][at + delay + 5]) > 5000, whole.absorbed[name][:-1] > 0)
-    with pytest.raises(InputError, match="snspds"):
+    with refused("several_detectors", "snspds"):
         _ = whole.snspd
 
 
 @pytest.mark.parametrize(
-    ("detector", "options", "said"),
+    ("detector", "options", "code", "fact"),
     [
-        (several_detectors(3), {"light": "pairs"}, "need 2 detectors"),
-        (several_detectors(3), {"efficiency": (1, 1)}, "one for each of 3"),
-        ({"a": "demo", "b": Detector(sample_rate=1e9)}, {}, "differ in sample_rate"),
+        (several_detectors(3), {"light": "pairs"}, "detector_count", "pairs"),
+        (several_detectors(3), {"efficiency": (1, 1)}, "detector_count", "efficiencies"),
+        ({"a": "demo", "b": Detector(sample_rate=1e9)}, {}, "detectors_differ", "sample_rate"),
+        ({"a": "demo", "b": Detector(sync_noise=1)}, {}, "detectors_differ", "sync_noise"),
     ],
 )
-def test_an_impossible_set_up_is_refused(detector, options, said):
-    with pytest.raises(InputError, match=said):
+def test_an_impossible_set_up_is_refused(detector, options, code, fact):
+    with refused(code, fact):
         synthesize(detector, mu=1, records=1, **options)

@@ -1,5 +1,6 @@
 """The two engines run the same gateware, and the compiled one says why it cannot be had."""
 
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -8,13 +9,15 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from amaranth import Module
+from problems import refused
 
-from snspd_pnr import BuildError, CoreConfig, DeviceError
-from snspd_pnr.gateware.bus import BUS_LATENCY
+from snspd_pnr import CoreConfig
+from snspd_pnr.gateware import core
+from snspd_pnr.gateware.formats import BUS_LATENCY
 from snspd_pnr.gateware.registers import PRODUCT_ID, address_of
-from snspd_pnr.sim.engines import bench, cxxrtl
+from snspd_pnr.sim.engines import bench, compiled
 from snspd_pnr.sim.engines.bench import Stimulus
-from snspd_pnr.sim.engines.compiled import CompiledEngine
+from snspd_pnr.sim.engines.compiled import CompiledEngine, fingerprint
 from snspd_pnr.sim.engines.interpreted import InterpretedEngine
 
 CONFIG = CoreConfig()
@@ -33,18 +36,20 @@ def test_both_give_the_same_outputs_in_every_clock_however_the_run_is_cut():
     assert answers[1:].tolist() == [PRODUCT_ID, 123, 0xC0FFEE]
 
 
+@pytest.mark.quick
 def test_a_closed_engine_refuses_to_run():
     engine = CompiledEngine(CONFIG)
     engine.close()
     engine.close()
-    with pytest.raises(DeviceError, match="is closed"):
+    with refused("closed"):
         engine.run(Stimulus.idle(1, CONFIG))
 
 
+@pytest.mark.quick
 def test_a_missing_compiler_is_named(monkeypatch, tmp_path):
     monkeypatch.setenv("CXX", "no-such-compiler")
     monkeypatch.setenv("SNSPD_PNR_CACHE", str(tmp_path))
-    with pytest.raises(BuildError, match=r"no C\+\+ compiler"):
+    with refused("no_compiler", "$CXX"):
         CompiledEngine(CONFIG)
 
 
@@ -56,15 +61,30 @@ def test_a_library_that_was_cut_short_is_built_again_and_statically_on_windows(m
         return run([word for word in command if word != "-static"], **options)
 
     monkeypatch.setenv("SNSPD_PNR_CACHE", str(tmp_path))
-    monkeypatch.setattr(cxxrtl.rtlil, "convert", lambda *_, **__: "")
-    monkeypatch.setattr(cxxrtl, "run_tool", lambda _, log, **__: log.with_name("design.cc").touch())
-    monkeypatch.setattr(cxxrtl, "in_pieces", str)
-    monkeypatch.setattr(cxxrtl.ctypes, "CDLL", Path)
-    monkeypatch.setattr(cxxrtl.subprocess, "run", compiler)
+    monkeypatch.setattr(compiled.rtlil, "convert", lambda *_, **__: "")
+    monkeypatch.setattr(compiled, "run_tool", lambda _, log, **__: log.with_name("design.cc").touch())
+    monkeypatch.setattr(compiled, "in_pieces", str)
+    monkeypatch.setattr(compiled.ctypes, "CDLL", Path)
+    monkeypatch.setattr(compiled.subprocess, "run", compiler)
     (harness := tmp_path / "harness.cc").write_text('extern "C" int answer() { return 42; }')
-    whole = (library := cxxrtl.load_library("key", Module, harness)).read_bytes()
-    assert (cxxrtl.load_library("key", Module, harness), len(commands)) == (library, 1)
+    whole = (library := compiled.load_library("key", Module, harness)).read_bytes()
+    assert (compiled.load_library("key", Module, harness), len(commands)) == (library, 1)
     library.write_bytes(whole[:4000])
-    monkeypatch.setattr(cxxrtl, "sys", SimpleNamespace(platform="win32"))
-    assert len(cxxrtl.load_library("key", Module, harness).read_bytes()) == len(whole)
+    monkeypatch.setattr(compiled, "sys", SimpleNamespace(platform="win32"))
+    assert len(compiled.load_library("key", Module, harness).read_bytes()) == len(whole)
     assert ["-static" in command for command in commands] == [sys.platform == "win32", True]
+
+
+@pytest.mark.quick
+def test_the_fingerprint_follows_every_source_file_of_the_gateware(tmp_path, monkeypatch):
+    original = fingerprint(description="")
+    copy = shutil.copytree(Path(core.__file__).parent, tmp_path / "gateware")
+    monkeypatch.setattr(core, "__file__", str(copy / "core.py"))
+    assert fingerprint(description="") == original
+
+    seen = {original, fingerprint(description="another core")}
+    for name in ("core.py", "parts/ram.py", "adapters/uart_bridge.py"):
+        with (copy / name).open("a") as source:
+            source.write("CHANGED = True\n")
+        seen.add(fingerprint(description=""))
+    assert len(seen) == 5

@@ -1,14 +1,39 @@
-"""A running sum of many terms, some of which are ready later than others."""
+"""The multiplier, and a running sum of many terms of which some are ready later than others."""
 
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import TypeVar
 
-from amaranth import Module, Mux, Signal, Value
+from amaranth import Module, Mux, Signal, Value, signed
+from amaranth.lib.wiring import In, Out
 
-from .pipeline import balanced, delayed, flip_flops, registered
+from ..config import CoreConfig
+from .pipeline import Block, balanced, delayed, flip_flops, registered
 
 Term = TypeVar("Term")
+
+
+class Multiplier(Block):
+    """Gives `sample` × `weight` after `LATENCY` clocks, and takes a new pair in every clock.
+
+    A platform may offer `multiplier(block)`, which returns a vendor's cell to use instead, or None.
+    """
+
+    LATENCY = 2
+
+    def __init__(self, config: CoreConfig) -> None:
+        super().__init__(
+            sample=In(signed(config.sample_bits)),
+            weight=In(signed(config.coefficient_bits)),
+            product=Out(signed(config.sample_bits + config.coefficient_bits)),
+        )
+
+    def elaborate(self, platform: object) -> Module:
+        if hasattr(platform, "multiplier") and (native := platform.multiplier(self)) is not None:
+            return native
+        m = Module()
+        m.d.sync += self.product.eq(registered(m, self.sample) * registered(m, self.weight))
+        return m
 
 
 def _gather(

@@ -1,10 +1,12 @@
 import numpy as np
+import pytest
 from block_bench import run_block
 
 from snspd_pnr import CoreConfig
-from snspd_pnr.gateware.parts.multiplier import Multiplier
+from snspd_pnr.gateware.parts.arithmetic import Multiplier
 
 
+@pytest.mark.quick
 def test_products_are_exact_up_to_full_scale():
     rng = np.random.default_rng(0)
     sample = np.r_[-32768, -32768, 32767, 32767, rng.integers(-32768, 32768, 100)]

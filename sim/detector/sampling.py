@@ -1,4 +1,4 @@
-"""Turns clicks and laser pulses into ADC samples. Records and streams both come from here."""
+"""Turns clicks and laser pulses into ADC samples: in rows for records, or as an endless stream."""
 
 import math
 from collections.abc import Mapping
@@ -15,9 +15,8 @@ from scipy.special import ndtr
 from ...support.arguments import require_type
 from ...support.errors import InputError
 from .click_train import ClickTrain, number_effect
-from .parameters import Detector
-from .photon_law import Floats, Ints
-from .source import Source
+from .light_source import Efficiency, Floats, Ints, LightSource
+from .parameters import Detector, DetectorOrSeveral, find_detectors
 
 SHAPES = 8  # more photons than this have the same shape, though not the same time
 PHASE_STEP_PS = 0.8
@@ -30,13 +29,15 @@ RISE_SIGMAS = 2.563  # from 10 % to 90 % of a Gaussian edge
 FWHM_SIGMAS = 2.355
 
 
-@dataclass(frozen=True, eq=False)
 class PulseTable:
-    """A pulse, sampled at every phase of the clock, from `before` samples before its time to `after`."""
+    """A pulse, sampled at every phase of the clock, from `before` samples before its time to `after`.
 
-    tiles: NDArray[np.float32]  # shape × phase × first sample × TILE
-    before: int
-    after: int
+    values: shapes × phases × samples, at the times of `_table_times_ns`.
+    """
+
+    def __init__(self, values: Floats, before: int, after: int) -> None:
+        padded = np.pad(values.astype(np.float32), [(0, 0), (0, 0), (TILE, TILE)])
+        self.tiles, self.before, self.after = sliding_window_view(padded, TILE, axis=2), before, after
 
     def draw(self, starts: Ints, times: Floats, shapes: Ints, scales: Floats) -> NDArray[np.float32]:
         """The sum of the pulses at `times`, which are in order, on the tile from each of `starts`."""
@@ -57,13 +58,8 @@ class PulseTable:
 def _table_times_ns(detector: Detector, before: int, after: int) -> Floats:
     phases = math.ceil(1e12 / detector.sample_rate / PHASE_STEP_PS)
     if phases * (before + after) * SHAPES > MAX_TABLE:
-        raise InputError("The detector's pulse is too long to tabulate. Shorten fall_ns or reflection_ns.")
+        raise InputError("The pulse is too long to tabulate. Shorten fall_ns or reflection_ns.", "too_large")
     return (np.arange(-before, after) - np.arange(phases)[:, None] / phases) / detector.samples(1)
-
-
-def _tabulate(values: Floats, before: int, after: int) -> PulseTable:
-    padded = np.pad(values.astype(np.float32), [(0, 0), (0, 0), (TILE, TILE)])
-    return PulseTable(sliding_window_view(padded, TILE, axis=2), before, after)
 
 
 @lru_cache(maxsize=4)
@@ -83,7 +79,7 @@ def snspd_table(detector: Detector) -> PulseTable:
     values = pulse(time_ns)
     if detector.reflection:
         values += detector.reflection * pulse(time_ns - detector.reflection_ns)
-    return _tabulate(values * detector.height * (1 + detector.height_gain * effect), before, after)
+    return PulseTable(values * detector.height * (1 + detector.height_gain * effect), before, after)
 
 
 @lru_cache(maxsize=4)
@@ -91,12 +87,12 @@ def sync_table(detector: Detector) -> PulseTable:
     """A Gaussian that passes half its height at time 0."""
     before, after = (math.ceil(detector.samples(detector.sync_fwhm_ns * widths)) + 1 for widths in (1.5, 2.5))
     sigmas = (_table_times_ns(detector, before, after) / detector.sync_fwhm_ns - 0.5) * FWHM_SIGMAS
-    return _tabulate(detector.sync_height * np.exp(-(sigmas[None] ** 2) / 2), before, after)
+    return PulseTable(detector.sync_height * np.exp(-(sigmas[None] ** 2) / 2), before, after)
 
 
 @lru_cache(maxsize=4)
 def noise_pool(rms: float, correlation_samples: float) -> NDArray[np.float32]:
-    """Stored noise. The sum of two stretches of it has `rms`, and is far quicker than fresh noise."""
+    """Stored noise. The sum of two segments of it has `rms`, and is far quicker than fresh noise."""
     pool = np.random.default_rng(0).standard_normal(NOISE_POOL)
     if correlation_samples:
         pool = lfilter([1.0], [1.0, -math.exp(-1 / correlation_samples)], pool)
@@ -113,7 +109,7 @@ class Sampler:
 
     def snspd(self, starts: Ints, length: int) -> NDArray[np.int16]:
         tiles = _tile_starts(starts, length)
-        self.train.forget_before(starts[0] - self._snspd.after - 1)
+        self.train.drop_before(starts[0] - self._snspd.after - 1)
         clicks = self.train.clicks_until(tiles[-1] + TILE + self._snspd.before)
         shapes = clicks["photons"].clip(max=SHAPES) - 1
         signal = self._snspd.draw(tiles, clicks["edge"], shapes, clicks["scale"])
@@ -125,9 +121,8 @@ class Sampler:
 
     def sync(self, starts: Ints, length: int) -> NDArray[np.int16]:
         tiles = _tile_starts(starts, length)
-        pulses = self.train.pulses_in(
-            starts - self._sync.after, length + self._sync.after + self._sync.before
-        )
+        before, after = self._sync.before, self._sync.after
+        pulses = self.train.pulses_in(starts - after, length + after + before)
         times = self.train.laser_times(pulses)
         heights = 1 + self._detector.sync_drift * self._detector.drifted(times)
         signal = self._sync.draw(tiles, times, np.zeros_like(pulses), heights).reshape(len(starts), -1)
@@ -149,8 +144,8 @@ class Sampler:
         detector, (rows, length) = self._detector, signal.shape
         pool = noise_pool(noise_rms, detector.samples(detector.noise_correlation_ps / 1e3))
         for half in np.split(pool, 2):
-            stretches = sliding_window_view(half, length)
-            signal += stretches[self._rng.integers(len(stretches), size=rows)]
+            segments = sliding_window_view(half, length)
+            signal += segments[self._rng.integers(len(segments), size=rows)]
         return signal
 
     def _digitize(self, signal: NDArray[np.float32]) -> NDArray[np.int16]:
@@ -166,18 +161,110 @@ def _tile_starts(starts: Ints, length: int) -> Ints:
 
 
 def samplers_for(
-    detectors: Mapping[str, Detector], source: Source, laser_rate: float, seed: int
+    detectors: Mapping[str, Detector], source: LightSource, laser_rate: float, seed: int
 ) -> dict[str, Sampler]:
     """A sampler for each detector, all on one laser. Any of them can sample the sync."""
     if require_type(seed, int, "seed") < 0:
-        raise InputError(f"The seed is {seed}. Give a whole number, 0 or more.")
+        raise InputError(f"The seed is {seed}. Give a whole number, 0 or more.", "out_of_range")
     # Light and noise have separate generators, so that neither depends on how much the other draws.
     root = np.random.default_rng(seed)
     light, *noises = root.spawn(1 + len(detectors))
     samplers = {}
-    for place, (name, noise) in enumerate(zip(detectors, noises, strict=True)):
+    for index, (name, noise) in enumerate(zip(detectors, noises, strict=True)):
         same_light = deepcopy(light)
-        own = same_light if len(detectors) == 1 else root.spawn(1)[0]
-        train = ClickTrain(list(detectors.values()), place, source, laser_rate, same_light, own)
+        # One detector draws from the light's generator, which keeps the samples of each seed as released.
+        clicks = same_light if len(detectors) == 1 else root.spawn(1)[0]
+        train = ClickTrain(list(detectors.values()), index, source, laser_rate, same_light, clicks)
         samplers[name] = Sampler(train, noise)
     return samplers
+
+
+@dataclass(frozen=True, eq=False)
+class StreamPiece:
+    """Consecutive samples, and the truth about each laser pulse whose sync crossing lies among them.
+
+    start: the first sample's number in the stream.
+    snspds, absorbed: each detector's samples and photon numbers, by name.
+    times: when the sync passes half its height, in samples from the start of the stream.
+    """
+
+    start: int
+    snspds: Mapping[str, NDArray[np.int16]]
+    sync: NDArray[np.int16]
+    times: Floats
+    absorbed: Mapping[str, Ints]
+
+    @property
+    def snspd(self) -> NDArray[np.int16]:
+        """The samples, if there is only one detector."""
+        if len(self.snspds) > 1:
+            raise InputError("The stream has several detectors. Take them from snspds.", "several_detectors")
+        return next(iter(self.snspds.values()))
+
+    @property
+    def photons(self) -> Ints:
+        """The photons that all detectors together absorbed from each pulse."""
+        return np.asarray(np.sum(list(self.absorbed.values()), axis=0))
+
+    @property
+    def stop(self) -> int:
+        return self.start + len(self.sync)
+
+    def between(self, start: int, stop: int) -> "StreamPiece":
+        """The part from sample number `start` of the stream to just before `stop`."""
+        rows = slice(start - self.start, stop - self.start)
+        pulses = slice(*self.times.searchsorted([start, stop]))
+        snspds = {name: samples[rows] for name, samples in self.snspds.items()}
+        absorbed = {name: photons[pulses] for name, photons in self.absorbed.items()}
+        return StreamPiece(start, snspds, self.sync[rows], self.times[pulses], absorbed)
+
+
+class DetectorStream:
+    """An endless stream. The same seed gives the same samples, however they are cut into pieces.
+
+    `detector`, `mu`, `light` and `efficiency` are as for `synthesize`. The attribute `detectors` has all by
+    name, and `detector` is the first, whose sample rate and sync are those of all.
+    """
+
+    def __init__(
+        self,
+        detector: DetectorOrSeveral = "demo",
+        *,
+        mu: float,
+        light: str = "laser",
+        efficiency: Efficiency = 1.0,
+        laser_rate: float = 5e6,
+        seed: int = 0,
+    ) -> None:
+        self.detectors = find_detectors(detector, light)
+        self.detector = next(iter(self.detectors.values()))
+        source = LightSource(light, mu, efficiency, len(self.detectors))
+        self._samplers = samplers_for(self.detectors, source, laser_rate, seed)
+        self._rest = self._block(0)
+
+    def read(self, samples: int) -> StreamPiece:
+        """The next `samples` samples of each channel."""
+        if samples < 0:
+            raise InputError(f"Cannot read {samples} samples. Ask for 0 or more.", "out_of_range")
+        stop, parts = self._rest.start + samples, [self._rest]
+        while parts[-1].stop < stop:
+            parts.append(self._block(parts[-1].stop))
+        last = parts.pop()
+        parts.append(last.between(last.start, stop))
+        self._rest = last.between(stop, last.stop)
+        return StreamPiece(
+            parts[0].start,
+            {name: np.concatenate([part.snspds[name] for part in parts]) for name in self.detectors},
+            np.concatenate([part.sync for part in parts]),
+            np.concatenate([part.times for part in parts]),
+            {name: np.concatenate([part.absorbed[name] for part in parts]) for name in self.detectors},
+        )
+
+    def _block(self, start: int) -> StreamPiece:
+        starts, first = np.array([start]), next(iter(self._samplers.values()))
+        pulses = first.train.pulses_in(starts, MAX_ROW)
+        times = first.train.laser_times(pulses)
+        inside = (times >= start) & (times < start + MAX_ROW)
+        absorbed = {name: sampler.train.photons(pulses[inside]) for name, sampler in self._samplers.items()}
+        snspds = {name: sampler.snspd(starts, MAX_ROW)[0] for name, sampler in self._samplers.items()}
+        return StreamPiece(start, snspds, first.sync(starts, MAX_ROW)[0], times[inside], absorbed)

@@ -1,7 +1,6 @@
-import re
-
 import numpy as np
 import pytest
+from problems import refused
 from scipy import stats
 
 from snspd_pnr.calibration.windows import crossings
@@ -9,7 +8,7 @@ from snspd_pnr.cli.main import main
 from snspd_pnr.host.transports.urls import open_transport
 from snspd_pnr.recordings import read_traces
 from snspd_pnr.sim.detector import Detector, DetectorStream, synthesize
-from snspd_pnr.sim.detector.photon_law import photon_law
+from snspd_pnr.sim.detector.light_source import photon_distribution
 from snspd_pnr.support.errors import InputError
 
 NUMBERS = np.arange(100)
@@ -23,56 +22,57 @@ SOURCES = [
 ]
 
 
-def chances(light, mu, efficiency):
-    """P(n), from the source's law and binomial loss."""
+def probabilities(light, mu, efficiency):
+    """P(n), from the source's distribution and binomial loss."""
     mean, emitted = mu / efficiency, np.arange(2000)
     source = {
         "laser": stats.poisson.pmf(emitted, mean),
         "thermal": stats.geom.pmf(emitted + 1, 1 / (1 + mean)),
-        "squeezed": stats.nbinom.pmf(emitted / 2, 0.5, 1 / (1 + mean)),  # the law of the pairs
+        "squeezed": stats.nbinom.pmf(emitted / 2, 0.5, 1 / (1 + mean)),  # of the pairs
         "number": emitted == round(mean),
     }[light]
     return stats.binom.pmf(NUMBERS[:, None], emitted, efficiency) @ source
 
 
-def assert_follows(photons, law):
-    counts = np.bincount(photons, minlength=len(law))
-    least, most = stats.binom.interval(1 - 1e-5, len(photons), law / law.sum())
+def assert_follows(photons, pmf):
+    counts = np.bincount(photons, minlength=len(pmf))
+    least, most = stats.binom.interval(1 - 1e-5, len(photons), pmf / pmf.sum())
     assert ((least <= counts) & (counts <= most)).all()
-    assert not counts[law == 0].any()
+    assert not counts[pmf == 0].any()
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(("light", "mu", "efficiency"), SOURCES)
-def test_the_law_is_that_of_the_source_after_loss(light, mu, efficiency):
-    law, expected = photon_law(light, mu, efficiency), chances(light, mu, efficiency)
-    assert law.lit_share == pytest.approx(1 - expected[0], rel=1e-12)
-    assert law.cumulative[:100] == pytest.approx(expected.cumsum()[: len(law.cumulative)], abs=1e-12)
+def test_the_distribution_is_that_of_the_source_after_loss(light, mu, efficiency):
+    found, expected = photon_distribution(light, mu, efficiency), probabilities(light, mu, efficiency)
+    assert found.nonzero == pytest.approx(1 - expected[0], rel=1e-12)
+    assert found.cumulative[:100] == pytest.approx(expected.cumsum()[: len(found.cumulative)], abs=1e-12)
 
 
 @pytest.mark.parametrize("light", ["laser", "thermal", "squeezed", "number"])
 @pytest.mark.parametrize(("mu", "efficiency"), [(0.01, 0.005), (3, 1), (1000, 1), (1000, 0.5), (1000, 1e-12)])
 def test_mean_and_g2_hold_from_dim_to_bright(light, mu, efficiency):
-    law = photon_law(light, mu, efficiency)
-    shares, numbers = np.diff(law.cumulative, prepend=0), np.arange(len(law.cumulative))
+    found = photon_distribution(light, mu, efficiency)
+    pmf, numbers = np.diff(found.cumulative, prepend=0), np.arange(len(found.cumulative))
     g2 = {"laser": 1, "thermal": 2, "squeezed": 3 + efficiency / mu, "number": 1 - efficiency / mu}[light]
-    assert law.cumulative[-1] == 1
-    assert law.lit_share <= 1
-    assert shares @ numbers == pytest.approx(mu, rel=1e-8)
-    assert shares @ (numbers * (numbers - 1)) / mu**2 == pytest.approx(g2, rel=1e-8)
+    assert found.cumulative[-1] == 1
+    assert found.nonzero <= 1
+    assert pmf @ numbers == pytest.approx(mu, rel=1e-8)
+    assert pmf @ (numbers * (numbers - 1)) / mu**2 == pytest.approx(g2, rel=1e-8)
 
 
 @pytest.mark.parametrize("clicks_only", [False, True])
 @pytest.mark.parametrize(("light", "mu", "efficiency"), SOURCES)
-def test_records_follow_the_law(light, mu, efficiency, clicks_only):
+def test_records_follow_the_distribution(light, mu, efficiency, clicks_only):
     made = synthesize(
         mu=mu, light=light, efficiency=efficiency, records=20_000, samples=8, clicks_only=clicks_only
     )
-    assert_follows(made.photons, chances(light, mu, efficiency) * (clicks_only <= NUMBERS))
+    assert_follows(made.photons, probabilities(light, mu, efficiency) * (clicks_only <= NUMBERS))
 
 
 def test_dim_squeezed_light_still_comes_in_pairs():
     made = synthesize(mu=1e-4, light="squeezed", efficiency=0.5, records=5000, samples=8, clicks_only=True)
-    assert_follows(made.photons, chances("squeezed", 1e-4, 0.5) * (NUMBERS > 0))
+    assert_follows(made.photons, probabilities("squeezed", 1e-4, 0.5) * (NUMBERS > 0))
 
 
 @pytest.mark.parametrize("light", ["thermal", "squeezed", "number"])
@@ -86,12 +86,12 @@ def test_a_recovering_detector_is_a_further_loss(light, mu, efficiency):
     stream = DetectorStream(detector, mu=mu, light=light, efficiency=efficiency, laser_rate=20e6)
     photons = stream.read(4_000_000).photons
     kept = (1 - np.exp(-50 / 40)) ** 2
-    assert_follows(photons[1:][photons[:-1] > 0], chances(light, mu * kept, efficiency * kept))
+    assert_follows(photons[1:][photons[:-1] > 0], probabilities(light, mu * kept, efficiency * kept))
 
 
 @pytest.mark.parametrize("light", ["laser", "thermal"])
 def test_efficiency_leaves_laser_and_thermal_light_alone(light):
-    whole, lossy = (synthesize(mu=1, light=light, efficiency=share, records=100) for share in (1, 0.3))
+    whole, lossy = (synthesize(mu=1, light=light, efficiency=fraction, records=100) for fraction in (1, 0.3))
     assert np.array_equal(whole.traces.snspd, lossy.traces.snspd)
 
 
@@ -102,15 +102,23 @@ def test_a_number_state_forgives_rounding(mu, efficiency):
     )
 
 
-@pytest.mark.parametrize(("mu", "efficiency"), [(1.5, 1), (0.2, 0.7), (1, 0.333), (7.3, 0.0123), (1000, 0.7)])
-def test_the_values_offered_for_a_number_state_are_accepted(mu, efficiency):
-    with pytest.raises(InputError) as refusal:
-        photon_law("number", mu, efficiency)
-    means, efficiencies = re.search(r"mu to (.+), or the efficiency to (.+)\.", str(refusal.value)).groups()
-    for mean in means.split(" or "):
-        photon_law("number", float(mean), efficiency)
-    for share in efficiencies.split(" or "):
-        photon_law("number", mu, float(share))
+@pytest.mark.parametrize(
+    ("mu", "efficiency", "means", "efficiencies"),
+    [
+        (1.5, 1, [1, 2], [0.75]),
+        (0.2, 0.7, [0.7], [0.2]),
+        (1, 0.333, [0.999, 1.332], [0.25, 0.333333]),
+        (7.3, 0.0123, [7.2939, 7.3062], [0.0122896, 0.0123103]),
+        (1000, 0.7, [999.6], [0.69979, 0.70028]),
+    ],
+)
+def test_the_values_offered_for_a_number_state_are_accepted(mu, efficiency, means, efficiencies):
+    with refused("fractional_photons", *means, *efficiencies):
+        photon_distribution("number", mu, efficiency)
+    for mean in means:
+        photon_distribution("number", mean, efficiency)
+    for offered in efficiencies:
+        photon_distribution("number", mu, offered)
 
 
 def test_dark_counts_stand_in_for_continuous_light():
@@ -142,29 +150,39 @@ def test_a_url_takes_the_light(query, source):
     transport = open_transport(f"sim://?{query}&laser_rate=100e6")
     photons = transport.detector.read(500_000).photons
     transport.close()
-    assert_follows(photons, chances(*source))
+    assert_follows(photons, probabilities(*source))
 
 
 @pytest.mark.parametrize(
-    ("options", "cause"),
+    ("options", "code", "facts"),
     [
-        ({"light": "sun"}, "no light 'sun'. Choose one of laser, thermal, squeezed, number"),
-        ({"light": "thermal", "mu": -1}, "mu is -1"),
-        ({"light": "squeezed", "efficiency": 0}, "above 0 and at most 1"),
-        ({"light": "squeezed", "efficiency": "nan"}, "efficiency"),
-        ({"efficiency": 80}, "above 0 and at most 1"),
-        ({"light": "number", "efficiency": 1e-320}, "use laser light"),
-        ({"light": "number"}, "mu to 1 or 2, or the efficiency to 0.75."),
+        ({"light": "sun"}, "unknown_light", ["sun", "laser, thermal, squeezed, number"]),
+        ({"light": "thermal", "mu": -1}, "out_of_range", ["mu", "-1"]),
+        ({"light": "squeezed", "efficiency": 0}, "out_of_range", ["efficiency", "0"]),
+        ({"efficiency": 80}, "out_of_range", ["efficiency", "80"]),
+        ({"light": "number", "efficiency": 1e-320}, "out_of_range", ["1e-12"]),
+        ({"light": "number"}, "fractional_photons", ["1 or 2", "0.75"]),
         (
             {"light": "number", "mu": 1, "efficiency": 0.4},
-            "mu to 0.8 or 1.2, or the efficiency to 0.333333 or",
+            "fractional_photons",
+            ["0.8 or 1.2", "0.333333 or"],
         ),
     ],
 )
-def test_bad_light_is_refused_by_name(tmp_path, capsys, options, cause):
+def test_bad_light_is_refused_by_name(tmp_path, capsys, options, code, facts):
     pairs = [f"{name}={value}" for name, value in ({"mu": 1.5} | options).items()]
-    with pytest.raises(InputError, match=re.escape(cause)):
+    with refused(code, *facts):
         open_transport("sim://?" + "&".join(pairs))
     assert main(["synth", "-o", str(tmp_path / "traces.npz"), *(f"--{pair}" for pair in pairs)]) == 1
-    assert cause in capsys.readouterr().err
+    printed = capsys.readouterr().err
+    assert all(fact in printed for fact in facts)
     assert not list(tmp_path.iterdir())
+
+
+def test_an_efficiency_that_is_no_number_is_refused(tmp_path):
+    with refused("out_of_range", "efficiency", "nan"):
+        synthesize(mu=1, light="squeezed", efficiency=np.nan, records=1)
+    with pytest.raises(InputError) as caught:
+        open_transport("sim://?light=squeezed&efficiency=nan")
+    assert "efficiency" in str(caught.value)
+    assert main(["synth", "-o", str(tmp_path / "traces.npz"), "--mu=1", "--efficiency=nan"]) == 1
