@@ -100,9 +100,9 @@ class LightSource:
         if given.shape not in ((), (1,), (detectors,)):
             remedy = f"Give one, or one for each of {detectors} detectors."
             raise InputError(f"There are {given.size} efficiencies. {remedy}", "detector_count")
-        if not ((given > 0) & (given <= 1)).all():
+        if len(wrong := given[~((given > 0) & (given <= 1))]):
             remedy = "Give the probability that a photon is absorbed, above 0 and at most 1."
-            raise InputError(f"The efficiency is {efficiency}. {remedy}", "out_of_range")
+            raise InputError(f"The efficiency is {wrong[0]}. {remedy}", "out_of_range")
         self._makes_pairs, given = is_one_of(light, "pairs"), np.broadcast_to(given, detectors)
         if self._makes_pairs and detectors != 2:
             cause = f"Photon pairs need 2 detectors, not {detectors}"

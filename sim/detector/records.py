@@ -131,9 +131,9 @@ def _chunks(
     check_types(_chunks, {key: value for key, value in locals().items() if key != "efficiency"})
     if not 8 <= samples <= MAX_ROW:
         raise InputError(f"Cannot make records of {samples} samples. Ask for 8 to {MAX_ROW}.", "out_of_range")
-    if not 1 <= records <= (most := most_samples // samples):
+    if not 1 <= records <= most_samples // samples:
         cause = f"Cannot make {records} records of {samples} samples"
-        raise InputError(f"{cause}. Ask for 1 to {most:,}.", "out_of_range")
+        raise InputError(f"{cause}. Ask for 1 to {most_samples // samples:,}.", "out_of_range")
     source = LightSource(light, mu, efficiency, len(detectors))
     if clicks_only and (least := min(source.means)) < 1e-5:
         raise InputError(f"mu = {least:g} gives too few clicks to collect. Use 1e-5 or more.", "out_of_range")
