@@ -122,7 +122,7 @@ def test_random_settings_on_every_trigger_lane(lanes, detectors):
 
 @pytest.mark.quick
 def test_a_few_random_settings_on_the_default_core():
-    runs = [check_against_model(CoreConfig(), np.random.default_rng(seed)) for seed in range(4)]
+    runs = [check_against_model(CoreConfig(), np.random.default_rng(seed)) for seed in range(8)]
     assert sum(len(model.events) for model, _ in runs) > 100
 
 

@@ -20,7 +20,7 @@ from cocotbext.axi import (
 
 from snspd_pnr.gateware.adapters.bridges import COMMAND, KEY
 from snspd_pnr.gateware.config import CoreConfig
-from snspd_pnr.gateware.formats import EVENT_WORDS, Flag, TriggerSource, unpack_events
+from snspd_pnr.gateware.formats import Flag, TriggerSource, unpack_events
 from snspd_pnr.gateware.integer_model import run_stream
 from snspd_pnr.gateware.readout.gates import GateSettings, meets, open_samples
 from snspd_pnr.gateware.registers import PRODUCT_ID, address_of
@@ -176,7 +176,7 @@ async def external_triggers_are_read_through_the_registers(dut):
     await rig.arm(settings)
     await rig.play(beats, gaps=0.5)
     assert await rig.get("events_written") == CONFIG.lanes
-    words = await rig.axi.read_dwords(4 * address_of("events"), CONFIG.lanes * EVENT_WORDS)
+    words = await rig.axi.read_dwords(4 * address_of("events"), CONFIG.lanes * CONFIG.event_words)
     assert np.array_equal(
         unpack_events(np.array(words, np.uint32)), run_stream(CONFIG, settings, beats).events
     )

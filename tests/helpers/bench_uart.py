@@ -12,7 +12,7 @@ from cocotbext.uart import UartSink, UartSource
 from snspd_pnr.boards.board import ICEBREAKER
 from snspd_pnr.gateware.adapters.uart_bridge import REPLY_HEADER
 from snspd_pnr.gateware.config import CoreConfig
-from snspd_pnr.gateware.formats import EVENT_WORDS, unpack_events
+from snspd_pnr.gateware.formats import unpack_events
 from snspd_pnr.gateware.integer_model import run_stream
 from snspd_pnr.gateware.registers import address_of
 from snspd_pnr.host.transports.frames import decode_frame, encode_request
@@ -75,5 +75,5 @@ async def replayed_events_match_the_model(dut):
 
     await link.write(address_of("replay_until"), [BEATS])
     assert await link.request(address_of("events_written"), 1) == [len(model)]
-    words = await link.request(address_of("events"), len(model) * EVENT_WORDS)
+    words = await link.request(address_of("events"), len(model) * BOARD.config.event_words)
     assert np.array_equal(unpack_events(np.array(words, np.uint32)), model)
