@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from faulty_line import FaultyLine
 from icarus import require
+from problems import refused
 
 from snspd_pnr import boards, selftest
 from snspd_pnr.boards.board import ICEBREAKER
@@ -18,7 +19,6 @@ from snspd_pnr.host.device import open_device
 from snspd_pnr.sim.detector import synthesize
 from snspd_pnr.sim.engines.compiled import fingerprint, load_library
 from snspd_pnr.sim.simulate import simulate
-from snspd_pnr.support.errors import DeviceError
 
 HARNESS = Path(__file__).parents[1] / "helpers" / "board_harness.cc"
 CLOCKS_PER_BIT = 4
@@ -122,5 +122,5 @@ def test_a_power_cycle_is_reported(board):
 
     with FaultyLine(step, busy=board.busy) as line, open_device(f"{line.port}?timeout=120") as device:
         cycles.append(board.power_cycle)
-        with pytest.raises(DeviceError, match="was reset"):
+        with refused("device_reset"):
             device.counters()

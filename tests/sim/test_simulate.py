@@ -3,13 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from demo_calibrations import calibration_of, in_form
-from problems import warned
+from problems import refused, warned
 
 from snspd_pnr import (
     DETECTORS,
     CoreConfig,
     Device,
-    DeviceError,
     calibrate,
     classify,
     open_device,
@@ -68,7 +67,7 @@ def test_a_device_that_differs_from_the_model_is_caught():
             super().feed(beats)
 
     with Device(StuckBias(CompiledEngine(CoreConfig()))) as device:
-        with pytest.raises(DeviceError, match="differs from the model"):
+        with refused("differs_from_model"):
             simulate(calibration_of(), awkward_traces(), device=device)
 
 

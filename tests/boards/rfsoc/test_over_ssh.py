@@ -9,13 +9,14 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 import numpy as np
 import pytest
 from icarus import require
 from loopback_ssh import BOARD_PYTHON, SSHD, LoopbackSsh, script, write_build
+from problems import refused, warned
 from rfsoc_bench import SAMPLE_RATE
 from scipy.stats import poisson
 from simulated_rfsoc import SimulatedRfsoc
@@ -66,6 +67,14 @@ def calibration(lab):
     return "made.json"
 
 
+@contextmanager
+def board_refuses(*facts):
+    """The agent on the board sends text and no code."""
+    with pytest.raises(pnr.DeviceError) as caught:
+        yield
+    assert all(fact in str(caught.value) for fact in facts), caught.value
+
+
 def record_until(fault, url, calibration):
     """Call `fault` once a recording has rows. Returns its error, and checks that the rows are kept."""
     with pnr.open_device(url) as device, pytest.raises(pnr.DeviceError) as raised:
@@ -80,7 +89,7 @@ def record_until(fault, url, calibration):
     events, about = pnr.read_events("cut.h5"), pnr.read_about("cut.h5")
     assert len(events) == device.control.run.taken > 100
     assert about["ended"] == f"failed: {raised.value}"
-    return str(raised.value), about
+    return raised.value, about
 
 
 def test_the_tutorial(board, ssh, capsys):
@@ -117,9 +126,9 @@ def test_the_self_test_passes_in_the_boards_python(board, ssh):
 
 
 def test_a_dropped_connection_keeps_the_rows_and_another_joins_the_run(board, ssh, calibration):
-    with pytest.warns(pnr.PnrWarning, match="could not be disarmed"):
-        said, about = record_until(ssh.signal_agent, ssh.url, calibration)
-    assert "was lost" in said
+    with warned("not_disarmed"):
+        error, about = record_until(ssh.signal_agent, ssh.url, calibration)
+    assert error.code == "link_lost"
     with pnr.open_device(ssh.url) as device:
         device.attach(calibration)
         stream = device.events()
@@ -133,9 +142,9 @@ def test_a_dropped_connection_keeps_the_rows_and_another_joins_the_run(board, ss
 
 
 def test_a_restarted_board_keeps_the_rows_and_asks_for_its_design(board, ssh, calibration):
-    said, _ = record_until(lambda: (ssh.signal_agent(), board.power_cycle()), ssh.url, calibration)
-    assert "restarted" in said
-    with pytest.raises(pnr.DeviceError, match=r"does not hold our design.*pnr program"):
+    error, _ = record_until(lambda: (ssh.signal_agent(), board.power_cycle()), ssh.url, calibration)
+    assert error.code == "link_lost" and "pnr program" in str(error)
+    with board_refuses("overlay", "pnr program"):
         pnr.open_device(ssh.url)
     # PYNQ opens this file when the board loads its stock overlay.
     assert Path(json.loads(Path("pl_state.json").read_text())[0]).exists()
@@ -143,7 +152,7 @@ def test_a_restarted_board_keeps_the_rows_and_asks_for_its_design(board, ssh, ca
 
 def test_a_new_design_is_not_taken_for_the_last_one(board, ssh):
     try:
-        with pytest.raises(pnr.DeviceError, match="no attribute 'converter'"):
+        with board_refuses("AttributeError", "converter"):
             pnr.program(write_build(Path("other"), blocks=b"core"), device=ssh.url)
     finally:
         board.power_cycle()
@@ -155,7 +164,7 @@ def test_an_overlay_from_jupyter_does_not_block_ours(board, ssh, is_kept):
     if is_kept:
         shutil.copy("bitstream/a.bit", "theirs.bit")
     Path("pl_state.json").write_text(json.dumps([str(Path("theirs.bit").resolve()), ["converter"]]))
-    with pytest.raises(pnr.DeviceError, match="does not hold our design"):
+    with board_refuses("overlay", "pnr program"):
         pnr.open_device(ssh.url)
     pnr.program("bitstream", device=ssh.url)
     pnr.open_device(ssh.url).close()
@@ -188,15 +197,15 @@ def test_the_dma_is_ready_before_the_host_arms_and_stops_when_the_agent_is_told_
         while board._transfer is None:
             time.sleep(0.01)
         ssh.signal_agent(signal.SIGTERM)
-        with pytest.raises(pnr.DeviceError, match="told to end"):
+        with refused("link_lost", "agent"):
             device.counters()
         assert board._transfer is None
 
 
 def test_a_stalled_dma_keeps_the_rows_and_accounts_for_the_rest(board, ssh, calibration, monkeypatch):
     monkeypatch.setattr(dma, "STALL_S", 0.5)
-    said, about = record_until(lambda: setattr(board, "dma_is_stalled", True), ssh.url, calibration)
-    assert "DMA has stalled" in said
+    error, about = record_until(lambda: setattr(board, "dma_is_stalled", True), ssh.url, calibration)
+    assert error.code == "dma_stalled"
     counters = about["counters"]
     assert counters["waiting"] > 0 and 0 <= counters["triggers"] - about["rows"] - counters["waiting"] <= 1
 
@@ -207,22 +216,23 @@ def test_a_stalled_dma_keeps_the_rows_and_accounts_for_the_rest(board, ssh, cali
 
 
 def test_a_lost_packet_is_no_silent_gap(board, ssh, calibration):
-    assert "has a gap" in record_until(lambda: setattr(board, "drop_packets", 1), ssh.url, calibration)[0]
+    error, _ = record_until(lambda: setattr(board, "drop_packets", 1), ssh.url, calibration)
+    assert error.code == "dma_gap"
 
 
-@pytest.mark.parametrize("way_out", ["time-out", "stop button", "second Ctrl-C", "stalled DMA"])
-def test_every_way_out_disarms_the_board(board, ssh, calibration, way_out, monkeypatch):
+@pytest.mark.parametrize("ending", ["time-out", "stop button", "second Ctrl-C", "stalled DMA"])
+def test_every_ending_disarms_the_board(board, ssh, calibration, ending, monkeypatch):
     def stop():
         if device.control.run.taken > 100:
-            for _ in range({"stop button": 1, "second Ctrl-C": 2}.get(way_out, 0)):
+            for _ in range({"stop button": 1, "second Ctrl-C": 2}.get(ending, 0)):
                 signal.raise_signal(signal.SIGINT)
             board.dma_is_stalled = True
         return False
 
     monkeypatch.setattr(dma, "STALL_S", 0.5)
-    if way_out == "time-out":
+    if ending == "time-out":
         board.shine(mu=1.5, sync_height=0)
-    handlers = asked_to_stop() if way_out == "second Ctrl-C" else nullcontext()
+    handlers = asked_to_stop() if ending == "second Ctrl-C" else nullcontext()
     with pnr.open_device(ssh.url) as device, handlers, pytest.raises((pnr.DeviceError, KeyboardInterrupt)):
         pnr.record(device, calibration, "out.h5", gates="photons=1", stop=stop, timeout_s=2, overwrite=True)
     with pnr.open_device(ssh.url) as device:
@@ -234,7 +244,7 @@ def test_a_board_that_hangs_is_given_up(board, ssh, monkeypatch):
         monkeypatch.setattr(ssh_link.AgentLink.ask, "__defaults__", (b"", 0.3))
         ssh.signal_agent(signal.SIGSTOP)
         for _ in range(2):
-            with pytest.raises(pnr.DeviceError, match=r"did not answer for 0\.3 s"):
+            with refused("no_answer", "0.3 s"):
                 device.counters()
     ssh.signal_agent()
 
@@ -266,15 +276,15 @@ def test_ctrl_c_ends_a_run_in_good_order(board, ssh, calibration):
 def test_the_board_lets_one_program_own_the_run_and_reaches_only_the_core(board, ssh, calibration):
     with pnr.open_device(ssh.url) as owner, pnr.open_device(ssh.url) as other:
         owner.load(calibration)
-        with pytest.raises(pnr.DeviceError, match="owns this device"):
+        with refused("device_owned"):
             other.load(calibration)
-        with pytest.raises(pnr.DeviceError, match="Another program is connected"):
+        with board_refuses("connected"):
             pnr.program("bitstream", device=ssh.url)
         link = other.registers.transport._link
-        with pytest.raises(pnr.DeviceError, match="Only the program that owns"):
+        with board_refuses("owns"):
             link.ask({"do": "packets"})
         for span in ([-1, 1], [(1 << 18) - 1, 2], [5, -1]):
-            with pytest.raises(pnr.DeviceError, match="outside the core's registers"):
+            with board_refuses("registers"):
                 link.ask({"do": "access", "writes": [], "reads": [span]})
         owner.disarm()
         other.load(calibration)
@@ -286,7 +296,7 @@ def test_without_root_it_says_how_to_get_it(board, ssh):
     pnr.open_device(ssh.url).close()
     script(ssh.board_folder / "sudo", "echo 'sudo: a password is required' >&2; exit 1")
     try:
-        with pytest.raises(pnr.DeviceError, match=r"password is required.*needs root"):
+        with refused("no_agent", "password is required", "root"):
             pnr.open_device(ssh.url)
     finally:
         (ssh.board_folder / "sudo").write_text(sudo)
