@@ -13,7 +13,6 @@ from snspd_pnr import boards, selftest
 from snspd_pnr.boards.board import ICEBREAKER
 from snspd_pnr.boards.design import Design
 from snspd_pnr.calibration.calibrate import calibrate
-from snspd_pnr.host import known_pattern
 from snspd_pnr.host.classify import classify
 from snspd_pnr.host.device import open_device
 from snspd_pnr.sim.detector import synthesize
@@ -106,7 +105,7 @@ def test_replay_gives_the_models_events(board, calibration, byte_faults):
 
 
 def test_the_self_test_runs_what_this_board_has(board, monkeypatch):
-    monkeypatch.setattr(known_pattern, "RECORDS", 24)
+    monkeypatch.setattr("snspd_pnr.host.selftest.RECORDS", 24)
     with FaultyLine(board.step, busy=board.busy) as line:
         result = selftest(f"{line.port}?timeout=120")
     assert [check.outcome for check in result.checks] == ["passed", "skipped", "passed", "skipped", "skipped"]
