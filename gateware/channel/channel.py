@@ -196,7 +196,7 @@ class DetectorChannel(Block):
         b, stages, reading = self.blocks, self._stages, self.reading
         # All detectors capture the same triggers, but each samples its own waveforms.
         click = Mux(b.capture.capturing, self.any_click, self.clicked)
-        m.d.comb += b.capture.inputs(click=click, spot_due=b.spots.due, clicks_only=b.spots.clicks_only)
+        m.d.comb += b.capture.inputs(click=click, spot_due=b.spots.due, picky=b.spots.picky)
         m.d.comb += b.spots.inputs(
             capturing=b.capture.capturing,
             captured=b.capture.captured,

@@ -44,7 +44,7 @@ class Capture(Block):
 
     snspd, sync: the slices, `LEAD` clocks after their `step`.
     click: `click_clocks` after an event's last step.
-    spot_due, clicks_only: from the `SpotChooser`.
+    spot_due, picky: from the `SpotChooser`.
     captured, passed: one clock after `click`; the event's record was kept, or was dropped.
     """
 
@@ -59,7 +59,7 @@ class Capture(Block):
             step=In(step_layout(config)),
             snspd=In(WindowSlice(config)),
             sync=In(WindowSlice(config)),
-            **dict.fromkeys(("click", "spot_due", "clicks_only"), In(1)),
+            **dict.fromkeys(("click", "spot_due", "picky"), In(1)),
             **dict.fromkeys(("capturing", "captured", "passed"), Out(1)),
             records=Out(range(config.capture_depth + 2)),
         )
@@ -81,11 +81,11 @@ class Capture(Block):
         with m.If(write):
             m.d.sync += [row.eq(row + 1), busy.eq(1), writing.eq(~step.last)]
 
-        clicks_only = Mux(self.capturing, mode == CaptureMode.CLICKS, self.clicks_only)
+        picky = Mux(self.capturing, mode == CaptureMode.CLICKS, self.picky)
         m.d.sync += [self.captured.eq(0), self.passed.eq(0)]
         with m.If(delayed(m, write & step.last, self._click_clocks)):
             m.d.sync += busy.eq(0)
-            with m.If(self.click | ~clicks_only):
+            with m.If(self.click | ~picky):
                 m.d.sync += [kept_rows.eq(row), self.captured.eq(1)]
                 m.d.sync += self.records.eq(self.records + self.capturing)
             with m.Else():
@@ -122,7 +122,7 @@ class SpotChooser(Block):
     have been passed over in that round. So dim light gives mostly clicks, and darkness still gives records.
 
     capturing: the memory is in other use, so there are no spots.
-    due, clicks_only: a record is wanted, and only if it holds a click.
+    due, picky: a record is wanted, and only if it holds a click.
     captured, passed: `Capture` kept a record, to which `note` belongs, or passed over one.
     records: those that `Capture` has kept while `capturing`, this one included.
     taken: counts the spots, two clocks later.
@@ -137,7 +137,7 @@ class SpotChooser(Block):
             note=In(SPOT_NOTE),
             records=In(range(config.capture_depth + 2)),
             due=Out(1),
-            clicks_only=Out(1),
+            picky=Out(1),
             taken=Out(32),
         )
 
@@ -157,7 +157,7 @@ class SpotChooser(Block):
         opening = (self.taken & ROUND - 1) == 0
         left = Signal(len(patience))
         m.d.sync += left.eq(Mux(opening, patience, left - self.passed))
-        m.d.sync += self.clicks_only.eq(~opening & left.any())
+        m.d.sync += self.picky.eq(~opening & left.any())
 
     def _keep_notes(self, m: Module) -> None:
         m.submodules.notes = notes = Ram(SPOT_NOTE.size, self._depth)

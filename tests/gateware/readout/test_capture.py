@@ -67,8 +67,8 @@ def test_spots_are_clicks_until_a_round_has_skipped_enough_records():
     kept = np.array([1, 0, 1, 0, 0, 1, 1, 1, 1, 1, 0, 1, 1], bool)
     clocks = 10 + 6 * np.arange(len(kept))
     inputs = {"captured": at(clocks, kept), "passed": at(clocks, ~kept)}
-    clicks_only = run_block(SpotChooser(CONFIG), inputs, ["clicks_only"], FIXED)["clicks_only"]
-    assert clicks_only[clocks - 1].tolist() == [0, 1, 1, 1, 1, 0, 0, 0, 1, 1, 1, 1, 0]
+    picky = run_block(SpotChooser(CONFIG), inputs, ["picky"], FIXED)["picky"]
+    assert picky[clocks - 1].tolist() == [0, 1, 1, 1, 1, 0, 0, 0, 1, 1, 1, 1, 0]
 
 
 def test_there_is_no_spot_without_a_gap_or_during_a_capture():
