@@ -7,20 +7,17 @@ import numpy as np
 import pytest
 from faulty_line import FaultyLine
 from icarus import require
+from problems import refused
 
 from snspd_pnr import boards, selftest
-from snspd_pnr.boards.catalogue import ICEBREAKER
+from snspd_pnr.boards.board import ICEBREAKER
 from snspd_pnr.boards.design import Design
-from snspd_pnr.boards.identity import fingerprint
 from snspd_pnr.calibration.calibrate import calibrate
-from snspd_pnr.gateware import adapters
-from snspd_pnr.host import known_pattern
 from snspd_pnr.host.classify import classify
 from snspd_pnr.host.device import open_device
 from snspd_pnr.sim.detector import synthesize
-from snspd_pnr.sim.engines.cxxrtl import load_library
+from snspd_pnr.sim.engines.compiled import fingerprint, load_library
 from snspd_pnr.sim.simulate import simulate
-from snspd_pnr.support.errors import DeviceError
 
 HARNESS = Path(__file__).parents[1] / "helpers" / "board_harness.cc"
 CLOCKS_PER_BIT = 4
@@ -69,11 +66,7 @@ class Board:
 @pytest.fixture(scope="module")
 def library():
     require("g++", "g++")
-    sources = [
-        HARNESS,
-        Path(boards.__file__).with_name("design.py"),
-        *sorted(Path(adapters.__file__).parent.glob("uart/*.py")),
-    ]
+    sources = [HARNESS, Path(boards.__file__).with_name("design.py")]
     key = fingerprint(
         *sources, description=repr((ICEBREAKER.config, ICEBREAKER.replay_depth, CLOCKS_PER_BIT, BUILD_ID))
     )
@@ -112,7 +105,7 @@ def test_replay_gives_the_models_events(board, calibration, byte_faults):
 
 
 def test_the_self_test_runs_what_this_board_has(board, monkeypatch):
-    monkeypatch.setattr(known_pattern, "RECORDS", 24)
+    monkeypatch.setattr("snspd_pnr.host.selftest.RECORDS", 24)
     with FaultyLine(board.step, busy=board.busy) as line:
         result = selftest(f"{line.port}?timeout=120")
     assert [check.outcome for check in result.checks] == ["passed", "skipped", "passed", "skipped", "skipped"]
@@ -128,5 +121,5 @@ def test_a_power_cycle_is_reported(board):
 
     with FaultyLine(step, busy=board.busy) as line, open_device(f"{line.port}?timeout=120") as device:
         cycles.append(board.power_cycle)
-        with pytest.raises(DeviceError, match="was reset"):
+        with refused("device_reset"):
             device.counters()
