@@ -5,43 +5,35 @@ The detector is a model tuned to resemble theirs. This is not a reproduction fro
 
 import argparse
 import tempfile
-from dataclasses import replace
+from contextlib import chdir
 from pathlib import Path
 
 import numpy as np
 
-from snspd_pnr import analyze, draw_figures, show_progress, synthesize, write_report, write_traces
+import snspd_pnr as pnr
 from snspd_pnr.calibration.analysis.resolution import resolve
-from snspd_pnr.support.numbers import plus_minus
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("-o", "--output", type=Path, default=Path("paper-experiment"), help="the report's folder")
 parser.add_argument("--records", type=int, default=20_000, help="clicks at each mu")
-parser.add_argument("--pictures", type=Path, help="also save the manual's pictures in this folder")
 args = parser.parse_args()
+report = args.output.resolve()
 
-light = np.geomspace(0.003, 2.55, 20)
-with tempfile.TemporaryDirectory() as scratch, show_progress():
-    files = [Path(scratch, f"step{step:02}.npz") for step in range(len(light))]
-    for seed, (path, mu) in enumerate(zip(files, light, strict=True)):
-        made = synthesize("paper", mu=mu, records=args.records, samples=512, clicks_only=True, seed=seed)
-        write_traces(path, made.traces)
-    analysis = analyze(files[0], files[1:], at_mu=1.24, remove_baseline=True)
-    named = tuple(replace(dataset, name=Path(dataset.name).stem) for dataset in analysis.datasets)
-    print(write_report(replace(analysis, datasets=named), args.output))
+# The recordings go to disk, because together they take nearly a gigabyte.
+with tempfile.TemporaryDirectory() as scratch, chdir(scratch), pnr.show_progress():
+    files = []
+    for step, mu in enumerate(np.geomspace(0.003, 2.55, 20)):
+        made = pnr.synthesize("paper", mu=mu, records=args.records, samples=512, clicks_only=True, seed=step)
+        files.append(f"step{step:02}.npz")
+        pnr.write_traces(files[-1], made.traces)
+    analysis = pnr.analyze(files[0], files[1:], at_mu=1.24, remove_baseline=True)
+    print(pnr.write_report(analysis, report))
 
 for procedure in ("joint", "paper"):
     for mu in (1.24, 1.77):
-        found = resolve(analysis.fits["offline"], mu=mu, procedure=procedure)
-        print(
-            f"{procedure} fit, mu = {found.mu:.2f}: FWHM {plus_minus(found.fwhm_ps, found.fwhm_error_ps)} ps"
-        )
-        for pair in found.confidence:
-            bhattacharyya = plus_minus(pair.bhattacharyya, pair.bhattacharyya_error)
-            humphreys = plus_minus(pair.humphreys, pair.humphreys_error)
-            print(f"  {pair.pair:5} Bhattacharyya {bhattacharyya}, Humphreys {humphreys}")
-
-if args.pictures:
-    figures = draw_figures(analysis)
-    for name in ("peak_fit", "digitizer_sweep"):
-        figures[name].savefig(args.pictures / f"analysis-{name.replace('_', '-')}.png", dpi=90)
+        resolution = resolve(analysis.fits["offline"], mu=mu, procedure=procedure)
+        print(f"{procedure} fit, mu = {resolution.mu:.2f}")
+        print(f"  FWHM {resolution.fwhm_ps:.2f} ± {resolution.fwhm_error_ps:.2f} ps")
+        for pair in resolution.confidence:
+            print(f"  {pair.pair:5} Bhattacharyya {pair.bhattacharyya:.3f} ± {pair.bhattacharyya_error:.3f}")
+            print(f"  {pair.pair:5} Humphreys {pair.humphreys:.4f} ± {pair.humphreys_error:.4f}")
