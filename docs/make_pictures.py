@@ -47,6 +47,7 @@ def save(figure, name):
 def draw_counts(events, name, light):
     figure, histogram, distribution = panels("Clicks by class", f"Corrected P(n) of {light}")
     pnr.read_events(events).plot(histogram, bins=80)
+    histogram.legend(histogram.containers, [label for label, _ in CLASSES.values()], title="Counted as")
     pnr.statistics(events).plot(distribution)
     save(figure, name)
 

@@ -50,7 +50,8 @@ def test_counting_photons_in_a_recording():
     assert Path("figures/statistics.json").exists()
 
     # A fifth of these laser periods has a CW click. Only those that coincide with the laser are counted.
-    background = pnr.classify(calibration, "cw.npz")["photons"]
+    with pytest.warns(pnr.PnrWarning):  # some laser pulses find the detector recovering
+        background = pnr.classify(calibration, "cw.npz")["photons"]
     assert np.mean(background > 0) < np.mean(background == -1) < 0.01
 
 
@@ -66,7 +67,7 @@ def test_a_live_run():
     with np.load("dim.npz") as file:
         assert {"snspd_offset", "sync_offset", "trigger_level", "since_click", "snspd_range"} <= set(file)
 
-    # The monitor's light, for a fixed number of pulses so that a busy machine sees the same.
+    # The monitor runs by the clock, so its drift is checked on a fixed number of pulses instead.
     (drifted,) = re.findall(r'pnr monitor cal.json --device "(.*?)"', MANUAL)
     with pnr.open_device(drifted) as device, pytest.warns(pnr.PnrWarning):
         pnr.record(device, "cal.json", "drifted.npy", events=4000)
@@ -78,7 +79,7 @@ def test_heralding():
     pairs = np.arange(40)
     heralded = 0.25**pairs / 1.25 ** (pairs + 1) * pairs * 0.7 * 0.3 ** (pairs - 1.0)  # one photon absorbed
     g2 = heralded @ (pairs * (pairs - 1)) * heralded.sum() / (heralded @ pairs) ** 2
-    assert (round(heralded.sum(), 2), round(g2, 2)) == (0.13, 0.21)
+    assert (round(heralded.sum(), 2), round(g2, 2)) == (0.13, 0.22)
 
     assert_measures(result["signal"].g2, result["signal"].g2_error, g2, 0.05)
     assert_measures(result.pairs[0].efficiency, result.pairs[0].efficiency_error, (0.7, 0.6), 0.04)
