@@ -62,8 +62,9 @@ def test_a_live_run():
     light = pnr.statistics("events.npy")["snspd"]
     assert_measures(light.probabilities[:3], light.errors[:3], poisson.pmf([0, 1, 2], 0.8), 0.006)
     assert_measures(light.g2, light.g2_error, 1, 0.04)
-    assert page["counters"].triggers >= 2000
-    assert page["counters"].lost == 0
+    counters = run_page("experiments.md")["counters"]
+    assert counters.triggers >= 2000
+    assert counters.lost == 0
     with np.load("dim.npz") as file:
         assert {"snspd_offset", "sync_offset", "trigger_level", "since_click", "snspd_range"} <= set(file)
 
