@@ -20,7 +20,7 @@ from snspd_pnr.calibration.calibrate import learn_photon_numbers, start_job
 from snspd_pnr.calibration.peaks.joint import fit_peaks
 from snspd_pnr.calibration.peaks.photon_distributions import click_weights
 from snspd_pnr.sim.detector import DETECTORS, synthesize
-from snspd_pnr.sim.detector.photon_law import photon_law
+from snspd_pnr.sim.detector.light_source import photon_distribution
 
 MU, REFERENCE_MU = 1.77, 0.003
 SAMPLES = 96
@@ -84,8 +84,8 @@ def deployed_experiment(detector: str, light: str, count: int, seed: int) -> lis
     found = resolve(core.fit, light_of=core.fit)
     counted = 1 + np.searchsorted(found.thresholds_ps, project(core.calibration, fresh.traces))
     wrong = (counted != np.minimum(fresh.photons, 3))[fresh.photons > 0].mean()
-    law = photon_law(light, MU, EFFICIENCY)
-    fractions = np.diff([*law.cumulative[:3], 1]) / law.lit_share
+    law = photon_distribution(light, MU, EFFICIENCY)
+    fractions = np.diff([*law.cumulative[:3], 1]) / law.nonzero
     return [
         *zip(found.probabilities[-1], found.probability_errors[-1], fractions, strict=True),
         (found.error + core.extra_error, found.error_uncertainty, wrong),

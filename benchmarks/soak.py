@@ -19,8 +19,8 @@ import h5py  # noqa: F401 (the first flush would load it, which in a short run l
 import numpy as np
 
 from snspd_pnr.calibration.calibrate import calibrate
-from snspd_pnr.calibration.windows import crossings
-from snspd_pnr.gateware.adapters.uart.protocol import REPLY_HEADER, REQUEST_HEADER, SEQUENCE_BITS, VERSION
+from snspd_pnr.calibration.projection import crossings
+from snspd_pnr.gateware.adapters.uart_bridge import REPLY_HEADER, REQUEST_HEADER, SEQUENCE_BITS, VERSION
 from snspd_pnr.gateware.config import CoreConfig
 from snspd_pnr.host.device import Device
 from snspd_pnr.host.record_and_monitor import record

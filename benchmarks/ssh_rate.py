@@ -20,7 +20,7 @@ from pathlib import Path
 import numpy as np
 
 import snspd_pnr as pnr
-from snspd_pnr.gateware.adapters.numbered_packets import MARK
+from snspd_pnr.gateware.adapters.packets import MARK
 from snspd_pnr.gateware.formats import EVENT
 from snspd_pnr.gateware.registers import address_of
 from snspd_pnr.host.transports.agent import PACKET_EVENTS

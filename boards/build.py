@@ -7,11 +7,10 @@ from typing import Any
 
 from amaranth.vendor import LatticePlatform, SiliconBluePlatform
 
-from ..support.arguments import check_types
-from ..support.atomic import PathLike
+from ..support.arguments import PathLike, check_types
+from ..support.display import announce
 from ..support.errors import BuildError, InputError
-from ..support.folder import write_together
-from ..support.progress import announce
+from ..support.outputs import write_together
 from .board import Board, find_board
 from .design import Top, build_id_of
 from .lattice.families import Ecp5, Family, Ice40

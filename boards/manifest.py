@@ -8,11 +8,10 @@ from typing import Any, Required, TypedDict
 
 from ..gateware.config import CoreConfig
 from ..gateware.stages import stages_of
-from ..support.arguments import as_path
-from ..support.atomic import PathLike
+from ..support.arguments import PathLike, as_path
 from ..support.errors import InputError
-from ..support.folder import check_folder, checksums_in
 from ..support.jsonfile import Document, read_json
+from ..support.outputs import check_folder, checksums_in
 
 MANIFEST, MANIFEST_VERSION = "manifest.json", 1
 BUILD, LOGS = "a build", "logs"

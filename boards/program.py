@@ -10,12 +10,11 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from ..host.transports.rfsoc import connect
+from ..host.transports.ssh import connect
 from ..host.transports.urls import DeviceUrl
-from ..support.arguments import as_path, check_types
-from ..support.atomic import PathLike
+from ..support.arguments import PathLike, as_path, check_types
+from ..support.display import announce
 from ..support.errors import BuildError, InputError
-from ..support.progress import announce
 from .manifest import PYNQ, read_manifest
 
 TIME_LIMIT_S = 600

@@ -10,8 +10,8 @@ from contextlib import suppress
 from importlib.metadata import entry_points
 from pathlib import Path
 
+from ..support.display import progress
 from ..support.errors import BuildError
-from ..support.progress import progress
 
 
 def command_for(tool: str, *, system: bool) -> list[str]:

@@ -17,13 +17,20 @@ from ..recordings import TracesLike, read_recordings
 from ..recordings.detector_names import LONE, Channels
 from ..recordings.recording import DetectorsLike, read_detector_recordings
 from ..support.arguments import check_types
-from ..support.errors import CalibrationError, InputError, PnrWarning, warn
-from ..support.held_warnings import hold_warnings, release_warnings, reworded
+from ..support.errors import (
+    CalibrationError,
+    InputError,
+    PnrWarning,
+    hold_warnings,
+    release_warnings,
+    reworded,
+    warn,
+)
 from ..waveforms.digitizer import Digitizer
 from ..waveforms.traces import Traces
 from .calibration import Calibration, delay_by_whole_samples
 from .calibration_set import CalibrationSet
-from .drift.remember import with_setup
+from .drift.learn_template import with_template
 from .learning.clicks import Clicks, collect
 from .learning.delays import delay_warnings, without_delays, without_rough_drift
 from .learning.features import describe_clicks
@@ -238,7 +245,7 @@ def finish(trained: TrainedFilter, usual: TrainedFilter | None = None) -> Traine
     rows &= labels.clicks.windows.found
     calibration = with_thresholds(trained, usual)
     clicks = labels.clicks.windows.rows(rows), labels.posteriors[rows], labels.features.gains[rows]
-    return replace(trained, calibration=_within_reach(with_setup(calibration, *clicks), job))
+    return replace(trained, calibration=_within_reach(with_template(calibration, *clicks), job))
 
 
 def projection_alone(job: Job) -> Calibration:
@@ -251,7 +258,7 @@ def projection_alone(job: Job) -> Calibration:
     if counts.clicks < MIN_CLICKS:
         raise too_few_clicks(counts.name, counts.clicks, MIN_CLICKS, "several thousand")
     recovered = clicks.windows.rows(since >= min(layout.recovery.flag_below, float(np.median(since))))
-    return _within_reach(with_setup(paper_filter(layout, recovered), recovered), job)
+    return _within_reach(with_template(paper_filter(layout, recovered), recovered), job)
 
 
 def _most_varied(clicks: Clicks, rise: int) -> int:

@@ -10,13 +10,11 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from ..support.arguments import as_path, check_types, require_type
-from ..support.atomic import PathLike, atomic_path
-from ..support.checksums import CALIBRATION, sealed_json
+from ..support.arguments import PathLike, as_path, check_types, require_type
+from ..support.display import axes_or_new, html_table, text_table
 from ..support.errors import InputError
 from ..support.jsonfile import Document, JsonFormat
-from ..support.notebook import axes_or_new, html_table, text_table
-from ..support.outputs import check_output
+from ..support.outputs import CALIBRATION, atomic_path, check_output, sealed_json
 from ..waveforms.digitizer import CODE_MAX, CODE_MIN, to_codes
 from ..waveforms.traces import Unit
 from .peaks.shapes import MAX_CLASSES
@@ -394,8 +392,3 @@ def as_calibration(source: CalibrationLike) -> Calibration:
         raise InputError(f"This takes one detector's calibration, not a set. {ONE_OF_A_SET}", "is_a_set")
     require_type(source, CalibrationLike, "calibration")
     return source if isinstance(source, Calibration) else Calibration.load(source)
-
-
-from ..waveforms.digitizer import CODE_MAX as CODE_MAX  # noqa  # FORWARD  # fmt: skip  # isort: skip
-from ..waveforms.digitizer import CODE_MIN as CODE_MIN  # noqa  # FORWARD  # fmt: skip  # isort: skip
-from .peaks.shapes import MAX_CLASSES as MAX_CLASSES  # noqa  # FORWARD  # fmt: skip  # isort: skip

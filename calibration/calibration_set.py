@@ -8,9 +8,9 @@ from typing import cast
 
 from ..recordings.detector_names import LONE, check_names
 from ..support.arguments import require_type
-from ..support.checksums import CALIBRATION, sealed_json
 from ..support.errors import InputError
 from ..support.jsonfile import Document, JsonFormat
+from ..support.outputs import CALIBRATION, sealed_json
 from ..waveforms.traces import RATE_TOLERANCE
 from .calibration import (
     FILE_FORMAT,

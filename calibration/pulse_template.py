@@ -6,15 +6,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..support.errors import InputError
-from .display import short_repr
 from .peaks.shapes import Floats
+from .quality import short_repr
 
 DEGREE = 3  # of the polynomials that give a click's expected pulse
 TERMS = (DEGREE + 1) ** 2 + 1
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class SyncMemory:
+class SyncTemplate:
     """pulse: the mean sync window.
     baseline: the level that stays when the pulse's height changes. That is the middle of a sine wave.
     scatter: the usual rms of what a pulse's height, baseline and time leave unexplained.
@@ -36,7 +36,7 @@ class SyncMemory:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class SnspdMemory:
+class SnspdTemplate:
     """The pulse to expect of a click, given its projection. That hardly depends on the light.
 
     clicks: how many it was learned from.
@@ -109,8 +109,8 @@ class Setup:
 
     free_clock: bool
     since_click: tuple[int, int] | None
-    snspd: SnspdMemory
-    sync: SyncMemory | None
+    snspd: SnspdTemplate
+    sync: SyncTemplate | None
     margins: Margins | None
 
     __repr__ = short_repr
@@ -125,7 +125,7 @@ class Setup:
 
 
 def pulse_terms(
-    span_ps: tuple[float, float], sync: SyncMemory | None, projected_ps: Floats, time: Floats
+    span_ps: tuple[float, float], sync: SyncTemplate | None, projected_ps: Floats, time: Floats
 ) -> Floats:
     """Clicks × terms: the powers of the projection times those of the sync pulse's time.
 

@@ -13,10 +13,10 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from .peaks.light import Law, click_weights
 from .peaks.model import FEW_SINGLES
+from .peaks.photon_distributions import Law, click_weights
 from .peaks.shapes import Floats, Peak, emg_cdf, emg_cdf_slopes, gaussian_cdf_slopes
-from .statistics import Statistics
+from .quality import Statistics
 
 NARROWEST = 0.3  # of its width in the calibration, that a peak may become
 # One standard error of a drift that is too small to be flagged: a shift in widths of the one-photon peak,
@@ -179,8 +179,8 @@ def _peaks_and_deviations(statistics: Statistics) -> tuple[tuple[Peak, ...], Flo
     if statistics.peak_deviations is not None:
         return statistics.peaks, statistics.peak_deviations
     from .peaks.joint import FINAL, best_from, describe, likelihood_of, polished, with_open_top
-    from .peaks.spacing import PEAKS
-    from .peaks.starts import by_posteriors, start_from
+    from .peaks.likelihood import by_posteriors, start_from
+    from .peaks.shapes import PEAKS
 
     grid_ps, densities, law = statistics.grid_ps, statistics.densities + 1e-300, _law(statistics)
     clicks_ps, posteriors = [], []

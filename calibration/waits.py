@@ -12,13 +12,11 @@ from .calibration import Calibration
 from .learning.labels import Labels
 from .learning.training import TrainedFilter
 from .peaks.joint import FINAL, best_from, describe
-from .peaks.light import click_weights
 from .peaks.likelihood import Likelihood
 from .peaks.model import PeakFit
-from .peaks.shapes import Floats
-from .peaks.spacing import PEAKS
-from .projection import is_click
-from .windows import LONGEST_RECOVERY_S, cut_windows, prepared
+from .peaks.photon_distributions import click_weights
+from .peaks.shapes import PEAKS, Floats
+from .projection import LONGEST_RECOVERY_S, cut_windows, is_click, prepared
 
 WAIT_BINS, BINS_PER_OCTAVE = 40, 5
 MOST_RECORDINGS, MOST_RECORDS = 3, 200_000

@@ -14,7 +14,7 @@ from .printing import class_name, table
 if TYPE_CHECKING:
     from ..calibration.calibration import Calibration
     from ..calibration.pulse_template import Margins
-    from ..calibration.statistics import RecordingSummary, Statistics
+    from ..calibration.quality import RecordingSummary, Statistics
 
 REFERENCE_ALONE = (
     "A reference alone gives the projection and the click test.",
@@ -89,12 +89,10 @@ def calibrate(args: Arguments) -> None:
     No labels are needed. A dim reference helps where the peaks overlap. Alone, it gives a projection and the
     click test, but no photon numbers. With a --snspd for each, up to four detectors on one sync get one file.
     """
-    from ..calibration.calibrate import calibrate
-    from ..calibration.calibrate_detectors import calibrate_detectors
-    from ..calibration.rewiring import Rewiring
+    from ..calibration.calibrate import calibrate, calibrate_detectors
+    from ..calibration.preparation import Rewiring
     from ..recordings.recording import read_detector_recordings
-    from ..support.checksums import CALIBRATION
-    from ..support.outputs import check_output
+    from ..support.outputs import CALIBRATION, check_output
 
     inputs = options.recording_files([*filter(None, [args.reference]), *args.bright], args)
     check_output(args.output, CALIBRATION, inputs, overwrite=args.overwrite)
@@ -154,8 +152,8 @@ def analyze(args: Arguments) -> None:
     Writes DIR/report.html, the numbers as DIR/summary.json, and each figure as a PDF in DIR/figures.
     """
     from ..calibration.analysis.analyze import analyze
-    from ..calibration.analysis.report import check_report_folder, write_report
-    from ..calibration.analysis.report.conclusions import conclusions
+    from ..calibration.analysis.html_report import check_report_folder, write_report
+    from ..calibration.analysis.summary import conclusions
 
     check_report_folder(args.output, overwrite=args.overwrite)
     snspd, *others = args.snspd or [None]
@@ -225,7 +223,7 @@ def _errors(calibration: "Calibration", statistics: "Statistics", method: str) -
 
 
 def _confusion(statistics: "Statistics") -> Iterator[str]:
-    from ..calibration.calibration import MAX_CLASSES
+    from ..calibration.peaks.shapes import MAX_CLASSES
 
     classes, unit = len(statistics.shares), " (ps)" if statistics.projection == "time" else ""
     labels = [class_name(n + 1, classes) for n in range(classes)]

@@ -11,9 +11,9 @@ from collections.abc import Sequence
 from contextlib import suppress
 from importlib.metadata import version
 
+from ..support.display import show_progress
 from ..support.errors import PnrError, PnrWarning
-from ..support.progress import show_progress
-from ..support.signals import cleaning_up
+from ..support.stopping import cleaning_up
 from . import calibration_commands, hardware_commands, run_commands, statistics_command, trace_commands
 from .options import Command
 

@@ -6,7 +6,7 @@ from itertools import cycle
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from ..support.errors import InputError
-from ..support.times import parse_time
+from ..support.numbers import parse_time
 
 if TYPE_CHECKING:
     from ..waveforms.digitizer import Digitizer
@@ -172,7 +172,7 @@ def detector_channels(args: Arguments) -> dict[str, Any] | None:
 
 def recording_files(sources: Sequence[str], args: Arguments) -> Iterator[str]:
     """The files behind these folders, patterns and lists, and behind --snspd and --sync."""
-    from ..recordings.sources import matching_files
+    from ..recordings.find import matching_files
 
     channels = [*(args.snspd or ()), *filter(None, [getattr(args, PREFIX + "sync")])]
     channels += [channel for text in channels if (channel := text.partition("=")[2])]

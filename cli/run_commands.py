@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 
-from ..support.signals import asked_to_stop
+from ..support.stopping import asked_to_stop
 from . import options
 from .options import CALIBRATION, DEVICE, Arguments, command, option, output, picked, time_in
 
@@ -37,11 +37,10 @@ def capture(args: Arguments) -> None:
     It needs no calibration: it finds the sync level, the polarity, the cable delay and the click level.
     On a core for several detectors, it records all at the same triggers, into one file.
     """
-    from ..host.capture import capture
-    from ..host.capture_session import USUAL_NAMES
+    from ..host.capture_session import USUAL_NAMES, capture
     from ..host.device import open_device
     from ..recordings import write_traces
-    from ..recordings.writer import check_recording_output
+    from ..recordings.recording import check_recording_output
 
     check_recording_output(args.output, overwrite=args.overwrite)
     with open_device(args.device) as device:

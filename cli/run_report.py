@@ -13,18 +13,16 @@ from rich.live import Live
 from rich.text import Text
 
 from ..calibration.calibration import Calibration
-from ..calibration.drift.causes import changes_in_words
+from ..calibration.drift.assess import changes_in_words
 from ..host.device import Device
 from ..host.driver.latency import Latency
 from ..results.counters import ByDetector, Counters, Distribution, Histogram
 from ..results.events.about import UNFINISHED
 from ..results.events.table import photons_label
 from ..results.run import Correction, Gate, Gates, RunRecord
-from ..results.statistics.dead_time import DeadTimeError
 from ..results.statistics.measure import statistics
 from ..results.statistics.results import Light
-from ..support.errors import InputError, PnrWarning
-from ..support.held_warnings import hold_warnings
+from ..support.errors import InputError, PnrWarning, hold_warnings
 from .printing import class_name, table, with_prefix
 
 MOST_COMBINATIONS = 12
@@ -103,7 +101,7 @@ def record_lines(run: RunRecord, tracked: bool) -> Iterator[str]:
         if tracked:
             last = part.corrections[-1] if part.corrections else Correction()
             yield f"Drift: {len(part.corrections)} corrections, {last.bias_ps:+.1f} ps in all"
-            if followed := "; ".join(changes_in_words(run.calibrations[name], last.followed)):
+            if followed := changes_in_words(run.calibrations[name], last.followed):
                 yield f"Followed: {followed}"
         if flagged := sum(finding.records for finding in part.findings):
             yield f"{flagged:,} events do not fit the calibration (flag 32): {part.findings[-1].in_words}."
@@ -130,7 +128,9 @@ def corrected(run: object, calibrations: Mapping[str, Calibration], name: str) -
         with hold_warnings() as held:
             try:
                 light = statistics(run, calibrations, detectors=[name])[name]
-            except DeadTimeError:
+            except InputError as error:
+                if error.code != "dead_time":
+                    raise
                 figures = _figures(statistics(run, calibrations, detectors=[name], absorbed=True)[name])
                 return Corrected(None, f"Absorbed, as counters cannot correct the dead time: {figures}")
     except InputError as error:
@@ -279,7 +279,7 @@ def _detector_lines(reading: RunRecord, name: str, seconds: float) -> Iterator[s
     elif changes is None:
         yield "Pulses: not measured yet"
     else:
-        yield f"Pulses: {'; '.join(changes_in_words(calibration, changes)) or 'as in the calibration'}"
+        yield f"Pulses: {changes_in_words(calibration, changes) or 'as in the calibration'}"
     yield flag_line(part.total.first)
 
 

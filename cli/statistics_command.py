@@ -49,7 +49,10 @@ def statistics(args: Arguments) -> None:
     from ..results.statistics.measure import statistics
 
     if args.output:
-        from ..results.statistics.paper import check_statistics_folder, write_statistics  # slow to import
+        from ..results.statistics.publication import (  # slow to import
+            check_statistics_folder,
+            write_statistics,
+        )
 
         detectors = args.detectors or read_about(args.events).get("detectors", [LONE])
         check_statistics_folder(args.output, detectors, overwrite=args.overwrite)

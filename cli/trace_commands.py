@@ -114,15 +114,14 @@ def synth(args: Arguments) -> None:
 def inspect(args: Arguments) -> None:
     """Show what a recording holds: channels, records, rate, units, polarity, clicks and clipping."""
     from ..recordings import inspect_recording
-    from ..support.checksums import PICTURE
-    from ..support.outputs import check_output
+    from ..support.outputs import PICTURE, check_output
 
     if args.plot:
         check_output(args.plot, PICTURE, overwrite=args.overwrite)
     snspd = options.detector_channels(args)
     found = inspect_recording(args.recording, snspd=snspd, **recording_options(args))
     if args.plot:
-        from ..recordings.picture import save_picture
+        from ..recordings.inspection import save_picture
 
         save_picture(args.plot, found, overwrite=args.overwrite)
     if args.json:
@@ -171,7 +170,7 @@ def convert(args: Arguments) -> None:
     The channels, sample rate and layout are then settled, so later commands need no options to read it.
     """
     from ..recordings import read_detectors, write_traces
-    from ..recordings.writer import check_recording_output
+    from ..recordings.recording import check_recording_output
 
     check_recording_output(args.output, recording_files(args.recording, args), overwrite=args.overwrite)
     detectors = read_detectors(args.recording, options.detector_channels(args), **recording_options(args))
@@ -221,7 +220,7 @@ def _count_and_write(args: Arguments, count: Callable[..., "Events"], vcd: str |
     """Call `count(calibration, traces)`, write its events, and print how often each number came."""
     from ..calibration.calibration_set import as_calibration_or_set, calibrations_in
     from ..host.classify import read_for
-    from ..recordings.sources import describe
+    from ..recordings.find import describe
     from ..results.events.files import about_path, check_events_output, write_events
     from ..support.arguments import as_path
     from ..waveforms.traces import files_read

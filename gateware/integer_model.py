@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ..calibration.windows import Windows, crossings, trigger_bank
+from ..calibration.projection import Windows, crossings, trigger_bank
 from .channel.classifier import check_clicks, is_clipped, photon_numbers
 from .channel.click_timer import time_since_click
 from .channel.projector import dot, recovery_correction
@@ -34,10 +34,6 @@ class Beats:
     mark: NDArray[np.bool_] | None = None
     zero_time: NDArray[np.bool_] | None = None
     since_click: NDArray[np.int64] | None = None
-
-    def __post_init__(self) -> None: vars(self).update({name: np.atleast_2d(rows) for name in ("snspd", "since_click") if (rows := getattr(self, name)) is not None})  # noqa  # FORWARD  # fmt: skip
-
-    def of(self, detector: int) -> "Beats": return Beats(**vars(self) | {name: np.pad(rows, [(0, 4), (0, 0)])[detector] for name in ("snspd", "since_click") if (rows := getattr(self, name)) is not None})  # noqa  # FORWARD  # fmt: skip
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 
-from ..calibration.drift.findings import Finding
+from ..calibration.drift.segments import Finding
 from ..gateware.formats import Flag, RawEvents
 from ..results.events.table import Events, decode, joined
 from ..results.run import Correction, RunRecord
 from ..support.arguments import require_type
 from ..support.errors import DeviceError, InputError
-from ..support.timeout import IdleTimeout, checked_timeout
+from ..support.stopping import IdleTimeout, checked_timeout
 from .coincidences import PairingCheck
 from .drift_monitor import KEPT_AFTER_CORRECTION, KEPT_WAVEFORMS, DriftCheck, DriftMonitor
 from .driver.control import Control

@@ -10,10 +10,9 @@ import numpy as np
 from ..gateware.formats import TriggerSource
 from ..recordings.detector_names import LONE, check_names
 from ..support.arguments import check_types, require_type
-from ..support.errors import DeviceError, InputError, warn
-from ..support.held_warnings import reworded
-from ..support.progress import announce, progress
-from ..support.timeout import checked_timeout
+from ..support.display import announce, progress
+from ..support.errors import DeviceError, InputError, reworded, warn
+from ..support.stopping import checked_timeout
 from ..waveforms.traces import RATE_TOLERANCE, Traces
 from .capture.pulse_search import FoundPulse, best_shift, coinciding_period, find_pulse
 from .capture.scope import Scope, View, check_clipping, find_sync

@@ -11,14 +11,20 @@ import numpy as np
 from ..calibration.calibration import Calibration
 from ..calibration.calibration_set import CalibrationsLike, calibrations_in
 from ..calibration.drift.assess import clear_changes
-from ..calibration.drift.changes import UNCHANGED, for_codes, in_codes, undone
+from ..calibration.drift.changes import UNCHANGED, corrected_records, for_codes, in_codes
 from ..calibration.drift.estimate import OTHER_SHAPE
 from ..calibration.drift.evidence import Sample
-from ..calibration.drift.findings import Finding, findings_in, in_sentences
-from ..calibration.drift.response import Response
-from ..calibration.drift.stretches import Stretch, assess_recording, is_steady
+from ..calibration.drift.segments import (
+    Finding,
+    Segment,
+    assess_recording,
+    findings_in,
+    in_sentences,
+    is_steady,
+)
 from ..calibration.drift.swaps import swap_among
-from ..calibration.windows import Windows, has_early_crossing, prepared
+from ..calibration.projection import Windows, has_early_crossing, prepared
+from ..calibration.response import calibration_light, response_of
 from ..gateware.config import CoreConfig
 from ..gateware.formats import Flag, RawEvents
 from ..gateware.integer_model import measure
@@ -35,9 +41,8 @@ from ..results.events.table import (
     mark_untriggered,
 )
 from ..support.arguments import require_type
-from ..support.errors import CalibrationError, warn
-from ..support.held_warnings import hold_warnings
-from ..support.progress import progress
+from ..support.display import progress
+from ..support.errors import CalibrationError, hold_warnings, warn
 from ..waveforms.traces import Traces, chunks_together
 from .coincidences import require_paired_records, require_paired_rows
 from .driver.loading import CODE_BITS, Quantised, quantise
@@ -219,7 +224,7 @@ def count_adapted(
         findings += [finding.moved(segment.start) for finding in part.findings]
         if done:
             rows = {"first_record": segment.start, "last_record": segment.stop - 1}
-            adaptations.append(rows | {"causes": list(segment.assessment.causes)} | done)
+            adaptations.append(rows | {"causes": list(segment.assessment.causes.values())} | done)
     events = np.concatenate(parts or [count(calibration, traces)]).view(Events)
     events["record"] = np.arange(len(events))
     events.findings, events.adaptations = tuple(findings), tuple(adaptations)
@@ -236,12 +241,12 @@ def count_adapted(
 
 
 def _followed(
-    old: Calibration, traces: Traces, segment: Stretch
+    old: Calibration, traces: Traces, segment: Segment
 ) -> tuple[Calibration, Traces, dict[str, object]]:
     """The calibration and the records with which to count a segment, and what was done to get them."""
     start, stop, found = segment
     # Even a slightly other shape passes for some gain and delay, which must then not be corrected.
-    is_correctable = found.fits_undone and found.drift.shape < OTHER_SHAPE / 2
+    is_correctable = found.fits_corrected and found.drift.shape < OTHER_SHAPE / 2
     # Without a pulse template, what has moved the peaks is only a guess.
     is_guess = old.setup is None and found.drift.clicks >= CLICKS_TO_CALIBRATE
     if not found.fits and stop - start > LEFT_FLAGGED * len(traces) and (is_guess or not is_correctable):
@@ -252,10 +257,10 @@ def _followed(
     if changes == UNCHANGED or not is_correctable or (old.setup is None and found.fits):
         return old, traces[start:stop], {}
     records = in_codes(old, prepared(old, traces))[start:stop]
-    return for_codes(old), undone(for_codes(old), records, changes), {"undone": changes._asdict()}
+    return for_codes(old), corrected_records(for_codes(old), records, changes), {"undone": changes._asdict()}
 
 
-def _calibrated_anew(old: Calibration, traces: Traces, segment: Stretch) -> Calibration:
+def _calibrated_anew(old: Calibration, traces: Traces, segment: Segment) -> Calibration:
     from ..calibration.calibrate import calibrate  # slow to import
 
     finding = Finding.of(segment.assessment, segment.start, segment.stop - 1)
@@ -275,8 +280,11 @@ def _calibrated_anew(old: Calibration, traces: Traces, segment: Stretch) -> Cali
         why = f"That cannot be corrected, and these records give no calibration of their own ({error})"
         raise _refusal(traces, finding, why) from error
     assert new.statistics is not None
-    light = Response(new.statistics).calibration_light
-    before = max(old.statistics.error, float(light @ Response(old.statistics).wrong_shares(old.intervals_ps)))
+    light, miscounted = (
+        calibration_light(new.statistics),
+        response_of(old.statistics).miscounted(old.intervals_ps),
+    )
+    before = max(old.statistics.error, float(light @ miscounted[: len(light)]))
     if (now := new.statistics.error) > before + MOST_ADDED_ERROR:
         why = f"Even calibrated anew, {now:.1%} of the clicks would be wrong, against {before:.1%} before."
         raise _refusal(traces, finding, why)

@@ -11,8 +11,7 @@ from ..gateware.stages import stages_of
 from ..results.counters import ByDetector, Counters, Histogram
 from ..results.events.table import Events
 from ..results.run import Gate, Gates
-from ..support.arguments import check_types, is_one_of, require_type
-from ..support.atomic import PathLike
+from ..support.arguments import PathLike, check_types, is_one_of, require_type
 from ..support.errors import DeviceError, InputError
 from .acquisition import TIMEOUT_S, Acquisition, check_limits
 from .coincidences import PairingCheck

@@ -9,12 +9,10 @@ from numpy.typing import NDArray
 from ..calibration.drift.assess import LIVE, TRACKED, Assessment, assess
 from ..calibration.drift.changes import UNCHANGED, Changes, as_records
 from ..calibration.drift.estimate import Drift, with_peaks
-from ..calibration.drift.evidence import find_steps, measure
-from ..calibration.drift.findings import Finding
-from ..calibration.drift.readings import Sight
-from ..calibration.drift.response import Bins
-from ..calibration.pulses.gather import LONG_AGO
-from ..calibration.windows import Windows
+from ..calibration.drift.evidence import Projected, find_steps, measure
+from ..calibration.drift.peak_search import Bins
+from ..calibration.drift.segments import Finding
+from ..calibration.projection import LONG_AGO, Windows
 from ..results.counters import Counters
 from ..results.events.table import Events, flag_misfits
 from ..support.errors import warn
@@ -149,13 +147,13 @@ class DriftMonitor:
         records, counted, recovering = None, None, counters.recovery / (measured := max(counters.measured, 1))
         empty, dilution = counters.photons[0] / measured, 1.0
         if (waveforms := readout.waveforms) is not None:
-            projected, count = Sight.in_windows(calibration, waveforms), len(waveforms.found)
+            projected, count = Projected.in_windows(calibration, waveforms), len(waveforms.found)
             steps = find_steps(calibration, [measure(calibration, projected)], count, count)
             records = as_records(calibration, waveforms).rows(*steps[-2:])
             if projected.click.any() and empty < 1:
                 dilution = min((1 - empty) / projected.click.mean(), 1)
             on_time = projected.on_time
-            recovering = max(recovering, (on_time & ~projected.telling).sum() / max(on_time.sum(), 1))
+            recovering = max(recovering, (on_time & ~projected.comparable).sum() / max(on_time.sum(), 1))
         # The histogram mixes clicks of all histories, which the waveforms tell apart.
         if readout.histogram is not None and (recovering < RECOVERING or waveforms is None):
             counted = with_peaks(calibration, readout.histogram, Drift(empty=empty))

@@ -19,13 +19,11 @@ from ..results.events.files import check_events_output
 from ..results.events.growing_file import GrowingFile
 from ..results.events.table import FLAG_MEANINGS, flag_misfits
 from ..results.run import Gates, RunRecord
-from ..support.arguments import as_path, check_types
-from ..support.atomic import PathLike
-from ..support.errors import DeviceError, InputError, warn
-from ..support.held_warnings import noted_warnings
+from ..support.arguments import PathLike, as_path, check_types
+from ..support.display import progress
+from ..support.errors import DeviceError, InputError, noted_warnings, warn
 from ..support.outputs import in_use, ownership_of
-from ..support.progress import progress
-from ..support.signals import cleaning_up, uninterrupted
+from ..support.stopping import cleaning_up, uninterrupted
 from .acquisition import TIMEOUT_S, Acquisition, check_limits
 from .coincidences import PairingCheck
 from .device import Device, check_device

@@ -8,7 +8,7 @@ from itertools import count
 import numpy as np
 from numpy.typing import NDArray
 
-from ..calibration.windows import Windows, crossings
+from ..calibration.projection import Windows, crossings
 from ..gateware.adapters.player import sideband_words
 from ..gateware.config import CoreConfig
 from ..gateware.formats import RAW_EVENT, RawEvents, TriggerSource
@@ -131,11 +131,12 @@ def _play(registers: Registers, beats: Beats) -> None:
         return registers.transport.feed(beats)
     memories = {}
     for detector in range(registers.config.detectors):
-        fed = beats.of(detector)
-        rows = np.zeros((len(fed.sync) // lanes, registers.config.row_words, 2), "<i2")
-        rows[:, :lanes, 0], rows[:, :lanes, 1] = fed.snspd.reshape(-1, lanes), fed.sync.reshape(-1, lanes)
+        rows = np.zeros((len(beats.sync) // lanes, registers.config.row_words, 2), "<i2")
+        rows[:, :lanes, 1] = beats.sync.reshape(-1, lanes)
+        if detector < len(beats.snspd):
+            rows[:, :lanes, 0] = beats.snspd[detector].reshape(-1, lanes)
         memories[address_of("replay_samples", detector)] = rows.view("<u4")[..., 0]
-        memories[address_of("replay_sideband", detector)] = sideband_words(fed, lanes)
+        memories[address_of("replay_sideband", detector)] = sideband_words(beats, lanes, detector)
 
     position, done = registers["replay_played"], 0
     while done < len(rows):

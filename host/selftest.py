@@ -14,19 +14,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..calibration.calibration import CODE_MAX
-from ..calibration.windows import Windows
+from ..calibration.projection import Windows
 from ..gateware.config import CoreConfig
 from ..gateware.formats import RawEvents, TriggerSource
 from ..gateware.integer_model import measure
 from ..gateware.readout.gates import ANY_NUMBER, GateSettings, meets
 from ..gateware.settings import ChannelSettings, Settings, on_one_core
-from ..support.arguments import check_types
-from ..support.atomic import PathLike
-from ..support.checksums import SELF_TEST
+from ..support.arguments import PathLike, check_types
+from ..support.display import announce
 from ..support.errors import DeviceError
-from ..support.outputs import check_output, sealed_output
-from ..support.progress import announce
+from ..support.outputs import SELF_TEST, check_output, sealed_output
+from ..waveforms.digitizer import CODE_MAX
 from .capture.scope import Scope, View, change_noise
 from .device import Device, open_device
 from .replay import Replay

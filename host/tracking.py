@@ -12,17 +12,19 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from ..calibration.calibration import CODE_MAX, CODE_MIN, Calibration
-from ..calibration.drift.changes import UNCHANGED, Changes, undone
+from ..calibration.calibration import Calibration
+from ..calibration.drift.changes import UNCHANGED, Changes, corrected_records
 from ..calibration.drift.estimate import Drift
-from ..calibration.drift.readings import Sight
-from ..calibration.drift.response import FoundPeaks
+from ..calibration.drift.evidence import Projected
+from ..calibration.drift.peak_search import FoundPeaks
 from ..calibration.peaks.shapes import Floats
 from ..calibration.projection import banks_of
 from ..gateware.formats import REVISION_BITS
 from ..results.events.table import Events
 from ..results.run import Correction
 from ..support.errors import CalibrationError, DeviceError, warn
+from ..waveforms.digitizer import CODE_MAX, CODE_MIN
+from ..waveforms.edges import crossing_time
 from ..waveforms.traces import Traces
 from .drift_monitor import LINEAR_PS, DriftCheck
 from .driver.control import Control
@@ -88,7 +90,7 @@ class Tracker:
         adjustment, calibration = self.adjustments[detector], detector.calibration
         adjusted, bias_ps = adjustment.in_force(detector), np.mean(adjustment.biases) * detector.unit_ps
         if adjustment.level and check and check.records is not None:
-            before, now = Sight.of(calibration, check.records), Sight.of(adjusted, check.records)
+            before, now = Projected.of(calibration, check.records), Projected.of(adjusted, check.records)
             singles = before.on_time & now.on_time & (now.projected_ps < calibration.intervals_ps[0][1])
             if singles.any():
                 bias_ps = np.mean(adjustment.scale * now.projected_ps - before.projected_ps, where=singles)
@@ -169,7 +171,7 @@ class Tracker:
             moved = has_moved(detector.calibration, drift, so_far, trimmed=found is not None)
             if moved := moved or level not in (None, old.level):
                 followed = Changes(*np.where(np.isinf(drift.errors), so_far, drift.changes).tolist())
-            trimmed = new if found and found.anchored and not found.misfit else None
+            trimmed = new if found and found.anchored and not found.residual else None
             anew = following_pulses(detector, check.records, followed, trimmed, level if moved else old.level)
             # The histogram adds all phases up, so only the records can show that one is out of place.
             apart_ps = np.subtract(anew.biases, new.biases).std() * detector.unit_ps
@@ -223,15 +225,18 @@ def following_pulses(
     calibration, banks = loaded.calibration, loaded.settings.banks
     level = level_for(loaded, changes) if level is None else level
     steered = Adjustment(level=level).in_force(loaded)
-    wanted, given = Sight.of(calibration, undone(calibration, records, changes)), Sight.of(steered, records)
-    rows = wanted.telling & given.on_time
+    wanted, given = (
+        Projected.of(calibration, corrected_records(calibration, records, changes)),
+        Projected.of(steered, records),
+    )
+    rows = wanted.comparable & given.on_time
     bank, wanted_ps = banks_of(steered, given.windows)[rows], wanted.projected_ps[rows]
     bias_ps = np.array(steered.bias_ps)
     sums_ps, clicks = given.projected_ps[rows] - bias_ps[bank], np.bincount(bank, minlength=banks)
     assert calibration.statistics is not None
     width_ps, (one_ps, two_ps) = calibration.statistics.widths_ps[0], calibration.statistics.centres_ps[:2]
     if trimmed is not None and len(bank):
-        offset_ps = np.mean(Sight.of(trimmed.in_force(loaded), records).projected_ps[rows] - wanted_ps)
+        offset_ps = np.mean(Projected.of(trimmed.in_force(loaded), records).projected_ps[rows] - wanted_ps)
         wanted_ps += offset_ps * (abs(offset_ps) < width_ps)  # further out, it has misnumbered the peaks
 
     def in_banks(values: Floats) -> Floats:
@@ -280,7 +285,7 @@ def level_for(loaded: LoadedDetector, changes: Changes) -> int:
     upright = polarity * (template.pulse - template.baseline)
     edge = np.maximum.accumulate(upright[: upright.argmax() + 1])
     samples, usual = np.arange(len(edge)), polarity * (trigger.level - template.baseline)
-    crossing = np.interp(usual, edge, samples) + changes.delay_ps * 1e-12 * calibration.sample_rate
+    crossing = crossing_time(edge, usual) + changes.delay_ps * 1e-12 * calibration.sample_rate
     low, high = np.interp(SAFE_LEVELS, (0, 1), edge[[0, -1]])
     height = np.clip(np.interp(crossing, samples, edge), min(low, usual), max(high, usual))
     level = template.baseline + changes.sync_baseline + changes.sync_gain * polarity * height

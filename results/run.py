@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ..calibration.calibration import Calibration
 from ..calibration.drift.changes import UNCHANGED, Changes
-from ..calibration.drift.findings import Finding
+from ..calibration.drift.segments import Finding
 from ..support.arguments import check_types, require_type
 from ..support.errors import InputError
 from .counters import SHARED, ByDetector, Counters, Distribution, Histogram, distribution

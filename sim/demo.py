@@ -8,18 +8,16 @@ from numpy.typing import NDArray
 
 from ..calibration.calibrate import calibrate
 from ..calibration.calibration import Calibration
-from ..calibration.display import class_labels
+from ..calibration.quality import class_labels
 from ..gateware.config import CoreConfig
 from ..host.device import Device
 from ..recordings import write_traces
 from ..results.events.files import check_events_output, write_events
 from ..results.events.table import Events
-from ..support.arguments import as_path
-from ..support.atomic import PathLike
-from ..support.checksums import CALIBRATION, PICTURE, SYNTHETIC
+from ..support.arguments import PathLike, as_path
+from ..support.display import announce
 from ..support.errors import InputError
-from ..support.outputs import check_output, sealed_output
-from ..support.progress import announce
+from ..support.outputs import CALIBRATION, PICTURE, SYNTHETIC, check_output, sealed_output
 from .detector import synthesize
 from .engines.interpreted import InterpretedEngine
 from .simulate import simulate

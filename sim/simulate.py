@@ -4,7 +4,7 @@ import warnings
 from contextlib import nullcontext
 
 from ..calibration.calibration_set import CalibrationsLike, calibrations_in
-from ..calibration.windows import prepared
+from ..calibration.projection import prepared
 from ..gateware.config import CoreConfig
 from ..host.classify import Calibrations, Detectors, counted_together, read_for
 from ..host.device import Device, check_device
@@ -13,11 +13,10 @@ from ..host.replay import replay
 from ..recordings.detector_names import Channels
 from ..recordings.recording import DetectorsLike
 from ..results.events.table import Events
-from ..support.atomic import PathLike
-from ..support.checksums import WAVEFORMS
+from ..support.arguments import PathLike
+from ..support.display import announce
 from ..support.errors import CalibrationError, InputError, PnrWarning
-from ..support.outputs import sealed_output
-from ..support.progress import announce
+from ..support.outputs import WAVEFORMS, sealed_output
 from .engines.interpreted import InterpretedEngine
 from .transport import SimTransport, fastest_engine
 

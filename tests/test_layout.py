@@ -18,8 +18,8 @@ LAYERS = {
     "support": [],
     "waveforms": [],
     "recordings": ["formats"],
-    "calibration": ["pulses", "learning", "peaks", "drift", "analysis", "analysis/report"],
-    "gateware": ["parts", "timing", "channel", "readout", "adapters", "adapters/uart"],
+    "calibration": ["pulses", "learning", "peaks", "drift", "analysis"],
+    "gateware": ["parts", "timing", "channel", "readout", "adapters"],
     "results": ["events", "statistics"],
     "host": ["driver", "transports", "capture"],
     "boards": ["export", "lattice", "rfsoc"],
@@ -93,6 +93,20 @@ def test_the_folders_are_those_of_the_layout_and_no_others():
 
 def test_every_source_folder_has_a_folder_of_tests_and_the_reverse():
     assert folders_with("test_*.py", ROOT / "tests") - {"."} == FOLDERS
+
+
+def test_the_quick_tests_reach_every_folder():
+    marked = [path for path in (ROOT / "tests").rglob("test_*.py") if "mark.quick" in path.read_text("utf-8")]
+    assert {path.parent.relative_to(ROOT / "tests").as_posix() for path in marked} - {"."} == FOLDERS
+
+
+def test_no_variable_is_called_one():
+    names = (
+        (path, getattr(node, "id", getattr(node, "arg", "")))
+        for layer in LAYERS
+        for path, node in nodes(layer)
+    )
+    assert [path for path, name in names if name == "one"] == []
 
 
 def test_the_manual_describes_every_folder():

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from ..support.display import progress
 from ..support.errors import InputError, warn
+from .edges import level_in_pulse_train
 from .first_look import some_records
 from .lazy import CHUNK_SAMPLES, LazyRecords, Records, block, blocks
 from .overloads import is_measured
-from .sync_level import level_in_pulse_train
 from .traces import UNKNOWN_GAP_S, Traces
 
 MANY_PULSES = 32  # a lone record with this many sync pulses is cut even without --cut

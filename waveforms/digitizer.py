@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from ..support.arguments import as_numbers, is_one_of
 from ..support.errors import InputError, warn
 from .lazy import mapped_records
+from .overloads import code_limits
 from .traces import CHUNK_SAMPLES, Limits, Records, Traces, decimated
 
 PAPER_BAND_HZ = (10e6, 2e9)
@@ -154,8 +155,7 @@ def averaged(traces: Traces, factor: int) -> Traces:
 
 def value_limits(source: Records, stated: Limits | None) -> Limits | None:
     """The recorder's range: as stated, or else that of 8- or 16-bit integers."""
-    is_coded = stated is None and source.dtype.kind != "f" and source.dtype.itemsize <= 2
-    return (np.iinfo(source.dtype).min, np.iinfo(source.dtype).max) if is_coded else stated
+    return code_limits(source.dtype) if stated is None and source.dtype.itemsize <= 2 else stated
 
 
 def _quantised(values: NDArray[np.float64], step: float, limits: Limits | None) -> NDArray[np.float64]:
@@ -211,6 +211,3 @@ def _full_scale(source: Records, limits: Limits | None) -> float:
         records = source[first : first + block]
         low, high = min(low, float(records.min())), max(high, float(records.max()))
     return float(2.0 ** math.ceil(math.log2(high - low))) if 0 < high - low < math.inf else 1.0
-
-
-def redigitize(traces, digitizer): return __import__("importlib").import_module("snspd_pnr.calibration.preparation").redigitize(traces, digitizer)  # type: ignore  # noqa  # FORWARD  # fmt: skip

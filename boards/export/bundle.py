@@ -13,11 +13,10 @@ from amaranth.lib.wiring import Component, In
 
 from ...gateware.adapters.bridges import CAPTURE, CROSSING_REGISTERS, LAUNCH
 from ...gateware.config import CoreConfig
-from ...support.arguments import as_path, check_types
-from ...support.atomic import PathLike
+from ...support.arguments import PathLike, as_path, check_types
+from ...support.display import announce
 from ...support.errors import InputError
-from ...support.folder import check_folder, write_together
-from ...support.progress import announce
+from ...support.outputs import check_folder, write_together
 from ..tools import run_tool
 from .register_map import c_header, describe
 from .top import REGISTER_PORTS, ExportTop

@@ -8,11 +8,10 @@ from typing import Any
 
 from ...gateware.config import CoreConfig
 from ...host.transports import agent
-from ...support.arguments import as_path, check_types, is_one_of
-from ...support.atomic import PathLike
+from ...support.arguments import PathLike, as_path, check_types, is_one_of
+from ...support.display import announce
 from ...support.errors import BuildError, InputError
-from ...support.folder import check_folder, write_together
-from ...support.progress import announce
+from ...support.outputs import check_folder, write_together
 from ..export.bundle import CORE_FILES, EXPORT, MODULE, core_files, write_texts
 from ..export.top import numbered
 from ..manifest import BUILD, LOGS, MANIFEST, PYNQ, check_build_folder, new_manifest, read_manifest

@@ -10,15 +10,13 @@ import scipy
 
 from ...recordings import TracesLike
 from ...support.arguments import check_types
-from ...support.errors import CalibrationError, warn
-from ...support.held_warnings import hold_warnings, noted_warnings, release_warnings
-from ...support.progress import announce
+from ...support.display import announce
+from ...support.errors import CalibrationError, hold_warnings, noted_warnings, release_warnings, warn
 from ...waveforms.digitizer import PAPER_BAND_HZ, Digitizer
 from ...waveforms.traces import Traces
 from ..calibrate import open_recordings, start_job
 from ..calibration import Calibration
-from ..drift.findings import findings_in, in_sentences
-from ..drift.stretches import assess_recording
+from ..drift.segments import assess_recording, findings_in, in_sentences
 from ..learning.job import Request
 from ..learning.validation import too_few_clicks
 from ..peaks.histogram import MIN_CLICKS

@@ -17,12 +17,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 from numpy.typing import NDArray
 
-from ...support.arguments import as_path, require_type
-from ...support.atomic import PathLike
-from ...support.figures import COLOURS, legend, panels, saved
-from ...support.folder import check_folder, write_together
+from ...support.arguments import PathLike, as_path, require_type
+from ...support.display import COLOURS, announce, legend, panels, saved
 from ...support.numbers import plus_minus
-from ...support.progress import announce
+from ...support.outputs import check_folder, write_together
 from ..peaks.photon_distributions import Law, click_weights
 from ..peaks.shapes import Floats
 from .pca import Plane

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ...support.display import announce, progress
 from ...support.errors import CalibrationError, PnrWarning, warn
-from ...support.progress import announce, progress
 from ...waveforms.shifts import delayed, take_windows
 from ...waveforms.traces import Traces
 from ..calibrate import finish, learn, projection_alone

@@ -8,13 +8,12 @@ import numpy as np
 
 from ...support.arguments import is_one_of, require_type
 from ...support.errors import CalibrationError, InputError
-from ..calibration import MAX_CLASSES
-from ..display import class_labels
-from ..peaks import starts
-from ..peaks.histogram import Goodness, judge
+from ..peaks.histogram import Goodness, goodness_of_fit
 from ..peaks.joint import FINAL, best_from, describe
+from ..peaks.likelihood import with_light
 from ..peaks.model import CLEAR_MISFIT, USEFUL_RECALL, PeakFit, intervals_between, least_error_cuts
-from ..peaks.shapes import Floats, Peak
+from ..peaks.shapes import MAX_CLASSES, Floats, Peak
+from ..quality import class_labels
 from ..response import Response
 from .confidence import bhattacharyya_confidence, humphreys_confidence
 from .peak_by_peak import PeakByPeak, fit_peak_by_peak
@@ -173,7 +172,7 @@ def _with_free_weights(fit: PeakFit) -> PeakFit:
     if fit.law == "free":
         return fit
     free = replace(fit.likelihood, law="free", given_mu=np.full(len(fit.mu), np.nan))
-    start = starts.with_light(free, fit.solution, fit.weights * fit.histograms.clicks[:, None])
+    start = with_light(free, fit.solution, fit.weights * fit.histograms.clicks[:, None])
     return describe(best_from(free, [start], FINAL))
 
 
@@ -285,7 +284,7 @@ def _peak_by_peak(fit: PeakFit, classes: int, mu: float) -> Resolution:
         probabilities=found.probabilities,
         probability_errors=np.std([resample.probabilities for resample in resampled], axis=0, ddof=1),
         goodness=tuple(
-            judge(counts[bins], model.sum(axis=0)[bins], parameters)
+            goodness_of_fit(counts[bins], model.sum(axis=0)[bins], parameters)
             for counts, model, bins, parameters in zip(
                 histograms.counts, class_counts, compared, spent, strict=True
             )

@@ -10,8 +10,8 @@ from typing import Literal
 import numpy as np
 
 from ...recordings import TracesLike, read_traces
+from ...support.display import progress
 from ...support.errors import CalibrationError, PnrWarning
-from ...support.progress import progress
 from ...waveforms.digitizer import MIN_SAMPLES, PAPER_BAND_HZ, Digitizer
 from ...waveforms.traces import Records, Traces
 from ..calibrate import learn_photon_numbers

@@ -12,20 +12,20 @@ from numpy.typing import ArrayLike
 from ...waveforms.traces import Traces
 from ..calibration import Calibration
 from ..peaks.shapes import Floats
-from .changes import UNCHANGED, Changes, undone
+from .changes import UNCHANGED, Changes, corrected_records
 from .estimate import (
     FEW_FOR_PEAKS,
     LOUDER,
     OTHER_SHAPE,
     OTHER_SYNC_SHAPE,
     Drift,
-    examine,
-    response_of,
+    measure_drift,
+    search_for,
     with_peaks,
 )
-from .evidence import Sight, effect_between
+from .evidence import Projected, effect_between
 from .gross_changes import unscaled_bits
-from .peak_search import MISFIT, SIGNIFICANT, STILL, Movement
+from .peak_search import MOST_RESIDUAL, SIGNIFICANT, STILL, Movement
 
 # The error may rise by this part of the predicted one, plus this fraction of the clicks.
 TOLERATED_PART, TOLERATED_SHARE = 0.15, 0.005
@@ -66,16 +66,16 @@ RECORDED, LIVE, TRACKED = Policy(0, 3.2), Policy(3, SIGNIFICANT), Policy(3, SIGN
 class Assessment:
     """changes: those of the drift's that are statistically significant.
 
-    fits: whether the clicks can be counted as they are. fits_undone: the same once the changes are corrected.
+    fits: whether the clicks can be counted as they are. fits_corrected: the same after a correction.
     causes: what has moved, by its code, each as part of a sentence.
-    error: the estimated share of clicks with a wrong number; None where it cannot be told.
+    error: the estimated fraction of clicks with a wrong number; None where it cannot be told.
     consequence: a sentence on that, without its full stop.
     """
 
     drift: Drift
     changes: Changes
     fits: bool
-    fits_undone: bool
+    fits_corrected: bool
     causes: dict[str, str]
     error: float | None = None
     consequence: str = "Many clicks may get a wrong number"
@@ -97,43 +97,43 @@ def assess(
     counted: the peaks in a core's histogram, which holds far more clicks than its few records.
     dilution: how much rarer clicks are in the light than in these records, if those were picked for them.
     """
-    drift, effect, lost, response = Drift(), STILL, 0.0, response_of(calibration)
+    drift, effect, lost, search = Drift(), STILL, 0.0, search_for(calibration)
     if records is not None:
-        drift = examine(calibration, records, start, dilution)
-        sight = Sight.of(in_force or calibration, records)
+        drift = measure_drift(calibration, records, start, dilution)
+        projected = Projected.of(in_force or calibration, records)
         if (likeliest := drift.changes if in_force else clear_changes(calibration, drift)) != UNCHANGED:
-            restored = Sight.of(calibration, undone(calibration, records, likeliest))
-            effect, lost = effect_between(restored, sight)
+            restored = Projected.of(calibration, corrected_records(calibration, records, likeliest))
+            effect, lost = effect_between(restored, projected)
     changes, left = clear_changes(calibration, drift), _left_over(calibration, drift, policy)
     causes, is_explained = name_causes(calibration, records, drift, changes, left), drift.unexplained <= 1
-    if response is None or calibration.statistics is None:
+    if search is None or calibration.statistics is None:
         is_small = max(abs(changes.gain - 1), abs(changes.sync_gain - 1)) < 0.1 and lost < TOLERATED_SHARE
         return Assessment(drift, changes, is_explained and is_small, is_explained, causes)
 
-    if counted is None and records is not None and sight.telling.sum() >= FEW_FOR_PEAKS:
-        histogram = response.binned(sight.projected_ps[sight.telling])
-        counted = with_peaks(calibration, histogram, Drift(empty=1 - dilution * sight.click.mean()))
+    if counted is None and records is not None and projected.comparable.sum() >= FEW_FOR_PEAKS:
+        histogram = search.binned(projected.projected_ps[projected.comparable])
+        counted = with_peaks(calibration, histogram, Drift(empty=1 - dilution * projected.click.mean()))
     # Few clicks of dim light have several photons, but a g2 rests on them. So both lights count.
     shown, intervals = counted.peaks if counted else None, calibration.intervals_ps
-    strangeness = shown.strangeness if shown else 0.0
-    has_other_waits = strangeness > 0.5
+    wait_mismatch = shown.wait_mismatch if shown else 0.0
+    has_other_waits = wait_mismatch > 0.5
     peaks = shown if has_other_waits else drift.peaks or shown
-    light = peaks.weights if peaks else response.calibration_light
-    lights = np.array([light, light if has_other_waits else response.calibration_light])
-    usual = lights @ response.wrong_shares(intervals)
+    light = peaks.weights if peaks else search.calibration_light
+    lights = np.array([light, light if has_other_waits else search.calibration_light])
+    usual = lights @ search.miscounted(intervals)
     tolerated = policy.tolerance * (TOLERATED_SHARE + TOLERATED_PART * calibration.statistics.error)
-    tolerated += TOLERATED_BY_WAITS * strangeness
+    tolerated += TOLERATED_BY_WAITS * wait_mismatch
 
     def added(movement: Movement, reach: ArrayLike = (0, 0)) -> Floats:
         """Trials × lights of added errors, with shift and stretch off by 0 and by up to `reach`."""
         offs = sorted(product(*(np.unique(np.linspace(-by, by, 5)) for by in np.ravel(reach))), key=any)
-        wrong = [response.wrong_shares(intervals, Movement(*np.add(movement, (*off, 0)))) for off in offs]
+        wrong = [search.miscounted(intervals, Movement(*np.add(movement, (*off, 0)))) for off in offs]
         return np.asarray(wrong @ lights.T - usual)
 
     errors = added(left.then(effect), policy.margin * np.array(drift.place_errors) * (effect != STILL))
     errors += lost * (1 - usual - errors)
     fits = is_explained and errors.max(axis=1).min() <= tolerated
-    fits_undone = is_explained and added(left).max() <= tolerated
+    fits_corrected = is_explained and added(left).max() <= tolerated
     # The peaks, as they were counted, show the added error directly. After other waits, nothing else does.
     if counted and shown and not (drift.faults or lost > tolerated):
         if fits or has_other_waits:
@@ -141,12 +141,12 @@ def assess(
             fits = (is_explained := counted.unexplained <= 1) and errors.max() <= tolerated
             if has_other_waits or not causes:
                 causes = name_causes(calibration, None, counted, UNCHANGED, moved)
-        elif shown.misfit < MISFIT / 2 and min(shown.weights[:2]) > 0.1:
+        elif shown.residual < MOST_RESIDUAL / 2 and min(shown.weights[:2]) > 0.1:
             # It is at most what their errors allow. Peaks that stand apart need no such allowance.
-            *reach, blur = 1.5 * shown.errors * (response.gap_ps < SIGNIFICANT * response.width_ps)
+            *reach, blur = 1.5 * shown.errors * (search.gap_ps < SIGNIFICANT * search.width_ps)
             fits = added(shown.movement.then(Movement(variance=blur)), reach).max() <= MEASURED * tolerated
 
-    found = Assessment(drift, changes, bool(fits), bool(fits_undone), causes)
+    found = Assessment(drift, changes, bool(fits), bool(fits_corrected), causes)
     if (not is_explained or drift.shape > OTHER_SHAPE / 2) and lost < 0.9:
         return found
     now, in_usual = 100 * (usual + errors[0])
@@ -185,7 +185,7 @@ def name_causes(
     if records is not None and (bits := unscaled_bits(changes.gain, records, 0.15)):
         factor, changes = 2 ** (16 - bits), changes._replace(baseline=0.0, sync_baseline=0.0)
         causes["unscaled"] = f"the samples look like {bits}-bit codes that were not multiplied by {factor}"
-    causes |= dict(changes_in_words(calibration, changes)) | {code: FAULTS[code] for code in drift.faults}
+    causes |= dict(_named_changes(calibration, changes)) | {code: FAULTS[code] for code in drift.faults}
     louder = SLIGHTLY_LOUDER if causes else LOUDER
     for name, shape, limit, noise, why in (
         ("SNSPD", drift.shape, OTHER_SHAPE, drift.noise, "another amplifier or bias"),
@@ -201,7 +201,12 @@ def name_causes(
     return causes
 
 
-def changes_in_words(calibration: Calibration, changes: Changes) -> Iterator[tuple[str, str]]:
+def changes_in_words(calibration: Calibration, changes: Changes) -> str:
+    """Empty if none is worth naming."""
+    return "; ".join(words for _, words in _named_changes(calibration, changes))
+
+
+def _named_changes(calibration: Calibration, changes: Changes) -> Iterator[tuple[str, str]]:
     setup = calibration.setup
     for name, gain in (("SNSPD", changes.gain), ("sync", changes.sync_gain)):
         if gain < 0:
@@ -234,9 +239,9 @@ def _peaks_in_words(drift: Drift, left: Movement, width_ps: float) -> Iterator[t
     if drift.peaks is None or drift.faults:
         return
     wider = math.sqrt(1 + left.variance / width_ps**2) - 1
-    if (misfit := drift.peaks.misfit) > MISFIT:
+    if (residual := drift.peaks.residual) > MOST_RESIDUAL:
         blurred = "are wider, and " if drift.peaks.clear_movement(3).variance > 0 else ""
-        yield "residual", f"the peaks {blurred}leave {100 * misfit:.0f} % of the clicks unexplained"
+        yield "residual", f"the peaks {blurred}leave {100 * residual:.0f} % of the clicks unexplained"
     else:
         if abs(shift_ps := left.shift_ps) > NAMED_WIDTHS * width_ps:
             why = f" (pulses come {'earlier' if shift_ps > 0 else 'later'} than in the calibration)"

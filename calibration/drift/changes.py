@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ...waveforms.digitizer import to_codes
 from ...waveforms.lazy import mapped_records
+from ...waveforms.shifts import shifted
 from ...waveforms.traces import Records, Traces
 from ..calibration import Calibration, Channel
 from ..preparation import Preparation
-from ..rewiring import shifted
-from ..windows import Windows, to_codes
+from ..projection import Windows
 
 PADDING = 8  # samples that are made up on either side of a window, so that it can be cut again
 
@@ -95,7 +96,7 @@ def as_records(calibration: Calibration, windows: Windows) -> Traces:
     )
 
 
-def undone(calibration: Calibration, records: Traces, changes: Changes) -> Traces:
+def corrected_records(calibration: Calibration, records: Traces, changes: Changes) -> Traces:
     """Records in codes, as the calibration's own set-up would have made them. Rows are made on demand."""
     setup, late = calibration.setup, changes.delay_ps * 1e-12 * calibration.sample_rate
     free_clock = setup.free_clock if setup else calibration.banks > 1 and all(calibration.trained)

@@ -13,11 +13,11 @@ import numpy as np
 from ...waveforms.traces import Traces
 from ..calibration import Calibration
 from ..peaks.shapes import Floats
-from ..pulses.gather import LONG_AGO
-from .changes import UNCHANGED, UNMEASURED, Changes, undone
-from .evidence import ROUNDING, Evidence, Sight, mean_departure, measure, rms
-from .gross_changes import first_look
-from .peak_search import MISFIT, NO_HINT, SIGNIFICANT, Bins, FoundPeaks, Hint, Response
+from ..projection import LONG_AGO
+from .changes import UNCHANGED, UNMEASURED, Changes, corrected_records
+from .evidence import ROUNDING, Evidence, Projected, mean_departure, measure, rms
+from .gross_changes import gross_changes
+from .peak_search import MOST_RESIDUAL, NO_HINT, SIGNIFICANT, Bins, FoundPeaks, Hint, PeakSearch
 
 FEW_CLICKS, FEW_FOR_PEAKS = 8, 30
 LEAST_ERROR = 0.001  # of a pulse's height
@@ -32,7 +32,7 @@ class Drift:
     """How a set-up differs. All but `changes` describes the records with those corrected.
 
     errors: the standard error of each of `changes`; infinite where the records cannot tell.
-    clicks: the number that came with the laser pulse. telling: those of them that the peaks hold for.
+    clicks: the number that came with the laser pulse. comparable: those of them that the peaks hold for.
     empty: the fraction of the records without a click.
     faults: the codes of whatever is too gross to measure.
     peaks: None if the calibration has none, or there are too few clicks.
@@ -46,7 +46,7 @@ class Drift:
     changes: Changes = UNCHANGED
     errors: Changes = UNMEASURED
     clicks: int = 0
-    telling: int = 0
+    comparable: int = 0
     empty: float = 0.0
     faults: tuple[str, ...] = ()
     peaks: FoundPeaks | None = None
@@ -67,25 +67,25 @@ class Drift:
     def unexplained(self) -> float:
         """Above 1, the records differ from the calibration's in more than `changes`."""
         shapes = self.shape / OTHER_SHAPE, self.sync_shape / OTHER_SYNC_SHAPE
-        return max(*shapes, self.peaks.misfit / MISFIT if self.peaks else 0, 2 * bool(self.faults))
+        return max(*shapes, self.peaks.residual / MOST_RESIDUAL if self.peaks else 0, 2 * bool(self.faults))
 
 
 @lru_cache(8)
-def response_of(calibration: Calibration) -> Response | None:
-    return Response(calibration.statistics, _is_fast(calibration)) if calibration.statistics else None
+def search_for(calibration: Calibration) -> PeakSearch | None:
+    return PeakSearch(calibration.statistics, _is_fast(calibration)) if calibration.statistics else None
 
 
-def examine(calibration: Calibration, records: Traces, start: Changes, dilution: float) -> Drift:
+def measure_drift(calibration: Calibration, records: Traces, start: Changes, dilution: float) -> Drift:
     """The drift of records in codes and in memory, however large. What lies near `start` is preferred."""
     if (near := _settled(calibration, records, start, dilution)).is_slight:
         return near
     is_sync_known = near.errors.sync_gain < np.inf and near.sync_shape < OTHER_SYNC_SHAPE
     of_sync = Changes(sync_gain=near.changes.sync_gain, sync_baseline=near.changes.sync_baseline)
-    rough = first_look(calibration, records, of_sync if is_sync_known else None) or start
+    rough = gross_changes(calibration, records, of_sync if is_sync_known else None) or start
     starts = sorted({UNCHANGED, rough} - {start})
     others = (_settled(calibration, records, other, dilution) for other in starts)
-    found = [near, *(other for other in others if other.telling >= FEW_CLICKS)]
-    rich = (drift for drift in found if drift.telling >= max(other.telling for other in found) / 2)
+    found = [near, *(other for other in others if other.comparable >= FEW_CLICKS)]
+    rich = (drift for drift in found if drift.comparable >= max(other.comparable for other in found) / 2)
     # Without empty records, the one merged peak of very bright light can pass for that of single photons.
     is_merged = near.empty < 0.002 and near.peaks is not None and not near.peaks.anchored
     return min(rich, key=lambda drift: drift.cost + (1 + is_merged) * SIGNIFICANT**2 * (drift is not near))
@@ -98,22 +98,22 @@ def estimate(calibration: Calibration, evidence: Evidence, dilution: float = 1.0
     clicks, projected_ps = int(evidence["on_time"].values.sum()), evidence["projected_ps"].values
     empty = 1 - dilution * float(click.mean())
     faults = tuple(_faults(calibration, evidence, clicks, empty))
-    drift = Drift(clicks=clicks, telling=len(projected_ps), empty=empty, faults=faults)
+    drift = Drift(clicks=clicks, comparable=len(projected_ps), empty=empty, faults=faults)
     drift, information, score = _from_pulses(calibration, evidence, drift)
     reach = np.array([LIKELY_GAIN, LIKELY_DELAY * 1e12 / calibration.sample_rate])
     covariance, slopes = np.linalg.inv(information + np.diag(reach**-2)), np.zeros((2, 2))
     by_pulses, cost = covariance @ score, score @ covariance @ score
 
-    if (response := response_of(calibration)) and len(projected_ps) >= FEW_FOR_PEAKS:
+    if (search := search_for(calibration)) and len(projected_ps) >= FEW_FOR_PEAKS:
         slopes = _peak_slopes(calibration, evidence["moves"].values)
         shift_ps, variance = slopes[0] @ by_pulses, 4 * slopes[0] @ covariance @ slopes[0]
-        hint_ps = shift_ps, math.sqrt(variance + (shift_ps / 3) ** 2 + response.width_ps**2)
-        drift = with_peaks(calibration, response.binned(projected_ps), drift, hint_ps)
+        hint_ps = shift_ps, math.sqrt(variance + (shift_ps / 3) ** 2 + search.width_ps**2)
+        drift = with_peaks(calibration, search.binned(projected_ps), drift, hint_ps)
     if peaks := drift.peaks:
         heights = max(abs(by_pulses[0]) - 3 * math.sqrt(covariance[0, 0]), abs(drift.changes.sync_gain - 1))
         if not peaks.anchored:  # the pulses of so many photons were rare in the calibration
             information, score, cost = information / 16, score / 16, cost / 16
-        elif peaks.misfit < 4 * MISFIT and heights < 0.03:
+        elif peaks.residual < 4 * MOST_RESIDUAL and heights < 0.03:
             weighted = np.linalg.solve(peaks.covariance[:2, :2], slopes)
             information, score = information + slopes.T @ weighted, score + peaks.movement[:2] @ weighted
         covariance, cost = np.linalg.inv(information + np.diag(reach**-2)), cost + peaks.cost + peaks.strain
@@ -135,12 +135,12 @@ def estimate(calibration: Calibration, evidence: Evidence, dilution: float = 1.0
 
 def with_peaks(calibration: Calibration, histogram: Bins, drift: Drift, hint_ps: Hint = NO_HINT) -> Drift:
     """`drift` with the peaks of this histogram of its clicks."""
-    response, empty = response_of(calibration), drift.empty
-    assert response is not None
-    peaks = response.find(histogram, empty, hint_ps)
+    search, empty = search_for(calibration), drift.empty
+    assert search is not None
+    peaks = search.find(histogram, empty, hint_ps)
     # Dark counts and noise that no arrival test removes are a larger part of the clicks in dimmer light.
     strays = min(0.03 * empty / max(1 - empty, 1e-9), 0.12) * (calibration.arrival is None)
-    peaks = replace(peaks, misfit=max(peaks.misfit - strays, 0.0))
+    peaks = replace(peaks, residual=max(peaks.residual - strays, 0.0))
     # Steady light that leaves records empty has clicks of one or two photons too.
     if peaks.weights[:2].sum() + 3 / max(histogram.counts.sum(), 1) < min(empty / 4, 0.02):
         drift = replace(drift, faults=(*drift.faults, "no_singles"))
@@ -151,8 +151,8 @@ def _settled(calibration: Calibration, records: Traces, start: Changes, dilution
     """Correct what has been found and measure again, until nothing is left."""
     changes, shown = start, np.zeros(len(start))
     for _ in range(12):
-        sight = Sight.of(calibration, undone(calibration, records, changes))
-        left = estimate(calibration, measure(calibration, sight), dilution)
+        projected = Projected.of(calibration, corrected_records(calibration, records, changes))
+        left = estimate(calibration, measure(calibration, projected), dilution)
         if left.clear_changes(0.4) == UNCHANGED:
             break
         changes = changes.then(left.changes)
@@ -248,7 +248,7 @@ def _peak_slopes(calibration: Calibration, moves: Floats) -> Floats:
 
 def _is_slight(calibration: Calibration, drift: Drift) -> bool:
     """Whether all that is beyond chance uses up only a small part of the calibration's margins."""
-    setup, peaks, response, used = calibration.setup, drift.peaks, response_of(calibration), 0.0
+    setup, peaks, search, used = calibration.setup, drift.peaks, search_for(calibration), 0.0
     if setup is not None:
         margins = vars(setup.margins).values() if setup.margins else [[np.inf], [0.1], [0.1]]
         delay_ps, gain, sync = np.minimum([min(np.abs(pair)) for pair in margins], [np.inf, 0.3, 0.3])
@@ -257,8 +257,8 @@ def _is_slight(calibration: Calibration, drift: Drift) -> bool:
         room = gain, delay_ps, baseline, sync, sync * setup.sync.height / 4 if setup.sync else np.inf
         clear = np.abs(np.subtract(drift.changes, UNCHANGED)) - CHANCE * np.array(drift.errors)
         used = (clear.clip(0) / room).sum()
-    if peaks is not None and response is not None:
-        room_ps = max(response.width_ps, response.gap_ps / 5)
+    if peaks is not None and search is not None:
+        room_ps = max(search.width_ps, search.gap_ps / 5)
         clear = (np.abs(peaks.movement) - CHANCE * peaks.errors * (1, 1, 0.6)).clip(0)
-        used += 3 * clear @ [1 / room_ps, response.gap_ps / room_ps, room_ps**-2] + (peaks.weights[0] < 0.01)
+        used += 3 * clear @ [1 / room_ps, search.gap_ps / room_ps, room_ps**-2] + (peaks.weights[0] < 0.01)
     return bool(used < 0.3 and drift.unexplained < 0.5 and max(drift.noise, drift.sync_noise) < LOUDER)

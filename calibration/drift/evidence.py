@@ -8,13 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ...waveforms.edges import slope_per_ps
 from ...waveforms.traces import Traces
 from ..calibration import Calibration
-from ..learning.paper import slope_per_ps
 from ..peaks.shapes import Floats
-from ..projection import banks_of, corrected_sum_ps, is_click, is_clipped, is_on_time
+from ..projection import Windows, banks_of, corrected_sum_ps, cut_windows, is_click, is_clipped, is_on_time
 from ..pulse_template import Setup, pulse_terms
-from ..windows import Windows, cut_windows
 from .peak_search import Movement
 
 MOST_SEGMENTS = 64
@@ -27,27 +26,27 @@ ROUGHNESS = np.sqrt(12 / np.pi)  # the mean absolute second difference of white 
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Sight:
+class Projected:
     """Records with their windows, projections and click tests under a calibration.
 
     on_time: the clicks that came with the laser pulse.
-    telling: those of them that can be compared with the calibration's (see `is_comparable`).
+    comparable: those of them that can be compared with the calibration's (see `is_comparable`).
     """
 
     windows: Windows
     projected_ps: Floats
     click: NDArray[np.bool_]
     on_time: NDArray[np.bool_]
-    telling: NDArray[np.bool_]
+    comparable: NDArray[np.bool_]
 
     @classmethod
-    def of(cls, calibration: Calibration, records: Traces) -> "Sight":
+    def of(cls, calibration: Calibration, records: Traces) -> "Projected":
         return cls.in_windows(
             calibration, Windows.joined([cut_windows(calibration, c) for c in records.chunks()])
         )
 
     @classmethod
-    def in_windows(cls, calibration: Calibration, windows: Windows) -> "Sight":
+    def in_windows(cls, calibration: Calibration, windows: Windows) -> "Projected":
         click = is_click(calibration, windows)
         on_time = click & is_on_time(calibration, windows)
         return cls(
@@ -55,7 +54,7 @@ class Sight:
             projected_ps=corrected_sum_ps(calibration, windows),
             click=click,
             on_time=on_time,
-            telling=on_time & is_comparable(calibration, windows.since_click),
+            comparable=on_time & is_comparable(calibration, windows.since_click),
         )
 
 
@@ -77,20 +76,22 @@ class Evidence(dict[str, Reading]):
         return Evidence({name: Reading(*(x[part] for x in self[name])) for name, part in parts.items()})
 
 
-def measure(calibration: Calibration, sight: Sight, numbers: NDArray[np.intp] | None = None) -> Evidence:
+def measure(
+    calibration: Calibration, projected: Projected, numbers: NDArray[np.intp] | None = None
+) -> Evidence:
     """The evidence of these records, which have these `numbers` in their recording."""
-    windows, setup, evidence = sight.windows, calibration.setup, Evidence()
-    rows = np.arange(len(sight.click)) if numbers is None else numbers
+    windows, setup, evidence = projected.windows, calibration.setup, Evidence()
+    rows = np.arange(len(projected.click)) if numbers is None else numbers
 
     def read(among: NDArray[np.bool_], **readings: NDArray[Any]) -> None:
         evidence.update({name: Reading(rows[among], values) for name, values in readings.items()})
 
-    found, telling = windows.found, sight.telling
-    read(found, click=sight.click[found], on_time=sight.on_time[found])
+    found, comparable = windows.found, projected.comparable
+    read(found, click=projected.click[found], on_time=projected.on_time[found])
     read(found, since_click=windows.since_click[found])
-    read(sight.click, clipped=is_clipped(calibration, windows)[sight.click])
-    clicks, projected_ps = windows.rows(telling), sight.projected_ps[telling]
-    read(telling, projected_ps=projected_ps, moves=np.c_[projected_ps, _moves(calibration, clicks)])
+    read(projected.click, clipped=is_clipped(calibration, windows)[projected.click])
+    clicks, projected_ps = windows.rows(comparable), projected.projected_ps[comparable]
+    read(comparable, projected_ps=projected_ps, moves=np.c_[projected_ps, _moves(calibration, clicks)])
     if setup is None:
         return evidence
     if setup.sync is not None:
@@ -98,9 +99,12 @@ def measure(calibration: Calibration, sight: Sight, numbers: NDArray[np.intp] | 
         read(found, sync_height=sync.height, sync_baseline=sync.baseline, sync_departures=sync.departures)
     if setup.since_click is not None:  # a pulse depends on its history far more than its projection does
         alike = (setup.since_click[0] <= windows.since_click) & (windows.since_click <= setup.since_click[1])
-        clicks, projected_ps = windows.rows(telling := telling & alike), sight.projected_ps[telling]
-    read(telling, **read_pulses(setup, clicks, projected_ps)._asdict())
-    read(telling, noise=white_noise(calibration, clicks.snspd))
+        clicks, projected_ps = (
+            windows.rows(comparable := comparable & alike),
+            projected.projected_ps[comparable],
+        )
+    read(comparable, **read_pulses(setup, clicks, projected_ps)._asdict())
+    read(comparable, noise=white_noise(calibration, clicks.snspd))
     return evidence
 
 
@@ -130,8 +134,8 @@ class Sample:
 
     def evidence(self) -> Evidence:
         numbers, windows = zip(*self._windows, strict=True)
-        sight = Sight.in_windows(self._calibration, Windows.joined(windows))
-        evidence = measure(self._calibration, sight, np.concatenate(numbers))
+        projected = Projected.in_windows(self._calibration, Windows.joined(windows))
+        evidence = measure(self._calibration, projected, np.concatenate(numbers))
         for name, parts in self._readings.items():
             evidence[name] = Reading(*map(np.concatenate, zip(*parts, strict=True)))
         return evidence
@@ -198,11 +202,11 @@ def _moves(calibration: Calibration, clicks: Windows) -> Floats:
     return np.asarray(moves[np.arange(len(moves)), banks_of(calibration, clicks)])
 
 
-def effect_between(before: Sight, after: Sight) -> tuple[Movement, float]:
+def effect_between(before: Projected, after: Projected) -> tuple[Movement, float]:
     """From the same records without and with a change: how it moves clicks, and what part it loses."""
     lost, both = (
         np.sum(before.on_time & ~after.on_time) / max(before.on_time.sum(), 1),
-        before.telling & after.on_time,
+        before.comparable & after.on_time,
     )
     terms, moved = (
         np.vander(before.projected_ps[both], 2, True),

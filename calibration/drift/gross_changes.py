@@ -5,16 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...waveforms.edges import find_edge
-from ...waveforms.sync_level import LOWEST_LEVEL
+from ...waveforms.digitizer import CODE_MAX, CODE_MIN
+from ...waveforms.edges import LOWEST_LEVEL, find_edge
+from ...waveforms.shifts import take_windows
 from ...waveforms.traces import Traces
-from ..calibration import CODE_MAX, CODE_MIN, Calibration
-from ..peaks.shapes import Floats
+from ..calibration import Calibration, Scale
+from ..projection import find_triggers, snspd_lead
 from ..pulses.click_test import CLICK_LEVEL
-from ..pulses.mean_pulse import MeanPulse, find_detector_pulse
-from ..pulses.scale import Scale
-from ..windows import find_triggers, snspd_lead, take_windows
-from .changes import UNCHANGED, Changes, undone
+from ..pulses.survey import MeanPulse, find_detector_pulse
+from .changes import UNCHANGED, Changes, corrected_records
 
 CODES = Scale(gain=1, zero=0, clip_low=CODE_MIN, clip_high=CODE_MAX)
 PICK_UP = 0.1  # of the usual height; a smaller pulse at another time is taken for the sync's crosstalk
@@ -22,18 +21,18 @@ PICK_UP = 0.1  # of the usual height; a smaller pulse at another time is taken f
 SAME_HEIGHT, SAME_PLACE = (0.55, 1.4), 2
 
 
-def first_look(calibration: Calibration, records: Traces, of_sync: Changes | None) -> Changes | None:
+def gross_changes(calibration: Calibration, records: Traces, of_sync: Changes | None) -> Changes | None:
     """Rough changes, for records in codes. None if they show no pulse at a fixed time after the laser's.
 
     of_sync: the changes of the sync pulse, if those are known already.
     """
     changes = of_sync or _sync_changes(calibration, records)
-    pulse = _detector_pulse(calibration, undone(calibration, records, changes))
+    pulse = _detector_pulse(calibration, corrected_records(calibration, records, changes))
     if pulse is None:
         return None
     height, middle, baseline = _expected_edge(calibration, pulse)
     gain = pulse.edge.height / height
-    late = pulse.offset + _half_way(pulse.edge.relative(pulse.mean), pulse.edge.middle) - middle
+    late = pulse.offset + pulse.edge.half_height_at(pulse.mean) - middle
     if calibration.setup is None:
         gain, late = _plain_factor(gain, records), late * (abs(late) > SAME_PLACE)
         if changes.sync_gain != 1:  # it is known even less well, and a wrong scale affects both channels
@@ -106,15 +105,10 @@ def _expected_edge(calibration: Calibration, seen: MeanPulse) -> tuple[float, fl
     """A one-photon pulse's height, the place of its middle from the trigger, and its baseline if known."""
     polarity, start = calibration.recovery.polarity, calibration.snspd.offset
     if (setup := calibration.setup) and (edge := find_edge(single := setup.single_pulse, polarity=polarity)):
-        return edge.height, start + _half_way(edge.relative(single), edge.middle), edge.baseline
+        return edge.height, start + edge.half_height_at(single), edge.baseline
     # The weights are largest on the edge, and the click test asks for a known part of the pulse's top.
     power = (calibration.snspd.weights_ps**2).sum(axis=0)
     top = np.count_nonzero(calibration.click.signs == polarity)
     shape = np.sort(seen.edge.relative(seen.mean)[seen.edge.middle :][: 2 * top])[-top:]
     height = polarity * calibration.click.threshold / CLICK_LEVEL / shape.sum()
     return height, start + float(np.average(np.arange(len(power)), weights=power**2)), None
-
-
-def _half_way(shape: Floats, middle: int) -> float:
-    """Where an edge from 0 to 1 passes a half, just before the sample `middle`."""
-    return middle - float((shape[middle] - 0.5) / max(shape[middle] - shape[middle - 1], 1e-3))

@@ -7,18 +7,17 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
+from ...waveforms.edges import slope_per_ps
 from ...waveforms.traces import Traces
 from ..calibration import Calibration, Channel
-from ..learning.paper import slope_per_ps
 from ..learning.regression import noise_of
 from ..peaks.shapes import Floats
-from ..projection import corrected_sum_ps, is_on_time
-from ..pulse_template import TERMS, Margins, Setup, SnspdMemory, SyncMemory, pulse_terms
-from ..windows import Windows
-from .changes import UNCHANGED, Changes, as_records, for_codes, undone
+from ..projection import Windows, corrected_sum_ps, is_on_time
+from ..pulse_template import TERMS, Margins, Setup, SnspdTemplate, SyncTemplate, pulse_terms
+from .changes import UNCHANGED, Changes, as_records, corrected_records, for_codes
 from .evidence import (
     ODD,
-    Sight,
+    Projected,
     SyncReadings,
     effect_between,
     has_recovered,
@@ -27,7 +26,7 @@ from .evidence import (
     rms,
     white_noise,
 )
-from .peak_search import Response
+from .peak_search import PeakSearch
 
 MOST_CLICKS, MOST_SAMPLES = 20_000, 2_000_000  # to learn the pulses from
 TRIED_CLICKS = 1500  # to try changes on
@@ -42,7 +41,7 @@ DIGITS = 5
 MOST_DELAY, MOST_SHARE = 2, 0.3  # samples, and of a height: the largest changes that are tried for a margin
 
 
-def with_setup(
+def with_template(
     calibration: Calibration, clicks: Windows, posteriors: Floats | None = None, gains: Floats | None = None
 ) -> Calibration:
     """The calibration with a pulse template of these clicks.
@@ -72,7 +71,7 @@ def with_setup(
     trial = replace(for_codes(calibration), setup=setup)
     setup = replace(setup, snspd=_with_probes(trial, clicks, posteriors, gains))
     if calibration.statistics is not None:
-        margins = _margins(trial, Response(calibration.statistics), _tried(trial, clicks))
+        margins = _margins(trial, PeakSearch(calibration.statistics), _tried(trial, clicks))
         setup = replace(setup, margins=margins)
     return replace(calibration, setup=setup)
 
@@ -93,7 +92,7 @@ def _in_blocks(values: Floats) -> list[Floats]:
     return np.array_split(values, max(len(values) // USUAL_CLICKS, 1))
 
 
-def _sync_template(channel: Channel, clicks: Windows) -> tuple[SyncMemory, Floats]:
+def _sync_template(channel: Channel, clicks: Windows) -> tuple[SyncTemplate, Floats]:
     """Also each pulse's time."""
     pulse = clicks.sync.mean(axis=0).round(2)
     zero = -channel.zero * channel.gain
@@ -103,13 +102,13 @@ def _sync_template(channel: Channel, clicks: Windows) -> tuple[SyncMemory, Float
     first, last = np.quantile(readings.time, [0.001, 0.999]).tolist()
     scatter = float(np.median(rms(readings.departures)))
     noise = noise_of(readings.departures - readings.departures.mean(axis=0))
-    template = SyncMemory(pulse=pulse, baseline=baseline, scatter=scatter, noise=noise, times=(first, last))
+    template = SyncTemplate(pulse=pulse, baseline=baseline, scatter=scatter, noise=noise, times=(first, last))
     return template, readings.time
 
 
 def _expected_pulses(
-    calibration: Calibration, clicks: Windows, projected_ps: Floats, sync: SyncMemory | None, time: Floats
-) -> SnspdMemory:
+    calibration: Calibration, clicks: Windows, projected_ps: Floats, sync: SyncTemplate | None, time: Floats
+) -> SnspdTemplate:
     """A template that lacks its probes."""
     low, high = np.quantile(projected_ps, [0.003, 0.97]).tolist()
     span_ps, windows = (low, max(high, low + 1e-3)), clicks.snspd.astype(np.float64)
@@ -124,7 +123,7 @@ def _expected_pulses(
     noises = white_noise(calibration, clicks.snspd[usable])
     loudest = max(part.mean() - 4 * noises.std() / math.sqrt(len(part)) for part in _in_blocks(noises))
     later = -slope_per_ps(pulses[0], calibration.sample_rate) * 1e12 / calibration.sample_rate
-    return SnspdMemory(
+    return SnspdTemplate(
         clicks=int(np.count_nonzero(usable)),
         baseline=float(single[0]),
         height=float(np.ptp(single)) or 1.0,
@@ -140,15 +139,21 @@ def _expected_pulses(
     )
 
 
-def _with_probes(calibration: Calibration, clicks: Windows, posteriors: Floats, gains: Floats) -> SnspdMemory:
+def _with_probes(
+    calibration: Calibration, clicks: Windows, posteriors: Floats, gains: Floats
+) -> SnspdTemplate:
     """The template with the weights that best tell a change of gain or delay from noise and other light."""
     setup, tried = calibration.setup, _tried(calibration, clicks)
     assert setup is not None
 
     def pattern(name: str, step: float) -> Floats:
         changes = (Changes(**{name: getattr(UNCHANGED, name) + off}).opposite() for off in (-step, step))
-        sights = (Sight.of(calibration, undone(calibration, tried, change)) for change in changes)
-        low, high = (read_pulses(setup, sight.windows, sight.projected_ps) for sight in sights)
+        projections = (
+            Projected.of(calibration, corrected_records(calibration, tried, change)) for change in changes
+        )
+        low, high = (
+            read_pulses(setup, projected.windows, projected.projected_ps) for projected in projections
+        )
         both = low.usable & high.usable
         return np.asarray(both @ (high.departures - low.departures) / max(both.sum(), 1) / (2 * step))
 
@@ -192,18 +197,18 @@ def _tried(calibration: Calibration, clicks: Windows) -> Traces:
     return as_records(calibration, clicks.rows(slice(None, None, -(-len(clicks.found) // TRIED_CLICKS))))
 
 
-def _margins(calibration: Calibration, response: Response, clicks: Traces) -> Margins:
+def _margins(calibration: Calibration, search: PeakSearch, clicks: Traces) -> Margins:
     """Change each quantity in some of the calibration's own `clicks`, until the error is one point higher."""
-    before, light = Sight.of(calibration, clicks), response.calibration_light
-    usual = response.wrong_shares(calibration.intervals_ps)
+    before, light = Projected.of(calibration, clicks), search.calibration_light
+    usual = search.miscounted(calibration.intervals_ps)
 
     def margin(name: str, most: float) -> float:
         def excess(share: float) -> float:
             """The root of the added error is nearly linear in the change, so a few trials are enough."""
             changes = Changes(**{name: getattr(Changes(), name) + share * most})
-            after = Sight.of(calibration, undone(calibration, clicks, changes.opposite()))
+            after = Projected.of(calibration, corrected_records(calibration, clicks, changes.opposite()))
             movement, lost = effect_between(before, after)
-            added = light @ (response.wrong_shares(calibration.intervals_ps, movement) - usual) + lost
+            added = light @ (search.miscounted(calibration.intervals_ps, movement) - usual) + lost
             return math.sqrt(max(100 * float(added), 0)) - 1
 
         return most * (math.inf if excess(1) < 0 else float(scipy.optimize.brentq(excess, 1e-4, 1, rtol=0.1)))

@@ -11,11 +11,10 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike, NDArray
 
-from ..peaks.histogram import judge
+from ..peaks.histogram import goodness_of_fit
 from ..peaks.shapes import Floats
-from ..response import Response as KnownResponse
-from ..response import calibration_light, response_of
-from ..statistics import Statistics
+from ..quality import Statistics
+from ..response import Response, calibration_light, response_of
 
 SIGNIFICANT = 4.5  # standard errors
 MOST_BINS, BINS_PER_WIDTH = 48, 2.5
@@ -24,7 +23,7 @@ TRUSTED_CLICKS = 2000  # the peaks' shapes are no surer than so many clicks coul
 # In chi-square for each click: for each width that the peaks move, so that a lone peak keeps its number;
 # and for light without the single photons that any loss would bring.
 JUMP_COST, NO_SINGLES_COST = 0.004, 0.03
-MISFIT = 0.05  # of the clicks may be left unexplained
+MOST_RESIDUAL = 0.05  # of the clicks may be left unexplained
 PRIOR_WIDTHS = np.array([3, 0.1, 1])  # of shift, stretch and variance; in widths of the one-photon peak
 MODEL_ERRORS = np.array([0.04, 0.008, 0.04])  # likewise: how well fitted peaks describe other light
 
@@ -63,16 +62,16 @@ class FoundPeaks:
 
     covariance: of the fields of `movement`, close to it.
     weights: the fraction of the clicks in each peak, the last meaning "or more".
-    misfit: the fraction of the clicks that the peaks do not explain, if that is beyond chance.
-    strangeness: from 0 to 1, how far this light's own waits move the peaks of a recovering detector.
+    residual: the fraction of the clicks that the peaks do not explain, if that is beyond chance.
+    wait_mismatch: from 0 to 1, how far this light's own waits move the peaks of a recovering detector.
     cost: a chi-square that compares it with other places of the peaks.
     """
 
     movement: Movement
     covariance: Floats
     weights: Floats
-    misfit: float
-    strangeness: float
+    residual: float
+    wait_mismatch: float
     cost: float
 
     @property
@@ -102,9 +101,7 @@ class PeakSearch:
 
     def __init__(self, statistics: Statistics, is_fast: bool = False) -> None:
         self.calibration_light = calibration_light(statistics)
-        self.response = response = KnownResponse(
-            response_of(statistics).fields[: len(self.calibration_light)]
-        )
+        self.response = response = Response(response_of(statistics).fields[: len(self.calibration_light)])
         (first_ps, second_ps), widths_ps = statistics.centres_ps[:2], statistics.widths_ps[:2]
         self.width_ps, self.gap_ps = widths_ps[0], second_ps - first_ps
         self._reach_ps = max(8 * self.width_ps, 1.5 * self.gap_ps)
@@ -158,7 +155,7 @@ class PeakSearch:
         # A local fit cannot settle which peak is which, so all shifts within reach are compared.
         shifts_ps = self._reach_ps * np.linspace(-1, 1, 96)
         far = self._settled(histogram, empty, shifts_ps[costs(shifts_ps).argmin()])
-        found = [near, far] if far.anchored and far.misfit < MISFIT else [near]
+        found = [near, far] if far.anchored and far.residual < MOST_RESIDUAL else [near]
         best = min(found, key=lambda peaks: peaks.cost + price(peaks.movement.shift_ps) + peaks.strain)
         # The curvature at a distant optimum says nothing of how little better than no shift that fits.
         shift_ps = best.movement.shift_ps
@@ -166,7 +163,8 @@ class PeakSearch:
             return replace(best, covariance=best.covariance + np.diag([shift_ps**2, 0, 0]))
         return best
 
-    def wrong_shares(self, intervals_ps: ArrayLike, movement: Movement = STILL) -> Floats:
+    def miscounted(self, intervals_ps: ArrayLike, movement: Movement = STILL) -> Floats:
+        """The fraction of each peak that gets a wrong number after this movement."""
         return self.response.moved(*movement).miscounted(intervals_ps)
 
     def _settled(self, histogram: Bins, empty: float, shift_ps: float) -> FoundPeaks:
@@ -184,13 +182,13 @@ class PeakSearch:
         counts = _rebinned(histogram, moved.of(self._edges_ps))
         clicks, scale = max(counts.sum(), 1), PRIOR_WIDTHS * self._units
         weights = likeliest_weights(self._peaks, counts / clicks, 25)
-        shares, (*numbered, higher, flat) = weights @ self._peaks + STRAY_SHARE / len(counts), weights
+        fractions, (*numbered, higher, flat) = weights @ self._peaks + STRAY_SHARE / len(counts), weights
         # Every parameter is in units of its prior's width.
         slopes = np.r_[numbered @ self._slopes * scale[:, None], (weights + 1e-3)[:, None] * self._peaks]
-        weighted = slopes * (clicks / shares)
+        weighted = slopes * (clicks / fractions)
         inverse = np.linalg.inv(weighted @ slopes.T + np.eye(len(slopes)))
-        steps = inverse @ (weighted @ (counts / clicks - shares))
-        expected = (shares + steps @ slopes).clip(STRAY_SHARE / len(counts))
+        steps = inverse @ (weighted @ (counts / clicks - fractions))
+        expected = (fractions + steps @ slopes).clip(STRAY_SHARE / len(counts))
 
         covariance = inverse[:3, :3] * np.outer(scale, scale) * (1 + clicks / self._learned_from)
         covariance += np.diag((self._model_errors * (1 + 2 * (1 - weights[0]) ** 4)) ** 2)
@@ -200,24 +198,28 @@ class PeakSearch:
             shift_ps, stretch = shift_ps - covariance[0, 1] / covariance[1, 1] * stretch, 0.0
         # A few clicks of two photons can pass for closer peaks of two and three, whatever the curvature says.
         covariance[1, 1] *= 1 + 200 / (clicks * (1 - weights[0]) + 1)
-        fit, strangeness = judge(counts, clicks * expected, 3), float(self._strangeness(empty, clicks))
+        fit, wait_mismatch = (
+            goodness_of_fit(counts, clicks * expected, 3),
+            float(self._wait_mismatch(empty, clicks)),
+        )
         numbered[-1] += higher
-        misfit = fit.misfit * (fit.p_value < 1e-6) + max(flat - MOST_STRAYS - 3 / math.sqrt(clicks), 0)
+        residual = fit.misfit * (fit.p_value < 1e-6) + max(flat - MOST_STRAYS - 3 / math.sqrt(clicks), 0)
         return FoundPeaks(
             movement=Movement(float(shift_ps), float(stretch), float(variance)),
             covariance=covariance,
             weights=np.array(numbered) / max(sum(numbered), 1e-12),
-            misfit=misfit / (1 + 2 * self._is_fast + 8 * strangeness),  # discrete waits make peaks lumpy
-            strangeness=strangeness,
+            residual=residual
+            / (1 + 2 * self._is_fast + 8 * wait_mismatch),  # discrete waits make peaks lumpy
+            wait_mismatch=wait_mismatch,
             cost=float(self._costs(counts, weights, expected, empty, moved.shift_ps)),
         )
 
     def _costs(
-        self, counts: Floats, weights: Floats, shares: Floats, empty: float, shifts_ps: ArrayLike
+        self, counts: Floats, weights: Floats, fractions: Floats, empty: float, shifts_ps: ArrayLike
     ) -> Floats:
-        """Of one histogram or several, which peaks of these `weights` would divide into `shares`."""
+        """Of one histogram or several, which peaks of these `weights` would divide into `fractions`."""
         clicks = np.maximum(counts.sum(axis=-1), 1)
-        seen, due = counts / clicks[..., None], shares + STRAY_SHARE / counts.shape[-1]
+        seen, due = counts / clicks[..., None], fractions + STRAY_SHARE / counts.shape[-1]
         singles = (weights[..., 0] + 1e-3 + 1 / clicks) / (np.maximum(empty, weights[..., 1]) + 1e-9)
         lacks_singles = np.interp(singles, [0, 0.1, 0.3], [1, 0.5, 0])
         strays = np.maximum(weights[..., -1] - MOST_STRAYS, 0)
@@ -227,23 +229,26 @@ class PeakSearch:
         per_click += JUMP_COST * np.abs(shifts_ps) / self.width_ps
         return np.asarray(
             per_click
-            / (1 / clicks + (1 + self._is_fast + 6 * self._strangeness(empty, clicks)) ** 2 / TRUSTED_CLICKS)
+            / (
+                1 / clicks
+                + (1 + self._is_fast + 6 * self._wait_mismatch(empty, clicks)) ** 2 / TRUSTED_CLICKS
+            )
             + 1.5 * SIGNIFICANT**2 * lacks_singles
         )
 
-    def _strangeness(self, empty: float, clicks: Any) -> Any:
+    def _wait_mismatch(self, empty: float, clicks: Any) -> Any:
         return self._is_fast * np.clip(10 * (abs(empty - self._usual_empty) - 1 / np.sqrt(clicks)), 0, 1)
 
 
-def likeliest_weights(likelihoods: Floats, shares: Floats, rounds: int) -> Floats:
+def likeliest_weights(likelihoods: Floats, fractions: Floats, rounds: int) -> Floats:
     """The fraction of the clicks in each of some fixed peaks, for any light. It is quick, and rough.
 
     likelihoods: peaks × points, each peak's density or share at each point.
-    shares: ... × points, of the clicks.
+    fractions: ... × points, of the clicks.
     """
-    weights = np.full((*shares.shape[:-1], len(likelihoods)), 1 / len(likelihoods))
+    weights = np.full((*fractions.shape[:-1], len(likelihoods)), 1 / len(likelihoods))
     for _ in range(rounds):  # expectation-maximisation
-        weights *= (shares / (weights @ likelihoods + 1e-300)) @ likelihoods.T
+        weights *= (fractions / (weights @ likelihoods + 1e-300)) @ likelihoods.T
     return weights
 
 
@@ -258,6 +263,3 @@ def _rebinned(histogram: Bins, edges_ps: Floats) -> Floats:
     below = np.cumsum(histogram.counts)
     at_edges: Floats = np.interp(edges_ps, histogram.edges_ps[1:-1], below[:-1])
     return np.diff(at_edges, prepend=0, append=below[-1])
-
-
-Response = PeakSearch  # FORWARD

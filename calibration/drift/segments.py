@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...support.progress import progress
+from ...support.display import progress
 from ...waveforms.traces import Traces
 from ..calibration import Calibration
 from .assess import RECORDED, Assessment, assess
 from .changes import UNCHANGED, Changes, for_codes, in_codes
 from .estimate import CHANCE, estimate
-from .evidence import Evidence, Sight, find_steps, measure
+from .evidence import Evidence, Projected, find_steps, measure
 
 MOST_CELLS = 20_000  # a longer recording is cut only between groups of records
 MOST_RECORDS, MOST_SAMPLES = 8000, 1 << 24  # of a segment, to assess it by
@@ -37,7 +37,7 @@ class Finding:
     first_record, last_record: both belong to them.
     causes, codes: what has moved, in words and for programs.
     changes: the same in numbers, as far as they were measured.
-    error: the estimated share of their clicks with a wrong number; None where it cannot be told.
+    error: the estimated fraction of their clicks with a wrong number; None where it cannot be told.
     consequence: the same in words.
     detector: the one that it concerns, where there are several.
     """
@@ -103,13 +103,16 @@ def assess_recording(calibration: Calibration, traces: Traces) -> list[Segment]:
         with progress(f"Checking for drift in {traces.name}", len(records)) as advance:
             start = 0
             for chunk in records.chunks():
-                sight, rows = Sight.of(calibration, chunk), np.arange(start, start := start + len(chunk))
-                click[rows] = sight.click
-                yield measure(calibration, sight, rows)
+                projected, rows = (
+                    Projected.of(calibration, chunk),
+                    np.arange(start, start := start + len(chunk)),
+                )
+                click[rows] = projected.click
+                yield measure(calibration, projected, rows)
                 advance(len(chunk))
 
     def assessed(start: int, stop: int, last: Segment | None) -> Segment:
-        """By records from all over it. In dim light, its clicks are added to them. The search starts at `last`."""
+        """By records from all over it. In dim light, its clicks are added to them."""
         most = min(MOST_RECORDS, max(MOST_SAMPLES // records.snspd.shape[1], 500))
         rows, clicks = _spread(np.arange(start, stop), most), start + np.flatnonzero(click[start:stop])
         if np.count_nonzero(click[rows]) < min(len(clicks), most / 4):

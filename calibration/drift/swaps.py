@@ -7,7 +7,7 @@ from functools import cache
 from ...support.errors import CalibrationError
 from ...waveforms.traces import Traces
 from ..calibration import Calibration
-from ..windows import prepared
+from ..projection import prepared
 from .segments import Finding, assess_recording
 
 MOST_RECORDS = 20_000
@@ -55,7 +55,7 @@ def _distance(calibration: Calibration, traces: Traces) -> float:
     except CalibrationError:  # the records do not even hold its windows
         return math.inf
     assessment = max(segments, key=lambda segment: segment.stop - segment.start).assessment
-    if not assessment.drift.clicks or not (assessment.fits or assessment.fits_undone):
+    if not assessment.drift.clicks or not (assessment.fits or assessment.fits_corrected):
         return math.inf
     changes = assessment.changes
     return 0 if assessment.fits else abs(changes.delay_ps) / DELAY_STEP_PS + abs(changes.gain - 1) / GAIN_STEP

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...support.progress import progress
+from ...support.display import progress
 from ...waveforms.edges import timing_filter
 from ...waveforms.shifts import delayed, take_windows
 from ...waveforms.traces import Traces

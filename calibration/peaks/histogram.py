@@ -186,6 +186,3 @@ def goodness_of_fit(counts: Floats, expected: Floats, parameters: float) -> Good
         dof=max(round(len(starts) - 1 - parameters), 1),
         misfit=float(beyond_noise / (2 * max(counts.sum(), 1))),
     )
-
-
-judge = goodness_of_fit  # FORWARD

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ...support.display import progress
 from ...support.errors import CalibrationError, InputError
-from ...support.progress import progress
 from ...waveforms.digitizer import CODE_MAX, CODE_MIN, adc_step
 from ...waveforms.traces import Traces
 from ..calibration import Scale

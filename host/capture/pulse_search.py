@@ -10,16 +10,16 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage, signal
 
-from ...calibration.calibration import CODE_MAX, EDGE_LAG
+from ...calibration.calibration import EDGE_LAG
 from ...calibration.drift.assess import assess
-from ...calibration.drift.response import SIGNIFICANT
+from ...calibration.drift.peak_search import SIGNIFICANT
 from ...calibration.pulses.placement import default_window, lay_out
 from ...calibration.pulses.survey import survey
 from ...gateware.formats import TriggerSource
-from ...support.errors import CalibrationError, DeviceError, PnrWarning, warn
-from ...support.held_warnings import reworded
-from ...support.progress import announce
-from ...support.timeout import IdleTimeout
+from ...support.display import announce
+from ...support.errors import CalibrationError, DeviceError, PnrWarning, reworded, warn
+from ...support.stopping import IdleTimeout
+from ...waveforms.digitizer import CODE_MAX
 from ...waveforms.edges import Edge, find_edge
 from ...waveforms.traces import Traces
 from ..coincidences import MOST_PERIODS, coincidence_counts, outstanding_lag

@@ -6,16 +6,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from ...calibration.calibration import CODE_MAX, CODE_MIN
-from ...calibration.pulses.scale import adc_step, choose_scale
-from ...calibration.pulses.scan import scan
-from ...gateware.channel.window_checks import is_clipped
+from ...calibration.pulses.preview import choose_scale, scan
+from ...gateware.channel.classifier import is_clipped
 from ...gateware.formats import SPOT_NOTE_WORDS, CaptureMode, RawEvents, TriggerSource
 from ...gateware.readout.capture import split_rows, unroll
 from ...gateware.settings import ChannelSettings, Settings, on_one_core
 from ...support.errors import DeviceError, warn
-from ...support.timeout import IdleTimeout
-from ...waveforms.sync_level import find_sync_level
+from ...support.stopping import IdleTimeout
+from ...waveforms.digitizer import CODE_MAX, CODE_MIN, adc_step
+from ...waveforms.edges import find_sync_level
 from ...waveforms.traces import CHUNK_SAMPLES, Traces
 from ..driver.control import Control
 from ..driver.loading import CODE_BITS

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ...gateware.adapters.numbered_packets import MARK, TRAILER_MARK, TRAILER_SENT, TRAILER_TOKEN
+from ...gateware.adapters.packets import MARK, TRAILER_MARK, TRAILER_SENT, TRAILER_TOKEN
 from ...results.counters import wide
 from ...support.errors import DeviceError
-from ...support.timeout import IdleTimeout
+from ...support.stopping import IdleTimeout
 from ..transports import Words
 
 STALL_S = 2.5

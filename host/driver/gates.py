@@ -322,6 +322,3 @@ def _terms(name: str, mask: int, bits: int) -> Iterator[str]:
     if high < bits - 1:
         yield f"{name}<={high}"
     yield from (f"{name}!={n}" for n in range(low, high) if n not in numbers)
-
-
-from ...results.run import Gate as Gate  # noqa  # FORWARD  # fmt: skip  # isort: skip

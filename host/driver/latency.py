@@ -89,8 +89,7 @@ def _edge(calibration: Calibration) -> float:
     """When a one-photon pulse is half up, in samples from the trigger."""
     polarity, setup = calibration.recovery.polarity, calibration.setup
     if setup and (edge := find_edge(setup.single_pulse, polarity=polarity)):
-        before, after = edge.relative(setup.single_pulse)[edge.middle - 1 : edge.middle + 1]
-        return calibration.snspd.offset + edge.middle - float((after - 0.5) / (after - before))
+        return calibration.snspd.offset + edge.half_height_at(setup.single_pulse)
     # An old calibration has no pulse template, but its click test changes its sign at the edge.
     upright = calibration.click.signs * polarity
     foot = calibration.recovery.lookback + guard_samples(calibration.sample_rate)

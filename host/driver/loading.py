@@ -10,13 +10,14 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from ...calibration.calibration import CODE_MAX, ArrivalTest, Calibration, CalibrationLike, as_calibration
-from ...calibration.windows import Windows, cut_windows
+from ...calibration.calibration import ArrivalTest, Calibration, CalibrationLike, as_calibration
+from ...calibration.projection import Windows, cut_windows
 from ...gateware.config import MAX_DETECTORS, CoreConfig
 from ...gateware.formats import TriggerSource
 from ...gateware.settings import ChannelSettings, Settings, on_one_core, register_values, staged_values
 from ...support.arguments import require_type
 from ...support.errors import CalibrationError, InputError, warn
+from ...waveforms.digitizer import CODE_MAX
 from ...waveforms.traces import RATE_TOLERANCE, Traces
 from .register_access import Registers, span
 

@@ -8,7 +8,7 @@ import numpy as np
 from ...gateware.config import CoreConfig
 from ...gateware.registers import MAP_VERSION, PRODUCT_ID, address_of
 from ...support.errors import DeviceError, InputError
-from ...support.timeout import IdleTimeout
+from ...support.stopping import IdleTimeout
 from ..transports import Transport, Words
 
 TIMEOUT_S = 5.0

@@ -6,7 +6,7 @@ The register map calls them spots.
 import numpy as np
 from numpy.typing import NDArray
 
-from ...calibration.windows import Windows
+from ...calibration.projection import Windows
 from ...gateware.formats import SINCE_UNKNOWN, SPOT_NOTE, SPOT_NOTE_WORDS
 from ...gateware.readout.capture import split_rows, unroll
 from ...gateware.registers import SPOT_GAP_BITS

@@ -10,10 +10,10 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from ...gateware.bus import ADDRESS_BITS
+from ...gateware.formats import ADDRESS_BITS
 from ...gateware.integer_model import Beats
 from ...support.errors import DeviceError, InputError
-from ...support.locks import Ownership
+from ...support.outputs import Ownership
 
 MAP_WORDS = 1 << ADDRESS_BITS
 WAIT_S = 0.002

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...gateware.adapters.mailbox import COMMAND, KEY, MAILBOX, TAG_BITS
+from ...gateware.adapters.bridges import COMMAND, KEY, MAILBOX, TAG_BITS
 from ...support.errors import DeviceError
 from . import Transport, Words, checked_span, checked_words
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ...support.atomic import PathLike
+from ...support.arguments import PathLike
 from ...support.errors import DeviceError
 from . import MAP_WORDS, Transport, Words, checked_span, checked_words
 from .urls import register_scheme

@@ -18,7 +18,7 @@ from typing import Any, BinaryIO, cast
 import numpy as np
 
 from ...support.errors import DeviceError, InputError
-from ...support.signals import ENDING, uninterrupted
+from ...support.stopping import ENDING, uninterrupted
 from . import Transport, Words, agent, checked_span, checked_words
 from .agent import CONVERTER_BLOCKS, Message
 from .urls import DeviceUrl, register_scheme

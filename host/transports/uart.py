@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import serial
 
-from ...gateware.adapters.uart.protocol import (
+from ...gateware.adapters.uart_bridge import (
     BOUNDARY,
     ESCAPE,
     ESCAPE_MASK,

@@ -10,10 +10,9 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import parse_qsl
 
-from ...support.arguments import require_type
-from ...support.atomic import PathLike
+from ...support.arguments import PathLike, require_type
 from ...support.errors import InputError
-from ...support.times import parse_setting
+from ...support.numbers import parse_setting
 from . import Transport
 
 _OPENERS: dict[str, Callable[["DeviceUrl"], Transport]] = {}

@@ -24,14 +24,12 @@ from numpy.typing import NDArray
 
 from ...calibration.calibration_set import CalibrationsLike
 from ...gateware.formats import Flag
-from ...recordings.archive import DEFLATE_BEST_RATIO
-from ...recordings.formats.numpy_files import HEADER_BYTES
-from ...support.arguments import as_path
-from ...support.atomic import PathLike, atomic_paths
-from ...support.checksums import DESCRIPTION, EVENTS, checksum_of, seal, sealed_json
+from ...recordings.formats.input_file import DEFLATE_BEST_RATIO
+from ...recordings.formats.named_arrays import HEADER_BYTES
+from ...support.arguments import PathLike, as_path
 from ...support.errors import InputError, PnrError, warn
 from ...support.jsonfile import MOST_BYTES
-from ...support.outputs import check_output
+from ...support.outputs import DESCRIPTION, EVENTS, atomic_paths, check_output, checksum_of, seal, sealed_json
 from .about import (
     UNFINISHED,
     VERSION,

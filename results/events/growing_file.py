@@ -20,10 +20,9 @@ from numpy.typing import NDArray
 
 from ...gateware.formats import Flag
 from ...recordings.detector_names import LONE
-from ...support.arguments import as_path
-from ...support.atomic import NO_ROOM, PathLike, atomic_path, atomic_paths, cause_and_remedy, patiently
+from ...support.arguments import PathLike, as_path
 from ...support.errors import InputError, warn
-from ...support.write_log import WriteLog
+from ...support.outputs import NO_ROOM, WriteLog, atomic_path, atomic_paths, cause_and_remedy, patiently
 from .about import About
 from .files import HDF5_SUFFIXES, about_path, file_header, open_hdf5, store_events, suffix_of
 from .table import flag_columns, row_type

@@ -11,14 +11,14 @@ from numpy.typing import NDArray
 from ...gateware.formats import DOUBTFUL, NO_VERDICT, SINCE_UNKNOWN, Flag, RawEvents
 from ...recordings.detector_names import LONE, check_names
 from ...support.arguments import as_numbers
+from ...support.display import axes_or_new, html_table, text_table
 from ...support.errors import InputError
-from ...support.notebook import axes_or_new, html_table, text_table
 from ...waveforms.traces import UNKNOWN
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from ...calibration.drift.findings import Finding
+    from ...calibration.drift.segments import Finding
 
 _SHARED = [
     ("record", "<i8"),

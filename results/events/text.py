@@ -15,8 +15,7 @@ from typing import IO
 import numpy as np
 from numpy.typing import NDArray
 
-from ...recordings.formats.text_end import require_whole_number
-from ...recordings.formats.text_lines import encoding_of
+from ...recordings.formats.text_lines import encoding_of, require_whole_number
 from ...support.errors import warn
 from ...waveforms.traces import UNKNOWN
 from .table import LIVE, PER_DETECTOR, column_type, known_columns, require_columns

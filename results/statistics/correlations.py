@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ...calibration.peaks.shapes import Floats
-from ...calibration.peaks.spacing import PEAKS
+from ...calibration.peaks.shapes import PEAKS, Floats
 from .losses import Losses, powers_of
 from .moments import pair_moments
 from .outcomes import Outcomes
@@ -105,7 +104,7 @@ def _unfolded(
 ) -> tuple[Floats, list[int]]:
     """Replicas × each detector's photon numbers, and the first number on each axis that is not resolved."""
     fine = tally.pairs.get((names[0], names[1])) if len(names) == 2 else None
-    counts = tally.verdicts_of(*names) if fine is None else fine
+    counts = tally.class_counts_of(*names) if fine is None else fine
     responses, starts, numbers, tops = [], [], [], []
     for axis, unfolding in enumerate(alone[name] for name in names):
         sources, start = unfolding.sources, unfolding.amounts[:REPLICAS]

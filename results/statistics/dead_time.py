@@ -269,6 +269,3 @@ def _laser(calibration: Calibration, rng: np.random.Generator) -> Brightness | N
         return None
     noise = np.sqrt(points.variances) * deviates(rng, REPLICAS, len(rows))
     return points._replace(values=points.values + noise)
-
-
-DeadTimeError = InputError  # FORWARD

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ...calibration.calibration import CalibrationLike, as_calibration
-from ...calibration.peaks.light import check_efficiency, survival
+from ...calibration.peaks.photon_distributions import check_efficiency, survival
 from ...calibration.peaks.shapes import Floats
 from ...support.arguments import require_type
 from ...support.errors import InputError
-from .gather import detector_named
 from .outcomes import Outcomes
 from .replicas import REPLICAS, SEED, deviates, error_of
 from .results import Povm
+from .tally_run import detector_named
 
 ForEach = float | Sequence[float] | Mapping[str, float]  # for all detectors, in their order, or by name
 

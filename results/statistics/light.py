@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...calibration.peaks.shapes import Floats
-from ...calibration.peaks.spacing import PEAKS
+from ...calibration.peaks.shapes import PEAKS, Floats
 from . import moments
 from .losses import MOST_PHOTONS, Losses
 from .replicas import covariance_of, deviates, error_of, pooled

@@ -6,8 +6,7 @@ from itertools import cycle
 import numpy as np
 import scipy
 
-from ...calibration.peaks.shapes import Floats
-from ...calibration.peaks.spacing import PEAKS
+from ...calibration.peaks.shapes import PEAKS, Floats
 from .replicas import covariance_of, least_squares, normalised
 
 MOST_PHOTONS = 40

@@ -11,15 +11,13 @@ from typing import Any
 import numpy as np
 
 from ...calibration.calibration_set import CalibrationsLike
-from ...calibration.peaks.light import survival
-from ...calibration.peaks.shapes import Floats
-from ...calibration.peaks.spacing import PEAKS
+from ...calibration.peaks.photon_distributions import survival
+from ...calibration.peaks.shapes import PEAKS, Floats
 from ...support.arguments import check_types, require_type
 from ...support.errors import InputError
 from .correlations import Detectors, distribution_of, pair_of
 from .dead_time import DeadTime, dead_time_of, require_waits
 from .efficiency import Efficiency, ForEach, by_name, efficiencies, povm
-from .gather import detector_named, gather
 from .lags import MOST_LAGS, lags_of
 from .light import Detected
 from .losses import Losses
@@ -35,6 +33,7 @@ from .results import (
     ProjectionFit,
 )
 from .tally import Herald, RunTallies
+from .tally_run import detector_named, tally_run
 from .unfolding import Unfolding, unfold
 
 MOST_PIXELS = 10**9
@@ -58,7 +57,7 @@ def statistics(
     """P(n), its moments and the detectors' correlations, corrected for miscounts and dead time.
 
     events: anything that `read_events` takes, what `record` returned, or what `monitor` yielded.
-    calibration: the one that counted them. An event file has its own.
+    calibration: the one that counted them. An event file and a `RunRecord` have their own.
     herald: as "herald=1". Each detector's figures then hold for the triggers at which that one counted so.
     efficiency, efficiency_error: one for all detectors, one for each, or some by name. Their figures are
         then those of the light before that loss.
@@ -74,7 +73,7 @@ def statistics(
         raise InputError(f"There cannot be {lags} lags. Give up to {MOST_LAGS} laser periods.", "bad_lags")
     chosen = [detectors] if isinstance(detectors, str) else detectors
     wanted = None if herald is None else _parsed(herald)
-    tallies = gather(events, calibration, chosen, wanted, include_misfits, lags > 0)
+    tallies = tally_run(events, calibration, chosen, wanted, include_misfits, lags > 0)
     names, rng = list(tallies.calibrations), np.random.default_rng(SEED)
     given, pixel_counts = efficiencies(efficiency, efficiency_error, names), _pixels(pixels, names)
     wanted = wanted and (detector_named(wanted[0], names), wanted[1])
@@ -273,7 +272,7 @@ def _counting(name: str, some: Detectors, whole: Unfolding, loss: Efficiency | N
     purities = right / np.maximum(counted_as.sum(axis=1)[:, :-1], 1e-300)
     return {
         "triggers": some.tally.triggers,
-        "counted": tuple(round(count) for count in some.tally.verdicts_of(name)),
+        "counted": tuple(round(count) for count in some.tally.class_counts_of(name)),
         "purities": purities[0],
         "purity_errors": error_of(purities),
         "efficiency": loss and loss.value,

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from ...calibration.peaks.light import Law, click_chance, click_weights
+from ...calibration.peaks.photon_distributions import Law, click_probability, click_weights
 from ...calibration.peaks.shapes import Floats
 from .losses import MOST_PHOTONS, Losses
 from .replicas import covariance_of, error_of, pooled
@@ -92,7 +92,7 @@ def parity_bounds(probabilities: Floats, resolved: int, error: float) -> tuple[f
 
 def law_probabilities(name: str, mean: float, top: int) -> Floats:
     """P(0) to P(`top` or more)."""
-    clicks = click_chance(mean, LAWS[name])
+    clicks = click_probability(mean, LAWS[name])
     return np.append(1 - clicks, clicks * click_weights(mean, top, LAWS[name]))
 
 

@@ -10,10 +10,9 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 
-from ...support.arguments import as_path, require_type
-from ...support.atomic import PathLike
-from ...support.figures import COLOURS, panels, saved
-from ...support.folder import check_folder, write_together
+from ...support.arguments import PathLike, as_path, require_type
+from ...support.display import COLOURS, panels, saved
+from ...support.outputs import check_folder, write_together
 from .replicas import pooled
 from .results import PhotonStatistics, labels
 
@@ -62,8 +61,8 @@ def _figures(found: PhotonStatistics) -> Iterator[tuple[str, Callable[[Axes], ob
             labels(detector.resolved), *detector.pooled(detector.resolved), *laws.values(), strict=True
         )
         yield f"distribution-{name}", partial(labelled, detector.plot), ([*header, *laws], rows)
-        povm, verdicts = detector.povm, [*labels(len(detector.povm.elements) - 2), "none"]
-        header = ["photons", *(f"{kind}_{label}" for kind in ("verdict", "error") for label in verdicts)]
+        povm, counted = detector.povm, [*labels(len(detector.povm.elements) - 2), "none"]
+        header = ["photons", *(f"{kind}_{label}" for kind in ("verdict", "error") for label in counted)]
         rows = zip(count(), *povm.elements, *povm.errors, strict=False)
         yield f"povm-{name}", partial(labelled, povm.plot), (header, rows)
         if fit := detector.fit:

@@ -7,9 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...calibration.peaks.shapes import Floats
-from ...support.figures import COLOURS, legend
+from ...support.display import COLOURS, axes_or_new, html_table, legend, text_table
 from ...support.jsonfile import JsonFormat
-from ...support.notebook import axes_or_new, html_table, text_table
 from ...support.numbers import plus_minus
 from .moments import LawFit, is_undetermined, law_probabilities
 from .replicas import pooled

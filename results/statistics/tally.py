@@ -73,7 +73,7 @@ class TriggerTally:
     def triggers(self) -> int:
         return int(self.class_counts.sum())
 
-    def verdicts_of(self, *names: str) -> Floats:
+    def class_counts_of(self, *names: str) -> Floats:
         others = tuple(axis for axis, name in enumerate(self.detectors) if name not in names)
         return np.asarray(self.class_counts.sum(axis=others))
 

@@ -241,7 +241,7 @@ def _check_projections(rows: Events, reading: RowReading, source: str) -> None:
 def _require_unselected(tallies: RunTallies, source: str) -> None:
     """Gaps in the records, together with no row of a photon number that is due, mean a selection."""
     for name in tallies.calibrations if tallies.gaps >= LEAST_MISSING else ():
-        counts = tallies.whole.verdicts_of(name)[:-1]
+        counts = tallies.whole.class_counts_of(name)[:-1]
         mean = counts @ np.arange(len(counts)) / max(counts.sum(), 1)
         due = counts.sum() * np.diff(pdtr(np.arange(len(counts) - 1), mean), prepend=0, append=1)
         if len(absent := np.flatnonzero((counts == 0) & (due >= LEAST_MISSING))):

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from ...calibration.peaks.fitter import Fitter
-from ...calibration.peaks.histogram import Goodness, judge
+from ...calibration.peaks.histogram import Goodness, goodness_of_fit
 from ...calibration.peaks.shapes import Floats
 from .outcomes import Outcomes, peaks_of
 from .replicas import REPLICAS, deviates, least_squares, normalised, pooled
@@ -155,7 +155,7 @@ def unfold(
             break
     pulls, slopes, response = fit.pulls, fit.slopes, fit.response
     dof = max(np.count_nonzero(fit.expected > 1) - np.count_nonzero(fit.amounts), 1)
-    goodness = replace(judge(counts[1:], fit.expected[1:], 0), chi2=fit.chi2, dof=int(dof))
+    goodness = replace(goodness_of_fit(counts[1:], fit.expected[1:], 0), chi2=fit.chi2, dof=int(dof))
 
     drawn_pulls = rng.normal(0, outcomes.peaks.allowances, (REPLICAS, len(pulls)))
     changes = rng.poisson(counts, (REPLICAS, len(counts))) - counts + drawn_pulls @ slopes

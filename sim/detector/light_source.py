@@ -29,9 +29,6 @@ class PhotonDistribution(NamedTuple):
     nonzero: float
     cumulative: Floats
 
-    @property  # FORWARD
-    def lit_share(self) -> float: return self.nonzero  # noqa  # FORWARD  # fmt: skip
-
 
 def photon_distribution(light: str, mu: float, efficiency: float) -> PhotonDistribution:
     """What remains of `mu / efficiency` photons, if each is absorbed with the probability `efficiency`."""

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ...recordings.detector_names import LONE, MAX_DETECTORS, check_names
 from ...support.arguments import check_types, is_one_of, require_type
 from ...support.errors import InputError
-from ...support.times import parse_setting
+from ...support.numbers import parse_setting
 
 # What a field must be, as words and as a test. Any other field must be 0 or more.
 _RULES: dict[tuple[str, ...], tuple[str, Callable[[float], bool]]] = {

@@ -8,8 +8,7 @@ import numpy as np
 
 from ...recordings import write_traces
 from ...recordings.detector_names import LONE
-from ...support.arguments import check_types
-from ...support.atomic import PathLike
+from ...support.arguments import PathLike, check_types
 from ...support.errors import InputError
 from ...waveforms.traces import UNKNOWN, Traces
 from .click_train import ClickTrain

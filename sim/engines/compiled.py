@@ -26,9 +26,9 @@ from ...calibration.calibration import EDGE_LAG
 from ...gateware import core
 from ...gateware.config import CoreConfig
 from ...support.arguments import as_path
-from ...support.atomic import atomic_path
+from ...support.display import announce
 from ...support.errors import BuildError, DeviceError
-from ...support.progress import announce
+from ...support.outputs import atomic_path
 from .bench import OUTPUT_WORDS, Bench, Stimulus
 
 HARNESS = Path(__file__).with_name("harness.cc")

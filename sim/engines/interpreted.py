@@ -9,7 +9,7 @@ from amaranth.sim import Simulator
 from numpy.typing import NDArray
 
 from ...gateware.config import CoreConfig
-from ...support.atomic import PathLike
+from ...support.arguments import PathLike
 from .bench import OUTPUT_WORDS, Bench, Stimulus
 
 PERIOD_S = 1e-8

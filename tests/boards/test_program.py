@@ -9,7 +9,7 @@ import pytest
 from problems import refused
 
 from snspd_pnr import program
-from snspd_pnr.support.progress import show_progress
+from snspd_pnr.support.display import show_progress
 
 pytestmark = pytest.mark.filterwarnings("error::snspd_pnr.support.errors.PnrWarning")
 programming = importlib.import_module("snspd_pnr.boards.program")

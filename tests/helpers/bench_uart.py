@@ -15,7 +15,7 @@ from snspd_pnr.gateware.config import CoreConfig
 from snspd_pnr.gateware.formats import unpack_events
 from snspd_pnr.gateware.integer_model import run_stream
 from snspd_pnr.gateware.registers import address_of
-from snspd_pnr.host.transports.frames import decode_frame, encode_request
+from snspd_pnr.host.transports.uart import decode_frame, encode_request
 
 CONFIG = CoreConfig(
     lanes=1, max_window=8, max_before=8, max_after=16, banks=1, max_photons=3, corrections=0,

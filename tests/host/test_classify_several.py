@@ -17,7 +17,7 @@ from snspd_pnr import (
     synthesize,
     write_events,
 )
-from snspd_pnr.calibration.rewiring import delay_by_whole_samples
+from snspd_pnr.calibration.calibration import delay_by_whole_samples
 from snspd_pnr.host.classify import counted_together
 
 PAIR = CalibrationSet.load(Path(__file__).parents[1] / "stored/several-detectors/cal.json")

@@ -20,7 +20,7 @@ from snspd_pnr import (
     read_events,
     record,
 )
-from snspd_pnr.calibration.rewiring import delay_by_whole_samples
+from snspd_pnr.calibration.calibration import delay_by_whole_samples
 from snspd_pnr.cli.main import main
 from snspd_pnr.sim.engines import bench
 

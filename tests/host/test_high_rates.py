@@ -9,7 +9,7 @@ from live_bench import Truth, wrong_share
 
 from snspd_pnr.calibration.calibrate import calibrate
 from snspd_pnr.gateware.formats import Flag
-from snspd_pnr.host.capture import capture
+from snspd_pnr.host.capture_session import capture
 from snspd_pnr.host.device import open_device
 
 LASER = "sim://?laser_rate=20e6"

@@ -9,8 +9,8 @@ from demo_calibrations import calibration_of
 from problems import warned
 
 from snspd_pnr import open_device
-from snspd_pnr.calibration.drift.changes import Changes, undone
-from snspd_pnr.calibration.drift.readings import Sight
+from snspd_pnr.calibration.drift.changes import Changes, corrected_records
+from snspd_pnr.calibration.drift.evidence import Projected
 from snspd_pnr.calibration.projection import banks_of
 from snspd_pnr.host.driver.loading import read_adjustment
 from snspd_pnr.host.tracking import Tracker, following_pulses
@@ -32,9 +32,12 @@ def records():
 def phases_and_errors(loaded, adjustment, records):
     """Each record's phase, and each phase's mean distance in ps from where its clicks belong."""
     calibration, in_force = loaded.calibration, adjustment.in_force(loaded)
-    wanted, given = Sight.of(calibration, undone(calibration, records, CHANGES)), Sight.of(in_force, records)
+    wanted, given = (
+        Projected.of(calibration, corrected_records(calibration, records, CHANGES)),
+        Projected.of(in_force, records),
+    )
     phases, off_ps = banks_of(in_force, given.windows), given.projected_ps - wanted.projected_ps
-    clicks = wanted.telling & given.on_time
+    clicks = wanted.comparable & given.on_time
     return phases, np.array([off_ps[clicks & (phases == n)].mean() for n in range(loaded.settings.banks)])
 
 

@@ -6,7 +6,7 @@ from problems import refused, warned
 
 from snspd_pnr import synthesize
 from snspd_pnr.calibration.preparation import redigitize
-from snspd_pnr.cli.digitizer_options import add_digitizer_options, read_digitizer
+from snspd_pnr.cli.options import add_digitizer_options, read_digitizer
 from snspd_pnr.support.errors import InputError
 from snspd_pnr.waveforms.digitizer import PAPER_BAND_HZ, Digitizer
 from snspd_pnr.waveforms.traces import Traces

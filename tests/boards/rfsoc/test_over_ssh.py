@@ -25,7 +25,7 @@ import snspd_pnr as pnr
 from snspd_pnr.cli.main import main
 from snspd_pnr.host.driver import dma
 from snspd_pnr.host.transports import ssh as ssh_link
-from snspd_pnr.support.signals import asked_to_stop
+from snspd_pnr.support.stopping import asked_to_stop
 
 TUTORIAL = (Path(__file__).parents[3] / "docs/tutorial.md").read_text(encoding="utf-8")
 

@@ -65,7 +65,7 @@ def test_the_stretch_is_measured_only_between_two_peaks():
 
 
 def test_a_histogram_without_the_first_peaks_gives_no_shift():
-    assert found_in(Histogram(EDGES_PS, np.full(256, 10))).misfit > 0.2
+    assert found_in(Histogram(EDGES_PS, np.full(256, 10))).residual > 0.2
     assert not found_in(drawn((0, 0, 0, 1, 2, 3, 9), 0), empty=0).anchored
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from snspd_pnr.calibration.drift.response import likeliest_weights
+from snspd_pnr.calibration.drift.peak_search import likeliest_weights
 from snspd_pnr.calibration.peaks.fitter import Fitter
 
 pytestmark = pytest.mark.quick

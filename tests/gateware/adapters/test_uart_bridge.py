@@ -23,7 +23,7 @@ from snspd_pnr.gateware.adapters.uart_bridge import (
     phase_step,
 )
 from snspd_pnr.gateware.formats import BUS_LATENCY
-from snspd_pnr.host.transports.frames import decode_frame, encode_frame, encode_request
+from snspd_pnr.host.transports.uart import decode_frame, encode_frame, encode_request
 
 BYTES = [0x00, 0xFF, 0x55, 0x01, 0x80, 0x7E, 0xC3]
 

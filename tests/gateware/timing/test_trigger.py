@@ -3,7 +3,7 @@ import pytest
 from block_bench import SETTLED, at, clocks_with_gaps, run_block
 
 from snspd_pnr import CoreConfig
-from snspd_pnr.calibration.windows import crossings, trigger_bank
+from snspd_pnr.calibration.projection import crossings, trigger_bank
 from snspd_pnr.gateware.formats import TriggerSource
 from snspd_pnr.gateware.stages import stages_of
 from snspd_pnr.gateware.timing.trigger import (

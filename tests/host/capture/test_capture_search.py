@@ -9,8 +9,8 @@ from live_bench import tapped
 from problems import refused, warned
 
 from snspd_pnr.gateware.formats import TriggerSource
-from snspd_pnr.host.capture import capture
 from snspd_pnr.host.capture.scope import Scope, View, find_sync
+from snspd_pnr.host.capture_session import capture
 from snspd_pnr.host.device import open_device
 from snspd_pnr.support.errors import DeviceError, InputError
 

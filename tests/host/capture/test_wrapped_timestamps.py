@@ -36,7 +36,7 @@ class Ramp(SimTransport):
         lanes = np.full(self._triggers[-1] // 3 + 6, -1)
         lanes[self._triggers // 3] = self._triggers % 3
         ramp = np.arange(3 * len(lanes), dtype=np.int16)
-        self.feed(Beats(snspd=ramp, sync=ramp, trigger_lane=lanes))
+        self.feed(Beats(snspd=ramp[None], sync=ramp, trigger_lane=lanes))
         self._seconds = self._run_s
 
 

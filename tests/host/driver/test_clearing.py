@@ -40,7 +40,7 @@ def test_loading_does_not_raise_armed():
 def test_events_that_waited_for_the_bus_do_not_leave_on_the_stream(monkeypatch):
     monkeypatch.setattr(interpreted, "Bench", DrainedBench)
     settings = random_settings(np.random.default_rng(0), TINY, source=TriggerSource.FREE_RUNNING, holdoff=10)
-    silence = Beats(snspd=np.zeros(40, np.int16), sync=np.zeros(40, np.int16))
+    silence = Beats(snspd=np.zeros((1, 40), np.int16), sync=np.zeros(40, np.int16))
     with Device(link := SimTransport(interpreted.InterpretedEngine(TINY))) as device:
         probe, sent = Probe(device), []
         for stream in (False, True):

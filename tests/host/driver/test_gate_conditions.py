@@ -9,7 +9,7 @@ from live_bench import PAIR
 from problems import refused
 
 from snspd_pnr import CalibrationError, CoreConfig, DeviceError, Flag, Gate, InputError
-from snspd_pnr.calibration.rewiring import delay_by_whole_samples
+from snspd_pnr.calibration.calibration import delay_by_whole_samples
 from snspd_pnr.gateware.formats import RAW_EVENT
 from snspd_pnr.gateware.readout.gates import meets
 from snspd_pnr.host.driver.gates import gates_in, with_gates

@@ -27,9 +27,9 @@ def check_spots(config, rng, engine, busy_beats, **fixed):
     """Returns the settings, the model, the spots' places among its events, and how many the core took."""
     settings = random_settings(rng, config, spot_gap=int(rng.choice([1, 9])), **fixed)
     beats = random_beats(rng, config, settings, busy_beats)
-    beats.since_click[::3] = -1
+    beats.since_click[0, ::3] = -1
     model = run_stream(config, settings, beats)
-    beats.since_click[::3] = SINCE_UNKNOWN
+    beats.since_click[0, ::3] = SINCE_UNKNOWN
     with armed_device(config, settings, engine) as device:
         device.control.run.calibrated = [LoadedDetector(None, config, settings, 1, 0, "snspd", 0)]
         stream_through(device, beats, rng if rng.random() < 0.5 else None)
@@ -39,7 +39,7 @@ def check_spots(config, rng, engine, busy_beats, **fixed):
     assert len(revisions) == min(taken, config.capture_depth // settings.steps(config) - 1)
     true = [
         cut(stream, model.starts, channel.offset, channel.length) << 16 - config.sample_bits
-        for stream, channel in ((beats.snspd, settings.snspd), (beats.sync, settings.sync))
+        for stream, channel in ((beats.snspd[0], settings.snspd), (beats.sync, settings.sync))
     ]
     since_click = np.where(model.events["since_click"] == SINCE_UNKNOWN, -1, model.events["since_click"])
     places = {row.tobytes(): place for place, row in enumerate(np.c_[*true, since_click])}

@@ -11,8 +11,8 @@ from amaranth.lib.memory import Memory
 from amaranth.sim import Simulator
 from problems import refused
 
-from snspd_pnr.gateware.adapters.mailbox import MailboxBridge
-from snspd_pnr.gateware.bus import BUS_LATENCY
+from snspd_pnr.gateware.adapters.bridges import MailboxBridge
+from snspd_pnr.gateware.formats import BUS_LATENCY
 from snspd_pnr.host.transports import mmio
 from snspd_pnr.host.transports.adq import AdqTransport
 from snspd_pnr.host.transports.mmio import MAP_BYTES, PynqTransport, UioTransport

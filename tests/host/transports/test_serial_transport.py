@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from problems import refused
 
-from snspd_pnr.gateware.adapters.uart.protocol import REPLY_HEADER, REQUEST_HEADER, VERSION
+from snspd_pnr.gateware.adapters.uart_bridge import REPLY_HEADER, REQUEST_HEADER, VERSION
 from snspd_pnr.host.transports import uart
 from snspd_pnr.host.transports.uart import SerialTransport, decode_frame, encode_frame, encode_request
 from snspd_pnr.support.errors import DeviceError, InputError

@@ -15,7 +15,7 @@ from snspd_pnr.results.events.about import UNFINISHED, describe
 from snspd_pnr.results.events.files import about_path
 from snspd_pnr.results.events.growing_file import GrowingFile
 from snspd_pnr.results.events.table import LIVE
-from snspd_pnr.support import atomic
+from snspd_pnr.support import outputs
 
 RUNNING, DONE = (describe(None) | {"ended": ended} for ended in (UNFINISHED, "complete"))
 EVENTS = np.zeros(90, LIVE)
@@ -26,7 +26,7 @@ pytestmark = pytest.mark.filterwarnings("error::snspd_pnr.PnrWarning")
 
 @pytest.fixture(params=[".csv", ".npy", ".h5"])
 def path(request, tmp_path, monkeypatch):
-    monkeypatch.setattr(atomic, "PATIENCE_S", 0.05)
+    monkeypatch.setattr(outputs, "PATIENCE_S", 0.05)
     return tmp_path / f"run{request.param}"
 
 
@@ -140,11 +140,11 @@ def test_a_description_that_cannot_be_written_costs_no_rows(path, held):
 def test_a_file_and_its_description_are_replaced_together_or_not_at_all(tmp_path, held, monkeypatch):
     write_events(path := tmp_path / "e.csv", FIRST)
     held.add(about_path(path))
-    monkeypatch.setattr(atomic, "PATIENCE_S", 0.05)
+    monkeypatch.setattr(outputs, "PATIENCE_S", 0.05)
     with pytest.raises(InputError, match=r"e\.csv\.json"):
         write_events(path, EVENTS, overwrite=True)
     assert (len(read_events(path)), names_beside(path)) == (30, {"e.csv"})
-    monkeypatch.setattr(atomic.time, "sleep", lambda _: held.clear())
+    monkeypatch.setattr(outputs.time, "sleep", lambda _: held.clear())
     write_events(path, EVENTS, overwrite=True)
     assert len(read_events(path)) == 90
 

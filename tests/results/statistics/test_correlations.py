@@ -17,8 +17,8 @@ from snspd_pnr.cli.run_report import corrected
 from snspd_pnr.results.events.about import describe
 from snspd_pnr.results.events.files import store_events
 from snspd_pnr.results.statistics import measure
-from snspd_pnr.results.statistics.gather import gather
 from snspd_pnr.results.statistics.tally import TriggerTally
+from snspd_pnr.results.statistics.tally_run import tally_run
 
 PAIRS = thermal(0.6, 40_000)
 A, B = lossy(PAIRS, 0.8, seed=1), lossy(PAIRS, 0.6, seed=2)
@@ -130,11 +130,11 @@ def from_counters(monkeypatch, photons, **options):
     """The statistics of these photons, had only the histograms and the joint classes been kept."""
 
     def counted_on_chip(*arguments):
-        rows = gather(*arguments)
+        rows = tally_run(*arguments)
         heralded = rows.heralded and TriggerTally.of_classes(rows.calibrations, rows.heralded.class_counts)
         return replace(rows, source="counters", whole=replace(rows.whole, pairs={}), heralded=heralded)
 
-    monkeypatch.setattr(measure, "gather", counted_on_chip)
+    monkeypatch.setattr(measure, "tally_run", counted_on_chip)
     return statistics(*events_of_several(**photons), **options)
 
 

@@ -11,7 +11,6 @@ from problems import refused, warned
 
 from snspd_pnr import statistics
 from snspd_pnr.results.events.table import LIVE, Events, joined
-from snspd_pnr.results.statistics.dead_time import DeadTimeError
 
 CURVES = {
     "squared": lambda ns: np.expm1(-ns / 30) ** 2,
@@ -168,7 +167,7 @@ def test_lags_need_the_curve_even_where_the_loss_is_slight():
     assert (
         statistics(events, with_laser(lambda ns: 1.0 * (ns > 10) - 0.3 * (ns < 20)))["snspd"].recovery is None
     )
-    with pytest.raises(DeadTimeError):
+    with refused("dead_time"):
         statistics(events, with_laser(lambda ns: 1.0 * (ns > 10) - 0.3 * (ns < 20)), lags=4)
 
 

@@ -6,7 +6,7 @@ import pytest
 from problems import refused
 from scipy import stats
 
-from snspd_pnr.calibration.windows import crossings
+from snspd_pnr.calibration.projection import crossings
 from snspd_pnr.cli.main import main
 from snspd_pnr.recordings import read_traces
 from snspd_pnr.sim.detector import DETECTORS, Detector, DetectorStream, synthesize, write_synthetic

@@ -3,7 +3,7 @@ import pytest
 from problems import refused
 from scipy import stats
 
-from snspd_pnr.calibration.windows import crossings
+from snspd_pnr.calibration.projection import crossings
 from snspd_pnr.cli.main import main
 from snspd_pnr.host.transports.urls import open_transport
 from snspd_pnr.recordings import read_traces

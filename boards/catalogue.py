@@ -1,1 +1,0 @@
-from .board import BOARDS as BOARDS  # noqa  # FORWARD  # fmt: skip  # isort: skip

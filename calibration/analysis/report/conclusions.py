@@ -1,1 +1,0 @@
-from ..summary import conclusions as conclusions  # noqa  # FORWARD  # fmt: skip  # isort: skip

@@ -1,1 +1,0 @@
-from ..summary import summarize as summarize  # noqa  # FORWARD  # fmt: skip  # isort: skip

@@ -1,1 +1,0 @@
-from .calibrate import calibrate_detectors as calibrate_detectors  # noqa  # FORWARD  # fmt: skip  # isort: skip

@@ -1,1 +1,0 @@
-from .evidence import Sight as Sight  # FORWARD  # fmt: skip  # isort: skip

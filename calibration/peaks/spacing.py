@@ -1,1 +1,0 @@
-from .shapes import PEAKS as PEAKS  # noqa  # FORWARD  # fmt: skip  # isort: skip

@@ -1,1 +1,0 @@
-from .preview import scan as scan  # noqa  # FORWARD  # fmt: skip  # isort: skip

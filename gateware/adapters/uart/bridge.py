@@ -1,1 +1,0 @@
-from ..uart_bridge import UartBridge as UartBridge  # noqa  # FORWARD  # fmt: skip  # isort: skip

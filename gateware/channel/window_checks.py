@@ -1,1 +1,0 @@
-from .classifier import is_clipped as is_clipped  # noqa  # FORWARD  # fmt: skip  # isort: skip

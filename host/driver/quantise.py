@@ -1,1 +1,0 @@
-from .loading import quantise as quantise  # noqa  # FORWARD  # fmt: skip  # isort: skip

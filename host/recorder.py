@@ -1,1 +1,0 @@
-from .record_and_monitor import record as record  # noqa  # FORWARD  # fmt: skip  # isort: skip

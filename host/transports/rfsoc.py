@@ -1,1 +1,0 @@
-from .ssh import connect as connect  # noqa  # FORWARD  # fmt: skip  # isort: skip

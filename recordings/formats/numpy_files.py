@@ -1,1 +1,0 @@
-from .named_arrays import HEADER_BYTES as HEADER_BYTES  # noqa  # FORWARD  # fmt: skip  # isort: skip

@@ -1,1 +1,0 @@
-from .outputs import Ownership as Ownership  # noqa  # FORWARD  # fmt: skip  # isort: skip

@@ -1,1 +1,0 @@
-from .outputs import WriteLog as WriteLog  # noqa  # FORWARD  # fmt: skip  # isort: skip
