@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ..calibration.drift.assess import LIVE, TRACKED, Assessment, assess
 from ..calibration.drift.changes import UNCHANGED, Changes, as_records
 from ..calibration.drift.estimate import Drift, with_peaks
-from ..calibration.drift.evidence import Projected, find_steps, measure
+from ..calibration.drift.evidence import ProjectedRecords, find_steps, measure
 from ..calibration.drift.peak_search import Bins
 from ..calibration.drift.segments import Finding
 from ..calibration.projection import LONG_AGO, Windows
@@ -147,7 +147,7 @@ class DriftMonitor:
         records, counted, recovering = None, None, counters.recovery / (measured := max(counters.measured, 1))
         empty, dilution = counters.photons[0] / measured, 1.0
         if (waveforms := readout.waveforms) is not None:
-            projected, count = Projected.in_windows(calibration, waveforms), len(waveforms.found)
+            projected, count = ProjectedRecords.in_windows(calibration, waveforms), len(waveforms.found)
             steps = find_steps(calibration, [measure(calibration, projected)], count, count)
             records = as_records(calibration, waveforms).rows(*steps[-2:])
             if projected.click.any() and empty < 1:

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from ..calibration.calibration import Calibration
 from ..calibration.drift.changes import UNCHANGED, Changes, corrected_records
 from ..calibration.drift.estimate import Drift
-from ..calibration.drift.evidence import Projected
+from ..calibration.drift.evidence import ProjectedRecords
 from ..calibration.drift.peak_search import FoundPeaks
 from ..calibration.peaks.shapes import Floats
 from ..calibration.projection import banks_of
@@ -90,7 +90,10 @@ class Tracker:
         adjustment, calibration = self.adjustments[detector], detector.calibration
         adjusted, bias_ps = adjustment.in_force(detector), np.mean(adjustment.biases) * detector.unit_ps
         if adjustment.level and check and check.records is not None:
-            before, now = Projected.of(calibration, check.records), Projected.of(adjusted, check.records)
+            before, now = (
+                ProjectedRecords.of(calibration, check.records),
+                ProjectedRecords.of(adjusted, check.records),
+            )
             singles = before.on_time & now.on_time & (now.projected_ps < calibration.intervals_ps[0][1])
             if singles.any():
                 bias_ps = np.mean(adjustment.scale * now.projected_ps - before.projected_ps, where=singles)
@@ -226,8 +229,8 @@ def following_pulses(
     level = level_for(loaded, changes) if level is None else level
     steered = Adjustment(level=level).in_force(loaded)
     wanted, given = (
-        Projected.of(calibration, corrected_records(calibration, records, changes)),
-        Projected.of(steered, records),
+        ProjectedRecords.of(calibration, corrected_records(calibration, records, changes)),
+        ProjectedRecords.of(steered, records),
     )
     rows = wanted.comparable & given.on_time
     bank, wanted_ps = banks_of(steered, given.windows)[rows], wanted.projected_ps[rows]
@@ -236,7 +239,9 @@ def following_pulses(
     assert calibration.statistics is not None
     width_ps, (one_ps, two_ps) = calibration.statistics.widths_ps[0], calibration.statistics.centres_ps[:2]
     if trimmed is not None and len(bank):
-        offset_ps = np.mean(Projected.of(trimmed.in_force(loaded), records).projected_ps[rows] - wanted_ps)
+        offset_ps = np.mean(
+            ProjectedRecords.of(trimmed.in_force(loaded), records).projected_ps[rows] - wanted_ps
+        )
         wanted_ps += offset_ps * (abs(offset_ps) < width_ps)  # further out, it has misnumbered the peaks
 
     def in_banks(values: Floats) -> Floats:

@@ -185,7 +185,7 @@ class RunRecord(Mapping[str, "RunRecord"]):
 
     @classmethod
     def from_stored(cls, about: About, calibrations: Mapping[str, Calibration]) -> Self:
-        """Only its counts and threshold scales. Damage raises a KeyError, TypeError or ValueError."""
+        """Only its counts. Damage raises a KeyError, TypeError or ValueError."""
         stored = about.get("by_detector", {next(iter(calibrations)): about})
         if list(stored) != list(calibrations):
             raise ValueError(f"they are not those of {' and '.join(calibrations)}")
@@ -206,14 +206,6 @@ class RunRecord(Mapping[str, "RunRecord"]):
                 or counted.stray > counted.no_verdict
             ):
                 raise ValueError("they do not fit the calibration's classes")
-        keys = ("first_record", "threshold_scale", "detector")
-        corrections = [
-            Correction(**{key: made.get(key) for key in keys}) for made in about.get("corrections", ())
-        ]
         return cls(
-            calibrations=calibrations,
-            counters=counters,
-            histogram=histograms,
-            joint_counts=joint_counts,
-            corrections=corrections,
+            calibrations=calibrations, counters=counters, histogram=histograms, joint_counts=joint_counts
         )

@@ -23,7 +23,7 @@ from .estimate import (
     search_for,
     with_peaks,
 )
-from .evidence import Projected, effect_between
+from .evidence import ProjectedRecords, effect_between
 from .gross_changes import unscaled_bits
 from .peak_search import MOST_RESIDUAL, SIGNIFICANT, STILL, Movement
 
@@ -100,9 +100,9 @@ def assess(
     drift, effect, lost, search = Drift(), STILL, 0.0, search_for(calibration)
     if records is not None:
         drift = measure_drift(calibration, records, start, dilution)
-        projected = Projected.of(in_force or calibration, records)
+        projected = ProjectedRecords.of(in_force or calibration, records)
         if (likeliest := drift.changes if in_force else clear_changes(calibration, drift)) != UNCHANGED:
-            restored = Projected.of(calibration, corrected_records(calibration, records, likeliest))
+            restored = ProjectedRecords.of(calibration, corrected_records(calibration, records, likeliest))
             effect, lost = effect_between(restored, projected)
     changes, left = clear_changes(calibration, drift), _left_over(calibration, drift, policy)
     causes, is_explained = name_causes(calibration, records, drift, changes, left), drift.unexplained <= 1

@@ -26,7 +26,7 @@ ROUGHNESS = np.sqrt(12 / np.pi)  # the mean absolute second difference of white 
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Projected:
+class ProjectedRecords:
     """Records with their windows, projections and click tests under a calibration.
 
     on_time: the clicks that came with the laser pulse.
@@ -40,13 +40,13 @@ class Projected:
     comparable: NDArray[np.bool_]
 
     @classmethod
-    def of(cls, calibration: Calibration, records: Traces) -> "Projected":
+    def of(cls, calibration: Calibration, records: Traces) -> "ProjectedRecords":
         return cls.in_windows(
             calibration, Windows.joined([cut_windows(calibration, c) for c in records.chunks()])
         )
 
     @classmethod
-    def in_windows(cls, calibration: Calibration, windows: Windows) -> "Projected":
+    def in_windows(cls, calibration: Calibration, windows: Windows) -> "ProjectedRecords":
         click = is_click(calibration, windows)
         on_time = click & is_on_time(calibration, windows)
         return cls(
@@ -77,7 +77,7 @@ class Evidence(dict[str, Reading]):
 
 
 def measure(
-    calibration: Calibration, projected: Projected, numbers: NDArray[np.intp] | None = None
+    calibration: Calibration, projected: ProjectedRecords, numbers: NDArray[np.intp] | None = None
 ) -> Evidence:
     """The evidence of these records, which have these `numbers` in their recording."""
     windows, setup, evidence = projected.windows, calibration.setup, Evidence()
@@ -134,7 +134,7 @@ class Sample:
 
     def evidence(self) -> Evidence:
         numbers, windows = zip(*self._windows, strict=True)
-        projected = Projected.in_windows(self._calibration, Windows.joined(windows))
+        projected = ProjectedRecords.in_windows(self._calibration, Windows.joined(windows))
         evidence = measure(self._calibration, projected, np.concatenate(numbers))
         for name, parts in self._readings.items():
             evidence[name] = Reading(*map(np.concatenate, zip(*parts, strict=True)))
@@ -183,9 +183,11 @@ def _series(calibration: Calibration, evidence: Evidence) -> Iterator[Reading]:
         yield Reading(rows, projected_ps < -statistics.widths_ps[0])
         low_ps, high_ps = statistics.grid_ps[[0, -1]]
         projected_ps = projected_ps.clip(2 * low_ps - high_ps, 2 * high_ps - low_ps)
+        # In bright light, more jitter shows only in the width of the merged peaks.
+        middle_ps = np.median(projected_ps if len(rows) else 0)
+        merged = slice(None if middle_ps > np.mean(statistics.centres_ps[1:3]) else 0)
+        yield Reading(rows[merged], np.abs(projected_ps[merged] - middle_ps))
     yield Reading(rows, projected_ps)
-    # In bright light, more jitter shows only in the width of the merged peaks.
-    yield Reading(rows, np.abs(projected_ps - np.median(projected_ps if len(rows) else 0)))
     for rows, departures in (evidence["sync_departures"], evidence["departures"]):
         yield Reading(rows, np.log1p(rms(departures)))
     if setup := calibration.setup:
@@ -202,7 +204,7 @@ def _moves(calibration: Calibration, clicks: Windows) -> Floats:
     return np.asarray(moves[np.arange(len(moves)), banks_of(calibration, clicks)])
 
 
-def effect_between(before: Projected, after: Projected) -> tuple[Movement, float]:
+def effect_between(before: ProjectedRecords, after: ProjectedRecords) -> tuple[Movement, float]:
     """From the same records without and with a change: how it moves clicks, and what part it loses."""
     lost, both = (
         np.sum(before.on_time & ~after.on_time) / max(before.on_time.sum(), 1),

@@ -17,7 +17,7 @@ from ..pulse_template import TERMS, Margins, Setup, SnspdTemplate, SyncTemplate,
 from .changes import UNCHANGED, Changes, as_records, corrected_records, for_codes
 from .evidence import (
     ODD,
-    Projected,
+    ProjectedRecords,
     SyncReadings,
     effect_between,
     has_recovered,
@@ -149,7 +149,8 @@ def _with_probes(
     def pattern(name: str, step: float) -> Floats:
         changes = (Changes(**{name: getattr(UNCHANGED, name) + off}).opposite() for off in (-step, step))
         projections = (
-            Projected.of(calibration, corrected_records(calibration, tried, change)) for change in changes
+            ProjectedRecords.of(calibration, corrected_records(calibration, tried, change))
+            for change in changes
         )
         low, high = (
             read_pulses(setup, projected.windows, projected.projected_ps) for projected in projections
@@ -199,14 +200,16 @@ def _tried(calibration: Calibration, clicks: Windows) -> Traces:
 
 def _margins(calibration: Calibration, search: PeakSearch, clicks: Traces) -> Margins:
     """Change each quantity in some of the calibration's own `clicks`, until the error is one point higher."""
-    before, light = Projected.of(calibration, clicks), search.calibration_light
+    before, light = ProjectedRecords.of(calibration, clicks), search.calibration_light
     usual = search.miscounted(calibration.intervals_ps)
 
     def margin(name: str, most: float) -> float:
         def excess(share: float) -> float:
             """The root of the added error is nearly linear in the change, so a few trials are enough."""
             changes = Changes(**{name: getattr(Changes(), name) + share * most})
-            after = Projected.of(calibration, corrected_records(calibration, clicks, changes.opposite()))
+            after = ProjectedRecords.of(
+                calibration, corrected_records(calibration, clicks, changes.opposite())
+            )
             movement, lost = effect_between(before, after)
             added = light @ (search.miscounted(calibration.intervals_ps, movement) - usual) + lost
             return math.sqrt(max(100 * float(added), 0)) - 1

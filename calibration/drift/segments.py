@@ -15,7 +15,7 @@ from ..calibration import Calibration
 from .assess import RECORDED, Assessment, assess
 from .changes import UNCHANGED, Changes, for_codes, in_codes
 from .estimate import CHANCE, estimate
-from .evidence import Evidence, Projected, find_steps, measure
+from .evidence import Evidence, ProjectedRecords, find_steps, measure
 
 MOST_CELLS = 20_000  # a longer recording is cut only between groups of records
 MOST_RECORDS, MOST_SAMPLES = 8000, 1 << 24  # of a segment, to assess it by
@@ -104,7 +104,7 @@ def assess_recording(calibration: Calibration, traces: Traces) -> list[Segment]:
             start = 0
             for chunk in records.chunks():
                 projected, rows = (
-                    Projected.of(calibration, chunk),
+                    ProjectedRecords.of(calibration, chunk),
                     np.arange(start, start := start + len(chunk)),
                 )
                 click[rows] = projected.click
@@ -122,19 +122,26 @@ def assess_recording(calibration: Calibration, traces: Traces) -> list[Segment]:
         sample = records[rows].rows(0, len(rows))
         return Segment(start, stop, assess(calibration, sample, start=changes, dilution=dilution))
 
-    # Light that changes makes cuts too, so neighbours that prove alike are assessed again as one.
-    groups: list[list[Segment]] = []
-    cuts = find_steps(calibration, evidence(), len(records), MOST_CELLS)
-    with progress(f"Measuring the set-up of {traces.name}", len(traces)) as advance:
-        for start, stop in pairwise(cuts):
-            segment = assessed(start, stop, groups[-1][-1] if groups else None)
-            found = segment.assessment
-            if groups and all(_are_alike(calibration, other.assessment, found) for other in groups[-1]):
+    def joined(segments: list[Segment]) -> list[Segment]:
+        """Light that changes makes cuts too, so neighbours that prove alike are assessed again as one."""
+        groups: list[list[Segment]] = []
+        for segment in segments:
+            if groups and all(
+                _are_alike(calibration, other.assessment, segment.assessment) for other in groups[-1]
+            ):
                 groups[-1].append(segment)
             else:
                 groups.append([segment])
+        return [assessed(first.start, rest[-1].stop, first) if rest else first for first, *rest in groups]
+
+    segments: list[Segment] = []
+    cuts = find_steps(calibration, evidence(), len(records), MOST_CELLS)
+    with progress(f"Measuring the set-up of {traces.name}", len(traces)) as advance:
+        for start, stop in pairwise(cuts):
+            segments.append(assessed(start, stop, segments[-1] if segments else None))
             advance(stop - start)
-    return [assessed(first.start, rest[-1].stop, first) if rest else first for first, *rest in groups]
+    # A joined segment can show a drift that its parts could not, and a short neighbour may then share it.
+    return joined(joined(segments))
 
 
 def _are_alike(calibration: Calibration, first: Assessment, second: Assessment) -> bool:

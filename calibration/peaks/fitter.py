@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import special
 
 from .shapes import Floats
 
@@ -37,7 +37,7 @@ class Fitter:
     def cost(self, parameters: Floats) -> float:
         """-log(likelihood × prior), up to a constant."""
         with np.errstate(all="ignore"):
-            deviance = 2 * special.kl_div(self.counts, self.expected(parameters)).sum()
+            deviance = 2 * scipy.special.kl_div(self.counts, self.expected(parameters)).sum()
         priors = (self.tails + 1) * np.log1p(self._pulls(parameters) ** 2 / self.tails).sum()
         return float(deviance + priors) / 2
 

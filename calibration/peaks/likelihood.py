@@ -11,8 +11,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import special
 
 from .fitter import MAX_PULL, STEP, Fitter
 from .histogram import Histograms, visible_peaks
@@ -155,7 +155,7 @@ class Likelihood:
         """The peaks and then their wings × bins."""
         mean, std, skew = peak_moments(parameters).T[..., None]
         peaks = emg_cdf(self._edges, mean[:PEAKS], std[:PEAKS], skew[:PEAKS])
-        return np.diff(np.vstack([peaks, special.ndtr((self._edges - mean[PEAKS:]) / std[PEAKS:])]))
+        return np.diff(np.vstack([peaks, scipy.special.ndtr((self._edges - mean[PEAKS:]) / std[PEAKS:])]))
 
     def _with_slopes(self, parameters: Floats) -> tuple[Floats, Floats]:
         """`expected`, and its derivative by each parameter that is used.

@@ -6,8 +6,8 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import special
 
 from ...support.errors import CalibrationError, InputError
 from .histogram import ENOUGH_CLICKS, SIGNIFICANT, Goodness, Histograms
@@ -190,7 +190,7 @@ class PeakFit:
         x = np.clip(np.asarray(x_ps), first.mean_ps - 3 * first.std_ps, last.mean_ps + 3 * last.std_ps)
         log_weights = np.log(self.priors(len(self.peaks), mu) + 1e-300)
         joint = np.array([peak.log_pdf(x) + w for peak, w in zip(self.peaks, log_weights, strict=True)])
-        return np.asarray(special.softmax(joint, axis=0))
+        return np.asarray(scipy.special.softmax(joint, axis=0))
 
     def grid_ps(self, points: int = 2001) -> Floats:
         """Equally spaced points that cover every peak with its tails."""

@@ -183,7 +183,9 @@ def _require_enough(tallies: RunTallies, herald: str | None) -> None:
         for name, counted in tally.detectors.items() if tally else ():
             clicks = round(counted.counts[1:].sum())
             if clicks < LEAST_CLICKS and not (kind == "heralded" and name == herald):
-                others = ", or choose the other detectors with --snspd" if len(tally.detectors) > 1 else ""
+                others = (
+                    ", or choose the other detectors with --snspd" if len(tallies.calibrations) > 1 else ""
+                )
                 raise InputError(
                     f"Too few events: {name} has {clicks} clicks in the {kind} triggers, and statistics need "
                     f"{LEAST_CLICKS}. Record for longer{others}.",

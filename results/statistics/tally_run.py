@@ -18,7 +18,7 @@ from ...support.errors import InputError
 from ..events.about import About, is_filtered
 from ..events.files import read_about, read_chunks, read_events
 from ..events.table import Events, missing_columns
-from ..run import Correction, RunRecord
+from ..run import RunRecord
 from .dead_time import loses_photons
 from .outcomes import peaks_of
 from .tally import Herald, RowReading, RunTallies, tally_chip, tally_rows
@@ -62,7 +62,8 @@ def tally_run(
         peaks_of(used)
     herald = herald and _checked(herald, calibrations)
     has_misfits = bool(about.get("findings") or (run and run.findings))
-    scales = {name: _scales(run.corrections if run else (), name) for name in known}
+    corrections = about.get("corrections") or [made.stored() for made in (run.corrections if run else ())]
+    scales = {name: _scales(corrections, name) for name in known}
     if run and (
         not is_file
         or is_filtered(about)
@@ -154,12 +155,12 @@ def _checked(herald: Herald, calibrations: Mapping[str, Calibration]) -> Herald:
     return name, photons
 
 
-def _scales(corrections: Sequence[Correction], name: str) -> Scales:
+def _scales(corrections: Sequence[Mapping[str, Any]], name: str) -> Scales:
     """Each scale of this detector's thresholds with its first record, or none if they stayed as they were."""
     scales = [
-        (correction.first_record, correction.threshold_scale)
-        for correction in corrections
-        if correction.detector in (None, name) and correction.first_record is not None
+        (made["first_record"], made["threshold_scale"])
+        for made in corrections
+        if made.get("detector", name) == name and made["first_record"] is not None
     ]
     return scales if any(scale != 1 for _, scale in scales) else []
 

@@ -154,8 +154,8 @@ def unfold(
             fit = smooth
             break
     pulls, slopes, response = fit.pulls, fit.slopes, fit.response
-    dof = max(np.count_nonzero(fit.expected > 1) - np.count_nonzero(fit.amounts), 1)
-    goodness = replace(goodness_of_fit(counts[1:], fit.expected[1:], 0), chi2=fit.chi2, dof=int(dof))
+    dof = max(int(np.count_nonzero(fit.expected > 1) - np.count_nonzero(fit.amounts)), 1)
+    goodness = replace(goodness_of_fit(counts[1:], fit.expected[1:], 0), chi2=fit.chi2, dof=dof)
 
     drawn_pulls = rng.normal(0, outcomes.peaks.allowances, (REPLICAS, len(pulls)))
     changes = rng.poisson(counts, (REPLICAS, len(counts))) - counts + drawn_pulls @ slopes
@@ -222,7 +222,7 @@ class _Fit(NamedTuple):
 
 
 def _roughness(outcomes: Outcomes) -> Floats:
-    return np.r_[0, np.full(outcomes.count - 1, 0 if outcomes.are_classes else ROUGHNESS)]
+    return np.append(0.0, np.full(outcomes.count - 1, 0 if outcomes.are_classes else ROUGHNESS))
 
 
 def _smoothness(amounts: Floats, parity: float) -> Floats:

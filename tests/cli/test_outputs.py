@@ -243,7 +243,7 @@ def test_any_letter_can_be_printed_in_a_windows_encoding():
 def test_a_signal_leaves_no_scraps(name):
     script = (
         "import time\n"
-        "from snspd_pnr.support.atomic import atomic_path\n"
+        "from snspd_pnr.support.outputs import atomic_path\n"
         "with atomic_path('cal.json') as scratch: scratch.write_text('half'); time.sleep(100)"
     )
     before = contents()

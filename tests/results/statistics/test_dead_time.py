@@ -174,11 +174,11 @@ def test_lags_need_the_curve_even_where_the_loss_is_slight():
 def test_lags_between_two_detectors_have_a_sign():
     pairs = thermal(0.3)
     light = {"a": lossy(pairs, 0.8, 1), "b": np.roll(lossy(pairs, 0.7, 2), 2)}
-    within, between, _ = statistics(*events_of_several(**light), lags=3).lags
+    alone, between, _ = statistics(*events_of_several(**light), lags=3).lags
     assert (between.detectors, between.lags.tolist()) == (("a", "b"), [-3, -2, -1, 0, 1, 2, 3])
     assert within(between.g2, between.errors, lagged(*light.values(), between.lags))
     assert between.g2[5] > 5
-    assert within(within.g2[1:], within.errors[1:], 1)
+    assert within(alone.g2[1:], alone.errors[1:], 1)
 
 
 def test_lags_follow_the_timestamps_where_events_were_lost_and_refuse_unknown_gaps():
