@@ -136,8 +136,8 @@ def soak(triggers, folder, byte_faults=BYTE_FAULTS):
         "the file has the counters": read_about(folder / "events.h5")["counters"]["lost_full"]
         == counters.lost,
         "the class counts are the pins'": unanswered.min() >= 0 and unanswered.sum() < 20,
-        "the histogram has every click": run.histogram.counts.sum()
-        == counters.triggers - counters.photons[0],
+        "the histogram has every click but strays": run.histogram.counts.sum()
+        == counters.triggers - counters.photons[0] - counters.stray,
         "no row repeats": (np.diff(pulses) > 0).all() and (events["record"] == np.arange(len(events))).all(),
         "each row is its pulse's answer": (events["photons"][answered] == answers[pulses[answered]]).all(),
         "the reader was slow and the line bad": counters.lost > len(events) and link.retries > 0,

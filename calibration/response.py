@@ -24,15 +24,15 @@ NARROWEST = 0.3  # of its width in the calibration, that a peak may become
 DRIFTS = (0.1, 0.015, 0.03)
 UNNOTICED = 0.3  # of such a drift, what error bars allow for where the clicks do not show it
 # The places of merged peaks are extrapolated. Each further gap may be off by this much more than the last.
-CROWDING, UNFOLLOWED = 0.025, 10  # and error bars allow for ten times what a fit may follow
-UNKNOWN_LIGHT = 3  # times as far may they depart, where the calibration's light did not give their sizes
+CROWDING = 0.025
+UNKNOWN_LIGHT, IN_MERGED = 3, 6  # times as far may they be off: see `_gap_errors`
 # Longer waits give higher pulses. That spreads the peaks from a point this far into the first gap, and widens
 # them. Each gap grows less than the last, since clicks of many photons come from a recovered detector.
 PIVOT, FADING, WIDENING = 0.7, 0.45, 0.5
 # How far that may be off, for each unit of the change of height: a shift in first gaps, the spreading, all
 # widths, and then the one-photon peak's own place, width and skew.
 BY_WAITS = (0.1, 0.25, 0.3, 0.3, 0.3, 0.7)
-NARROWING = 0.2  # likewise, of each gap above the second peak
+NARROWING = 0.12  # likewise, of each gap above the second peak
 SAME_WAITS = 0.15  # of `recovery_depth`: the change of height that is allowed for in any light
 APART = 0.7  # peaks are told apart if their gap is this fraction of both their widths together
 PLACES, WIDTHS, SKEW = np.array([[1, 0, 0, 0, 1, 0], [0, 1, 0, 0, 0, 1], [0, 0, 1, 0, 0, 0]])  # in a `Peak`
@@ -46,11 +46,13 @@ class Response:
     directions: directions × the same, one standard error of each way in which the peaks may be off. A *pull*
         is how many such errors a fit moves them.
     allowances: for each direction, the pull that error bars allow for.
+    place_errors_ps: of the merged peaks together. No fit can tell that from other photon numbers.
     """
 
     fields: Floats
     directions: Floats = field(default_factory=lambda: np.zeros((0, 1, 1)))
     allowances: Floats = field(default_factory=lambda: np.zeros(0))
+    place_errors_ps: Floats | float = 0.0
 
     @classmethod
     def of(cls, peaks: Sequence[Peak]) -> "Response":
@@ -97,6 +99,14 @@ class Response:
         right = fractions[peaks, 2 * np.minimum(peaks, len(ends) // 2 - 1) + 1]
         return np.asarray(1 - right - fractions[:, 2:-1:2].sum(axis=1))
 
+    def renumbering(self, pulls: Floats) -> Floats:
+        """Pulls × peaks × photon numbers: what each peak's light really is, if the places are off so far."""
+        numbers, gaps_ps = np.arange(len(self.fields)), np.diff(self.means_ps, prepend=self.means_ps[0])
+        errors = np.diff(self.place_errors_ps + 0 * gaps_ps, prepend=0) / np.maximum(gaps_ps, 1e-9)
+        true_ps = self.means_ps[0] + np.cumsum(gaps_ps * np.exp(pulls[:, None] * errors), axis=1)
+        true = np.array([np.interp(self.means_ps, places_ps, numbers) for places_ps in true_ps])
+        return np.asarray((1 - np.abs(true[..., None] - numbers)).clip(0))
+
     def first_merged(self, end_ps: float = math.inf) -> int:
         """The first photon number from 3 that projections up to `end_ps` do not tell from the next."""
         for number, ((mean, width), (above, its_width)) in enumerate(pairwise(self.fields[2:, :2]), 3):
@@ -132,18 +142,27 @@ def response_of(statistics: Statistics, height: float = 1) -> Response:
     of_first = [first * shift * gaps[0], first * widening, first * SKEW]
     by_waits = np.array([shift * gaps[0], spreading, widening, *of_first]) * np.reshape(BY_WAITS, (-1, 1, 1))
     by_waits *= (change := abs(height - 1) + SAME_WAITS * statistics.recovery_depth)
-    # Without a tested law of light, nothing but the histogram's outline places even the third peak.
-    is_untested = statistics.light == "free" or calibration_light(statistics)[0] < FEW_SINGLES
-    is_unknown = statistics.waits is None and (is_untested or statistics.recovery_depth > 0)
-    merged = np.maximum(np.arange(len(peaks)) + 1 - (2 if is_untested else known.first_merged()), 0)
-    departures = CROWDING * merged * (UNKNOWN_LIGHT if is_unknown else 1) + NARROWING * change
-    crowding = np.cumsum(np.r_[0, 0, (gaps * departures[1:])[1:]])[:, None] * PLACES
+    gap_errors_ps = gaps * (_gap_errors(statistics, known) + NARROWING * change)
     fitted = [*deviations.reshape(-1, *fields.shape), *(by_waits if by_waits.any() else ())]
     return Response(
         fields + (height - 1) * (spreading + WIDENING * widening),
-        np.array([*fitted, *drifts, crowding / UNFOLLOWED]),
-        np.r_[np.ones(len(fitted)), [UNNOTICED] * len(DRIFTS), UNFOLLOWED],
+        np.array([*fitted, *drifts]),
+        np.r_[np.ones(len(fitted)), [UNNOTICED] * len(DRIFTS)],
+        np.cumsum(np.r_[0, 0, gap_errors_ps[1:]]),
     )
+
+
+def _gap_errors(statistics: Statistics, known: Response) -> Floats:
+    """The relative error of the gap above each peak, where the calibration could only extrapolate it."""
+    light, merged, error = calibration_light(statistics), known.first_merged(), CROWDING
+    if statistics.waits is None and (statistics.light == "free" or light[0] < FEW_SINGLES):
+        # No tested distribution gave the peaks' sizes. Other gaps with other sizes then fit as well, the more
+        # so the more of the light lies in merged peaks.
+        error *= UNKNOWN_LIGHT + IN_MERGED * light[merged - 1 :].sum()
+        merged = 2 if merged <= 4 else merged
+    elif statistics.waits is None and statistics.recovery_depth:
+        error *= UNKNOWN_LIGHT
+    return error * np.maximum(np.arange(2, len(known.fields) + 1) - merged, 0.0)
 
 
 def height_after(statistics: Statistics, waits: Floats) -> float:

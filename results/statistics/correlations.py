@@ -119,7 +119,7 @@ def _unfolded(
         counts = np.add.reduceat(counts, firsts, axis=axis)
         responses.append(np.add.reduceat(sources.response(unfolding.pulls[:REPLICAS]), firsts, axis=-1))
         starts.append(normalised(start))
-        numbers.append(sources.numbers)
+        numbers.append(sources.numbers if fine is None else unfolding.numbers[:REPLICAS])
         tops.append(sources.outcomes.resolved)
     joint = through(_likeliest(counts, responses, starts, rng), numbers)
     if fine is None and len(names) == 2:

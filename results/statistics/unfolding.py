@@ -94,6 +94,7 @@ class Unfolding:
     """One detector's triggers, divided among their sources.
 
     amounts: replicas × sources, in triggers. pulls: replicas × directions, how far the peaks are off.
+    numbers: replicas × sources × photon numbers, what each source counts as.
     blends: replicas × numbers from the top class on, as which that divides where only classes are known.
     """
 
@@ -101,13 +102,14 @@ class Unfolding:
     counts: Floats
     amounts: Floats
     pulls: Floats
+    numbers: Floats
     goodness: Goodness
     blends: Floats | None = None
 
     @cached_property
     def probabilities(self) -> Floats:
         """Replicas × photon numbers from 0."""
-        found, top = normalised(self.amounts @ self.sources.numbers), len(self.sources.pooling) - 1
+        found, top = normalised((self.amounts[:, None] @ self.numbers)[:, 0]), len(self.sources.pooling) - 1
         if self.blends is not None:
             found[:, top:] = found[:, top:].sum(axis=1, keepdims=True) * self.blends
         return found
@@ -171,7 +173,9 @@ def unfold(
     targets = np.c_[seen @ fit.whitening.T, deviates(rng, REPLICAS, len(fit.prior))] @ rotation
     replicas = np.array([least_squares(design, target) for target in targets])
     drawn_pulls = (seen - replicas @ response) @ fit.whitening.T @ fit.whitening @ slopes.T - drawn_pulls
-    return Unfolding(sources, counts, replicas, drawn_pulls, goodness, blends)
+    numbers = np.repeat(sources.numbers[None], REPLICAS, axis=0)
+    numbers[..., 1:] = numbers[..., 1:] @ outcomes.peaks.renumbering(deviates(rng, REPLICAS))
+    return Unfolding(sources, counts, replicas, drawn_pulls, numbers, goodness, blends)
 
 
 class _Fit(NamedTuple):

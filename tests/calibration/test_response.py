@@ -25,6 +25,23 @@ def test_the_slopes_are_the_derivatives_of_the_fractions():
     assert response.slopes(EDGES_PS, 0 * steps[0], amounts) == pytest.approx(by_steps, abs=1e-5)
 
 
+def test_wider_gaps_give_the_light_of_merged_peaks_lower_numbers():
+    response = response_of(calibration_of().statistics)
+    same, wider, narrower = response.renumbering(np.array([0.0, 1, -1])) @ np.arange(1, 11)
+    assert same == pytest.approx(np.arange(1, 11))
+    assert (
+        wider[:3] == pytest.approx(same[:3])
+        and (wider[5:9] < same[5:9]).all()
+        and (narrower[5:9] > same[5:9]).all()
+    )
+
+
+def test_the_merged_peaks_of_bright_light_of_an_untested_kind_are_far_less_sure():
+    tested = calibration_of().statistics
+    untested = replace(tested, light="free", peak_shares=(0.03, 0.15, 0.4, 0.42, 0, 0, 0))
+    assert response_of(untested).place_errors_ps[4] > 10 * response_of(tested).place_errors_ps[4] > 0
+
+
 def test_a_file_with_only_a_table_of_its_peaks_gives_the_same_response():
     statistics = calibration_of().statistics
     new, old = map(response_of, (statistics, replace(statistics, peaks=(), peak_deviations=None)))
