@@ -12,7 +12,7 @@ from live_bench import PAIR
 from matplotlib.figure import Figure
 from problems import refused, warned
 
-from snspd_pnr import InputError, open_device, read_events, record, statistics
+from snspd_pnr import open_device, read_events, record, statistics
 from snspd_pnr.cli.run_report import corrected
 from snspd_pnr.results.events.about import describe
 from snspd_pnr.results.events.files import store_events
@@ -96,7 +96,7 @@ def test_the_counters_of_a_recovering_detector_are_refused(tmp_path):
         with refused("dead_time", "pnr statistics"):
             statistics(source, calibration)
     assert corrected(run, {"snspd": calibration}, "snspd").remark.startswith("Absorbed")
-    with pytest.raises(InputError, match="lags need a row for each trigger"):
+    with refused("lags_need_rows"):
         statistics(run, calibration, lags=2, absorbed=True)
 
 
@@ -119,7 +119,7 @@ def test_a_heralded_file_is_measured_from_the_joint_counters(tmp_path):
     assert (found.source, signal.fit) == ("counters", None)
     assert within(pair.efficiency, pair.efficiency_error, [0.7, 0.6], 4)
     heralded = read_events(tmp_path / "e.npy").detector("signal")
-    with pytest.raises(InputError, match="flag 128"):
+    with refused("selected_rows"):
         statistics(heralded, PAIR["signal"])
     heralded["flags"] &= 127
     rows = statistics(heralded, PAIR["signal"])["snspd"]

@@ -12,7 +12,7 @@ from drawn_events import events_of, g2, lossy, shares, thermal
 from problems import refused, warned
 from scipy import stats
 
-from snspd_pnr import Calibration, Flag, InputError, povm, statistics, write_events
+from snspd_pnr import Calibration, Flag, povm, statistics, write_events
 from snspd_pnr.results.events.files import about_path
 from snspd_pnr.results.statistics.moments import moments, with_tail
 from snspd_pnr.results.statistics.replicas import pooled
@@ -263,7 +263,7 @@ def test_every_stored_calibration_has_a_povm_like_its_confusion(version):
 @pytest.mark.parametrize("kept", [(0, 1), (0, 1, 2), (1,), (1, 2, 3, 4), (0, 2, 3, 4)])
 def test_rows_that_were_chosen_by_their_photon_numbers_are_refused(kept):
     events = events_of(LIGHTS["poisson"])
-    with pytest.raises(InputError, match="chosen by their photon numbers"):
+    with refused("selected_rows", "--herald"):
         measured(events[np.isin(events["photons"], kept)])
 
 
@@ -274,15 +274,15 @@ def test_rows_that_were_chosen_by_anything_else_are_measured(mu):
 
 
 @pytest.mark.parametrize(
-    ("blank", "said"), [(np.nan, "has a click, but no number"), (np.inf, "no number"), (0, "not those")]
+    ("blank", "code"), [(np.nan, "missing_column"), (np.inf, "missing_column"), (0, "other_calibration")]
 )
-def test_a_blank_projection_late_in_the_rows_is_refused(blank, said):
+def test_a_blank_projection_late_in_the_rows_is_refused(blank, code):
     events = events_of(LIGHTS["poisson"])
     right = measured(events)
     events["projected_ps"][events["photons"] == 0] = blank
     assert measured(events).mean == right.mean
     events["projected_ps"][27_000:] = blank
-    with pytest.raises(InputError, match=said):
+    with refused(code):
         measured(events)
 
 
@@ -290,7 +290,7 @@ def test_the_least_efficiency_still_gives_the_mean_and_less_is_refused():
     events = events_of(LIGHTS["poisson"])
     found = statistics(events, calibration_of(), efficiency=1e-6)
     assert json.loads(found.to_json())["detectors"]["snspd"]["mean"] == pytest.approx(1e6, rel=0.03)
-    with pytest.raises(InputError, match="from 1e-6 to 1"):
+    with refused("bad_efficiency"):
         measured(events, efficiency=1e-300)
 
 
@@ -326,28 +326,28 @@ def test_what_would_mislead_is_warned_of():
 
 
 @pytest.mark.parametrize(
-    ("rows", "options", "said"),
+    ("rows", "options", "code"),
     [
-        (60, {}, "Too few events: there are 60"),
-        (120, {}, r"Too few events: snspd has \d+ clicks"),
-        (3000, {"calibration": None}, "calibration that counted them is not stored"),
-        (3000, {"calibration": "reference"}, "no photon-number peaks"),
-        (3000, {"calibration": "other"}, "not those that the calibration gives"),
-        (3000, {"herald": "snspd"}, "is no herald"),
-        (3000, {"herald": "idler=1"}, "no detector 'idler'"),
-        (3000, {"herald": "snspd=9"}, "cannot herald 9"),
-        (3000, {"pixels": 1}, "cannot have 1 pixels"),
-        (3000, {"pixels": 2.5}, "whole number"),
-        (3000, {"pixels": [4, 8]}, "2 numbers of pixels"),
-        (3000, {"lags": -1}, "cannot be -1 lags"),
-        (3000, {"efficiency": 85}, "Give a fraction"),
-        (3000, {"efficiency": [0.8, 0.7]}, "2 efficiencies"),
-        (3000, {"efficiency": 0.8, "efficiency_error": 2}, "has the error 2"),
-        (3000, {"efficiency_error": 0.1}, "needs the efficiency"),
-        (3000, {"efficiency_error": {"snspd": 0.1}}, "of snspd needs the efficiency"),
+        (60, {}, "few_triggers"),
+        (120, {}, "few_clicks"),
+        (3000, {"calibration": None}, "no_calibration"),
+        (3000, {"calibration": "reference"}, "no_peaks"),
+        (3000, {"calibration": "other"}, "other_calibration"),
+        (3000, {"herald": "snspd"}, "bad_herald"),
+        (3000, {"herald": "idler=1"}, "unknown_detector"),
+        (3000, {"herald": "snspd=9"}, "herald_beyond_classes"),
+        (3000, {"pixels": 1}, "bad_pixels"),
+        (3000, {"pixels": 2.5}, "wrong_type"),
+        (3000, {"pixels": [4, 8]}, "not_one_each"),
+        (3000, {"lags": -1}, "bad_lags"),
+        (3000, {"efficiency": 85}, "bad_efficiency"),
+        (3000, {"efficiency": [0.8, 0.7]}, "not_one_each"),
+        (3000, {"efficiency": 0.8, "efficiency_error": 2}, "bad_efficiency"),
+        (3000, {"efficiency_error": 0.1}, "no_efficiency"),
+        (3000, {"efficiency_error": {"snspd": 0.1}}, "no_efficiency"),
     ],
 )
-def test_refusals(rows, options, said):
+def test_refusals(rows, options, code):
     usual = calibration_of()
     others = {
         "reference": replace(usual, statistics=None, intervals_ps=()),
@@ -356,7 +356,7 @@ def test_refusals(rows, options, said):
         ),
     }
     calibration = options.get("calibration", usual)
-    with pytest.raises(InputError, match=said):
+    with refused(code):
         statistics(
             events_of(thermal(0.3, rows)), **options | {"calibration": others.get(calibration, calibration)}
         )
