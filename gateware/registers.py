@@ -277,9 +277,9 @@ _TABLE: dict[tuple[str, int, Access], list[Row]] = {
         _gate("width_lanes", lambda c: c.lane_bits, "The rest of that width, in samples."),
         _gate("doubtful", lambda c: c.detectors, "Bit d: doubt on detector d does not keep the gate shut."),
         _gate("summed", lambda c: c.detectors, "Bit d: detector d's photons enter the sum."),
-        _gate("sums", lambda _: 32, f"Bit n: the sum may be n. Bit {NO_SUM}: a part may have no verdict."),
+        _gate("sums", lambda _: 32, f"Bit n: the sum may be n. Bit {NO_SUM}: a part may be unclassified."),
         ("numbers", lambda c: 9 if c.gates else 0,
-            "Entry 2d + g, for detector d and gate g. Bit n: it may count n. Bit 8: no verdict will do.",
+            "Entry 2d + g, for detector d and gate g. Bit n: it may count n. Bit 8: or be unclassified.",
             GATES * MAX_DETECTORS, lambda c: GATES * c.detectors),
     ],
 }
@@ -311,7 +311,7 @@ _MEMORIES = [
     MemoryRange("joint", 0x30000, 0x4000, Access.STATUS,
         "Events by all detectors' photon numbers, two words a bin, latched as in `histogram`. "
         "The index has a digit for each detector, the first lowest, in base `max_photons` + 2. "
-        "A digit's highest value is no verdict. Writes to these addresses go to `replay_sideband`."),
+        "A digit's highest value is unclassified. Writes to these addresses go to `replay_sideband`."),
 ]
 # fmt: on
 
