@@ -37,6 +37,11 @@ class PnrWarning(Coded, UserWarning):
     """Something was assumed, or the result should be checked."""
 
 
+def too_new(file: object, version: object, newest: int) -> InputError:
+    message = f"{file} is of version {version}, and this snspd-pnr reads up to {newest}. Update snspd-pnr."
+    return InputError(message, "newer_version")
+
+
 def warn(message: str, code: str) -> None:
     warnings.warn(PnrWarning(message, code), stacklevel=3)
 

@@ -6,15 +6,14 @@ import math
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar, cast, get_args, get_type_hints
+from typing import Any, cast, get_args, get_type_hints
 
 import msgspec
 import numpy as np
 
-from .arguments import as_numbers
-from .errors import InputError
+from .arguments import T, as_numbers
+from .errors import InputError, too_new
 
-T = TypeVar("T")
 Document = dict[str, Any]
 
 MOST_BYTES, MOST_CONTAINERS, MOST_DEPTH = 1 << 25, 500_000, 32
@@ -69,11 +68,7 @@ class JsonFormat:
         except (InputError, msgspec.ValidationError) as error:
             message = f"{source} is not a usable {self.name}: {str(error)[:300].rstrip('.')}. {self.remedy}"
             raise InputError(message, getattr(error, "code", "") or "malformed") from None
-        raise InputError(
-            f"{source} is a {self.name} of version {version}, and this snspd-pnr reads up to {self.version}. "
-            "Update snspd-pnr.",
-            "newer_version",
-        )
+        raise too_new(source, version, self.version)
 
     def _completed(self, hint: Any, stored: Any, where: str) -> Any:
         """The value with its defaults and infinities. msgspec would skip unknown fields and accept NaN."""
@@ -109,22 +104,17 @@ def parse_json(text: str | bytes, schema: type[T]) -> T:
         raise InputError(f"its JSON passes the limit of {MOST_CONTAINERS:,} lists and objects", "too_large")
     too_deep = InputError(f"its JSON is nested deeper than the limit of {MOST_DEPTH} levels", "too_large")
     try:
-        level = [document := json.loads(raw)]
+        document = json.loads(raw)
     except ValueError as error:
         raise InputError(f"it is not JSON ({error})", "malformed") from None
     except RecursionError:
         raise too_deep from None
-    for _ in range(MOST_DEPTH):
-        members = (
-            node.values() if isinstance(node, dict) else node for node in level if type(node) in (dict, list)
-        )
+    level: list[Any] = [[document]]
+    for _ in range(MOST_DEPTH + 1):
+        members = (node.values() if isinstance(node, dict) else node for node in level)
         level = [item for items in members for item in items if type(item) in (dict, list)]
     if level:
         raise too_deep
-    return validated(document, schema)
-
-
-def validated(document: Any, schema: type[T]) -> T:
     try:
         msgspec.convert(document, schema)
     except msgspec.ValidationError as error:

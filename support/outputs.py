@@ -21,7 +21,7 @@ from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
-from .arguments import PathLike, as_path, require_type
+from .arguments import PathLike, T, as_path, require_type
 from .errors import InputError, warn
 from .jsonfile import read_json
 from .stopping import cleaning_up, uninterrupted
@@ -41,12 +41,7 @@ REMEDY = "Choose another name for the output, or replace it with --overwrite (in
 
 
 def check_output(
-    path: PathLike,
-    kind: str,
-    inputs: Iterable[PathLike] = (),
-    *,
-    overwrite: bool,
-    checksum: str | None = None,
+    path: PathLike, kind: str, inputs: Iterable[PathLike] = (), *, overwrite: bool, checksum: str = ""
 ) -> None:
     """Refuse, before any long work, an output that cannot be written or would destroy another file.
 
@@ -56,18 +51,14 @@ def check_output(
     require_type(overwrite, bool, "overwrite")
     if ownership_of(path).is_anothers():
         raise in_use(path)
-    target = _target(path)
     with _write_errors(path):
-        if target.exists() and not overwrite:
+        if (target := _target(path)).exists() and not overwrite:
             if any(name.exists() and target.samefile(name) for name in map(as_path, inputs)):
                 raise InputError(f"{path} is also an input, and would be lost. {REMEDY}", "output_is_input")
             is_unchanged = checksum == checksum_of(target) if checksum else is_sealed(target, kind)
             if target.stat().st_size and not is_unchanged:
-                raise InputError(
-                    f"{path} exists, and would be lost. By default this replaces only {kind}, unchanged "
-                    f"since snspd-pnr wrote it, and never a measurement. {REMEDY}",
-                    "output_exists",
-                )
+                rule = f"By default this replaces only {kind}, unchanged since snspd-pnr wrote it."
+                raise InputError(f"{path} exists, and would be lost. {rule} {REMEDY}", "output_exists")
         if target.exists():
             patiently(lambda: target.open("r+b").close(), 1)
     check_writable(target, path)
@@ -123,7 +114,7 @@ def check_folder(folder: PathLike, kind: str, names: Iterable[str], *, overwrite
     folder = as_path(folder)
     listed = checksums_in(folder).get(kind, {})
     for name in names:
-        check_output(folder / name, kind, overwrite=overwrite, checksum=listed.get(name))
+        check_output(folder / name, kind, overwrite=overwrite, checksum=listed.get(name, ""))
     return folder
 
 
@@ -202,13 +193,12 @@ def scratch_for(target: Path) -> Path:
     return target.with_name(f".{target.stem[:100]}.{secrets.token_hex(4)}.part{target.suffix}")
 
 
-def patiently(attempt: Callable[[], object], patience_s: float | None = None) -> None:
+def patiently(attempt: Callable[[], T], patience_s: float | None = None) -> T:
     """Try again for a while, unless the disk is full."""
     deadline, pause_s = time.monotonic() + (PATIENCE_S if patience_s is None else patience_s), 0.01
     while True:
         try:
-            attempt()
-            return
+            return attempt()
         except OSError as error:
             if error.errno in (*NO_ROOM, errno.ENOENT) or time.monotonic() + pause_s > deadline:
                 raise

@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any
+from signal import SIG_DFL
 
 from .errors import InputError
 
@@ -18,65 +18,50 @@ MIN_MISSES = 10  # so that a busy host or a slow simulator gets a fair number of
 
 
 @contextmanager
-def handled(
-    handle: Callable[[int], object], instead_of: Callable[[Any], bool] = lambda _: True
-) -> Iterator[None]:
-    """Call `handle` for each of these signals. Ignored ones, as under nohup, stay ignored."""
+def _caught(
+    interrupts: Callable[[list[int]], bool], *, only_fatal: bool = False, resend: bool = True
+) -> Iterator[list[int]]:
+    """List the signals that come during the block. Ignored ones, as under nohup, stay ignored.
+
+    interrupts: whether the list so far raises KeyboardInterrupt.
+    only_fatal: leave those that have a handler to it. resend: raise the first again after the block.
+    """
+    received: list[int] = []
+
+    def handle(number: int, _: object) -> None:
+        received.append(number)
+        if interrupts(received):
+            raise KeyboardInterrupt
+
     is_main = threading.current_thread() is threading.main_thread()  # only the main thread gets signals
     handlers = {number: signal.getsignal(number) for number in ENDING if is_main}
-    before = {n: old for n, old in handlers.items() if old not in (None, signal.SIG_IGN) and instead_of(old)}
+    before = {n: old for n, old in handlers.items() if old is SIG_DFL or (callable(old) and not only_fatal)}
     for number in before:
-        signal.signal(number, lambda number, _: handle(number))
+        signal.signal(number, handle)
     try:
-        yield
+        yield received
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
-
-
-@contextmanager
-def _deferred(at_once: Callable[[int], object], instead_of: Callable[[Any], bool]) -> Iterator[None]:
-    """Raise the first signal again after the block. `at_once` is called with the count of signals so far."""
-    received: list[int] = []
-
-    def handle(number: int) -> None:
-        received.append(number)
-        at_once(len(received))
-
-    try:
-        with handled(handle, instead_of):
-            yield
-    finally:
-        if received:
+        if received and resend:
             signal.raise_signal(received[0])
 
 
-def uninterrupted() -> AbstractContextManager[None]:
+def uninterrupted() -> AbstractContextManager[object]:
     """Hold these signals back until the block ends."""
-    return _deferred(lambda _: None, lambda _: True)
+    return _caught(lambda _: False)
 
 
-def cleaning_up() -> AbstractContextManager[None]:
+def cleaning_up() -> AbstractContextManager[object]:
     """A signal that would kill the process on the spot first unwinds this block, as Ctrl-C does."""
-
-    def interrupt(count: int) -> None:
-        if count == 1:
-            raise KeyboardInterrupt
-
-    return _deferred(interrupt, lambda handler: handler is signal.SIG_DFL)
+    return _caught(lambda received: len(received) == 1, only_fatal=True)
 
 
 @contextmanager
 def asked_to_stop() -> Iterator[Callable[[], bool]]:
     """Yield a function that says whether one of these signals has come. A second one interrupts."""
-    received: list[int] = []
-
-    def handle(number: int) -> None:
-        if received and number != HANG_UP:  # a closing terminal sends two
-            raise KeyboardInterrupt
-        received.append(number)
-
-    with handled(handle):
+    # A closing terminal sends two.
+    with _caught(lambda received: len(received) > 1 and received[-1] != HANG_UP, resend=False) as received:
         yield lambda: bool(received)
 
 
