@@ -163,10 +163,8 @@ def _by_pulses(
     """
     if not channels:
         raise InputError(f"{name} has no channel for the detector. Give --snspd.", "no_such_channel")
-    unclear = InputError(
-        f"{name} has the channels {_listed(list(channels))}. Give --snspd and --sync (or --sync none).",
-        "unclear_channels",
-    )
+    cause = f"{name} has the channels {_listed(list(channels))}"
+    unclear = InputError(f"{cause}. Give --snspd and --sync (or --sync none).", "unclear_channels")
     if len(channels) > MOST_COMPARED:
         raise unclear
     records = {key: join_files(key, parts).records for key, parts in channels.items()}
@@ -254,9 +252,6 @@ def _siblings(parts: Parts, tag: str) -> list[Path]:
 
 def _one_channel(parts: Parts, flag: str) -> Parts:
     if len(channels := by_channel(parts)) > 1:
-        raise InputError(
-            f"{flag} names files with several channels: {_listed(list(channels))}. Give those files as the "
-            f"recording, and the channel's name to {flag}.",
-            "unclear_channels",
-        )
+        cause = f"{flag} names files with several channels: {_listed(list(channels))}"
+        raise InputError(f"{cause}. Give those as the recording, and one name to {flag}.", "unclear_channels")
     return parts

@@ -28,17 +28,15 @@ def check_names(names: Sequence[object]) -> None:
     """Refuse too many detectors or none, and names that cannot head a column or be told apart."""
     if not 1 <= len(names) <= MAX_DETECTORS:
         raise InputError(f"There are {len(names)} detectors. Give 1 to {MAX_DETECTORS}.", "bad_name")
-    seen = set()
-    for name in names:
+    for at, name in enumerate(names):
         if not isinstance(name, str) or not NAME.fullmatch(name) or name.casefold() in RESERVED:
             raise InputError(
                 f"{name!r} cannot be a detector's name. Use up to 32 of A-Z, a-z, 0-9 and _, starting with a "
                 f"letter, and none of {', '.join(RESERVED)}.",
                 "bad_name",
             )
-        if name.casefold() in seen:
+        if name.casefold() in (str(other).casefold() for other in names[:at]):
             raise InputError(f"Two detectors are named {name}. Give each its own name.", "bad_name")
-        seen.add(name.casefold())
 
 
 def named_channels(channels: Channels) -> dict[str, Selector]:

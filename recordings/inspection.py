@@ -15,8 +15,7 @@ from ..support.display import progress
 from ..support.errors import InputError, warn
 from ..support.outputs import PICTURE, sealed_output
 from ..waveforms.first_look import draw_records, find_pulses, pick_examples, some_records
-from ..waveforms.lazy import blocks
-from ..waveforms.overloads import SMALLEST_MARK, code_limits, is_measured
+from ..waveforms.lazy import SMALLEST_MARK, blocks, code_limits, is_measured
 from ..waveforms.traces import TRIGGER_OFFSETS, Traces, require_samples, unit_of
 from .assemble import assemble, join_per_record, refusing_unwritten
 from .choose import by_channel, channels_in_files, choose, stated_detectors
@@ -82,9 +81,8 @@ def inspect_recording(source: DetectorsLike, **options: Any) -> Inspection:
     given = parse_options(options)
     if isinstance(source, Traces | Mapping):
         detectors = read_detectors(source, several)
-        return _of_detectors(
-            source.name if isinstance(source, Traces) else ", ".join(detectors), [], detectors
-        )
+        name = source.name if isinstance(source, Traces) else ", ".join(detectors)
+        return _of_detectors(name, [], detectors)
     name, files = describe(source), find_files(source)
     if several is None and given.snspd is None and given.sync is None and not given.cut:
         return _of_all_channels(name, channels_in_files(files, replace(given, all_arrays=True)))
@@ -106,14 +104,10 @@ def _of_detectors(name: str, parts: Parts, detectors: Mapping[str, Traces]) -> I
 
 
 def _of_all_channels(name: str, parts: Parts) -> Inspection:
-    members = by_channel(
-        [refusing_unwritten(p) if p.is_detector or role_of(p.name) == "snspd" else p for p in parts]
-    )
-    channels = [join_files(*item) for item in members.items()]
+    parts = [refusing_unwritten(p) if p.is_detector or role_of(p.name) == "snspd" else p for p in parts]
+    first, *_ = channels = [join_files(*item) for item in by_channel(parts).items()]
     # An instrument's channels share its sample clock, so their offsets spread alike.
-    offsets_ps = join_per_record(name, members[channels[0].name], channels[0].sample_rate).get(
-        TRIGGER_OFFSETS
-    )
+    offsets_ps = join_per_record(name, by_channel(parts)[first.name], first.sample_rate).get(TRIGGER_OFFSETS)
     if any(channel.sample_rate is None for channel in channels):
         warn(f"{name} does not give its sample rate. Other commands need --sample-rate.", "no_sample_rate")
     return _inspection(name, parts, channels, {part.settings.get("mu") for part in parts}, offsets_ps)

@@ -15,7 +15,7 @@ from ..support.arguments import PathLike, as_path, is_one_of
 from ..support.display import progress
 from ..support.errors import InputError, warn
 from ..support.outputs import SYNTHETIC, atomic_path, check_output, seal
-from ..waveforms.overloads import marks_at
+from ..waveforms.lazy import marks_at
 from ..waveforms.traces import Traces, files_read, with_marks_at_limits
 from .assemble import assemble, refusing_unwritten
 from .choose import added_files, channels_in_files, choose, stated_detectors
@@ -29,7 +29,8 @@ TracesLike = Traces | Files
 DetectorsLike = TracesLike | Mapping[str, Traces]
 Detectors = dict[str, Traces]
 Selectors = Mapping[str, Selector | None]  # each detector's channel; None to have it found
-Chunk = Traces | Mapping[str, Traces] | tuple[Traces | Mapping[str, Traces], Mapping[str, ArrayLike]]
+InMemory = Traces | Mapping[str, Traces]
+Chunk = InMemory | tuple[InMemory, Mapping[str, ArrayLike]]
 
 WHOLE_RECORDING = 100  # a file with all channels and this many records may be a recording of its own
 
@@ -88,19 +89,26 @@ def read_recordings(
     So is a pattern whose files each hold a whole recording, just as if a shell had expanded it.
     The recordings are for one calibration, so overload marks are put at limits that all have in common.
     """
-    given = parse_options(options)
-    return [found[LONE] for found in _read_for_calibration(reference, others, {LONE: given.snspd}, given)]
+    channels = {LONE: options.pop("snspd", None)}
+    return [found[LONE] for found in read_detector_recordings(reference, others, channels, **options)]
 
 
 def read_detector_recordings(
-    reference: DetectorsLike | None,
-    others: DetectorsLike | Iterable[DetectorsLike],
-    snspd: Channels | None,
-    **options: Any,
+    reference: DetectorsLike | None, others: Any, snspd: Channels | None, **options: Any
 ) -> list[Detectors]:
     """What `read_recordings` is to `read_traces`, this is to `read_detectors`."""
-    channels = None if snspd is None else named_channels(snspd)
-    return _read_for_calibration(reference, others, channels, parse_options(options))
+    channels, given = None if snspd is None else named_channels(snspd), parse_options(options)
+    is_list = isinstance(others, Iterable) and not isinstance(others, str | Mapping)
+    used: dict[str, str] = {}
+    recordings = [] if reference is None else _read(reference, channels, given, used)
+    for source in others if is_list and getattr(others, "ndim", 1) == 1 else [others]:
+        recordings += _read(source, channels, given, used, split=True)
+    for name in dict.fromkeys(chain(*recordings)):
+        having = [detectors for detectors in recordings if name in detectors]
+        limited = with_marks_at_limits([detectors[name] for detectors in having])
+        for detectors, traces in zip(having, limited, strict=True):
+            detectors[name] = traces
+    return recordings
 
 
 def parse_options(options: dict[str, Any]) -> ReadOptions:
@@ -109,22 +117,6 @@ def parse_options(options: dict[str, Any]) -> ReadOptions:
         public = ", ".join(known[: known.index("delays_s")])
         raise TypeError(f"{min(unknown)} is not an option for reading. These are: {public}.")
     return ReadOptions(**options)
-
-
-def _read_for_calibration(
-    reference: Any, others: Any, channels: Selectors | None, options: ReadOptions
-) -> list[Detectors]:
-    is_list = isinstance(others, Iterable) and not isinstance(others, str | Mapping)
-    used: dict[str, str] = {}
-    recordings = [] if reference is None else _read(reference, channels, options, used)
-    for source in others if is_list and getattr(others, "ndim", 1) == 1 else [others]:
-        recordings += _read(source, channels, options, used, split=True)
-    for name in dict.fromkeys(chain(*recordings)):
-        having = [detectors for detectors in recordings if name in detectors]
-        limited = with_marks_at_limits([detectors[name] for detectors in having])
-        for detectors, traces in zip(having, limited, strict=True):
-            detectors[name] = traces
-    return recordings
 
 
 def _read(
@@ -182,9 +174,7 @@ def _each_file_is_a_recording(source: Files, snspds: list[Parts], sync: Parts) -
     return large and isinstance(source, str) and is_pattern(source)
 
 
-def _from_memory(
-    source: Traces | Mapping[str, Traces], channels: Selectors | None, mu: float | None
-) -> Detectors:
+def _from_memory(source: InMemory, channels: Selectors | None, mu: float | None) -> Detectors:
     if isinstance(source, Traces):
         if channels is not None and len(channels) > 1:
             cause = f"{source.name} is one detector's Traces, but {' and '.join(channels)} are needed"
@@ -195,11 +185,8 @@ def _from_memory(
         if key is None and len(source) == 1:
             (key,) = source
         if not isinstance(key, str) or not isinstance(source.get(key), Traces):
-            raise InputError(
-                f"This {type(source).__name__} has no Traces named {key or name!r}. Choose among its keys "
-                f"{', '.join(map(repr, source))}, or wrap arrays in Traces(snspd=..., sample_rate=...).",
-                "no_such_channel",
-            )
+            remedy = f"Choose among {', '.join(map(repr, source))}, or wrap arrays in Traces(snspd=...)."
+            raise InputError(f"There are no Traces named {key or name!r}. {remedy}", "no_such_channel")
         if source[key] in found.values():
             raise InputError(f"{name} has another detector's Traces. Give each its own.", "same_channel")
         found[name] = source[key]

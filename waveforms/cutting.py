@@ -13,8 +13,7 @@ from ..support.display import progress
 from ..support.errors import InputError, warn
 from .edges import level_in_pulse_train
 from .first_look import some_records
-from .lazy import CHUNK_SAMPLES, LazyRecords, Records, block, blocks
-from .overloads import is_measured
+from .lazy import CHUNK_SAMPLES, LazyRecords, Records, block, blocks, is_measured
 from .traces import UNKNOWN_GAP_S, Traces
 
 MANY_PULSES = 32  # a lone record with this many sync pulses is cut even without --cut
@@ -36,19 +35,17 @@ def cut_at_sync(
     delays_s: each detector's expected delay against the first one's. It may be empty.
     asked: whether to refuse what is no continuous capture. Otherwise that is returned as it is.
     """
-    traces = detectors[0]
-    if traces.sync is None or any(traces.sync.shape != other.snspd.shape for other in detectors):
-        if not asked:
-            return detectors
-        message = f"{traces.name}: --cut needs a sync channel as long as the detector's. Give --sync."
-        raise InputError(message, "cannot_cut")
-    found = level_in_pulse_train(some_records(traces.sync).ravel(), traces.trigger_level)
-    edges = _edges(traces.sync, found.level, found.height) if found else np.empty(0, np.int64)
+    traces, sync = detectors[0], detectors[0].sync
+    if sync is not None and any(sync.shape != other.snspd.shape for other in detectors):
+        sync = None
+    found = None if sync is None else level_in_pulse_train(some_records(sync).ravel(), traces.trigger_level)
+    edges = _edges(sync, found.level, found.height) if sync is not None and found else np.empty(0, np.int64)
     period = int(np.median(np.diff(edges))) if len(edges) > 1 else 0
-    if not found or period < SHORTEST_PERIOD or (not asked and len(edges) < MANY_PULSES):
+    if sync is None or not found or period < SHORTEST_PERIOD or (not asked and len(edges) < MANY_PULSES):
         if not asked:
             return detectors
-        raise InputError(f"{traces.name}: the sync has no train of pulses. Check --sync.", "cannot_cut")
+        needs = "a train of pulses on a sync channel as long as the detector's"
+        raise InputError(f"{traces.name}: --cut needs {needs}. Check --sync.", "cannot_cut")
 
     length = length or min(period, max(round(RECORD_S * traces.sample_rate), 64))
     if pretrigger is None:
@@ -71,7 +68,7 @@ def cut_at_sync(
         "--record-length, --pretrigger and --no-cut change that.",
         "cut_into_records",
     )
-    sync, times_s = _windows(traces.sync, whole + sync_offset, length), _times_s(traces, whole)
+    sync, times_s = _windows(sync, whole + sync_offset, length), _times_s(traces, whole)
     return [
         replace(
             detector,

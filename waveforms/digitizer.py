@@ -1,7 +1,9 @@
 """An ADC's 16-bit codes, and what a lesser digitizer would have recorded: less bandwidth, rate or bits."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,9 +12,8 @@ from numpy.typing import NDArray
 
 from ..support.arguments import as_numbers, is_one_of
 from ..support.errors import InputError, warn
-from .lazy import mapped_records
-from .overloads import code_limits
-from .traces import CHUNK_SAMPLES, Limits, Records, Traces, decimated
+from .lazy import Limits, Records, blocks, code_limits, mapped_records
+from .traces import Traces
 
 PAPER_BAND_HZ = (10e6, 2e9)
 MIN_SAMPLES = 8
@@ -57,13 +58,9 @@ class Digitizer:
     def __post_init__(self) -> None:
         band = None if self.band_hz is None else as_numbers(self.band_hz, "band_hz", 1)
         if band is not None and not (len(band) == 2 and 0 <= band[0] < band[1]):
-            raise InputError(
-                f"The band is {self.band_hz}. Give its two edges in Hz, as 10e6:2e9.", "bad_band"
-            )
+            raise InputError(f"The band is {self.band_hz}. Give two edges in Hz, as 10e6:2e9.", "bad_band")
         if not isinstance(self.decimate, int | np.integer) or self.decimate < 1:
-            raise InputError(
-                f"Cannot decimate by {self.decimate}. Give a whole number, 1 or more.", "bad_decimation"
-            )
+            raise InputError(f"Cannot decimate by {self.decimate}. Give 1, 2, 3 or more.", "bad_decimation")
         if not is_one_of(self.bits, None, *range(2, 17)):
             raise InputError(f"Cannot quantise to {self.bits} bits. Give 2 to 16.", "bad_bits")
 
@@ -81,15 +78,11 @@ def digitized(traces: Traces, digitizer: Digitizer) -> Traces:
         """How many samples late each of these records is sampled."""
         return (np.arange(first_row, first_row + count) * PHASE_STEP % 1 * phases).astype(np.intp)
 
-    def convert(source: Records, offset: int | None, limits: Limits | None) -> Records:
-        first = -(offset or 0) % factor
+    def convert(source: Records, first: int, limits: Limits | None) -> Records:
         samples = (source.shape[1] - first - phases) // factor + 1
         if samples < MIN_SAMPLES:
-            raise InputError(
-                f"{traces.name}: decimating records of {source.shape[1]} samples by {factor} leaves fewer "
-                f"than {MIN_SAMPLES}. Decimate less, or record for longer.",
-                "bad_decimation",
-            )
+            cause = f"decimating {source.shape[1]} samples by {factor} leaves fewer than {MIN_SAMPLES}"
+            raise InputError(f"{traces.name}: {cause}. Decimate less, or record more.", "bad_decimation")
         step = None if digitizer.bits is None else _full_scale(source, limits) / 2**digitizer.bits
 
         def sampled(records: NDArray[Any], first_row: int) -> NDArray[np.float64]:
@@ -105,17 +98,13 @@ def digitized(traces: Traces, digitizer: Digitizer) -> Traces:
             dtype = np.promote_types(dtype, np.int16)
         return mapped_records(source, sampled, samples, dtype, traces.name)
 
-    snspd_limits = value_limits(traces.snspd, traces.snspd_range)
-    sync_limits = None if traces.sync is None else value_limits(traces.sync, traces.sync_range)
-    snspd = convert(traces.snspd, traces.snspd_offset, snspd_limits)
-    sync = None if traces.sync is None else convert(traces.sync, traces.sync_offset, sync_limits)
     late = -(traces.snspd_offset or 0) % factor
     first_kept = late if traces.trigger_offset_ps is None else late + phase(0, len(traces))
     return replace(
-        decimated(traces, factor, snspd, sync, first_kept * (1e12 / traces.sample_rate)),
+        _decimated(traces, factor, convert, first_kept * (1e12 / traces.sample_rate)),
         trigger_level=traces.trigger_level if sections is None else None,
-        snspd_range=None if ac_coupled else snspd_limits,
-        sync_range=None if ac_coupled else sync_limits,
+        snspd_range=None if ac_coupled else _limits(traces.snspd, traces.snspd_range),
+        sync_range=None if ac_coupled or traces.sync is None else _limits(traces.sync, traces.sync_range),
     )
 
 
@@ -124,9 +113,8 @@ def averaged(traces: Traces, factor: int) -> Traces:
     if factor == 1:
         return traces
 
-    def convert(source: Records, offset: int | None, limits: Limits | None) -> Records:
-        first = -(offset or 0) % factor
-        samples, limits = (source.shape[1] - first) // factor, value_limits(source, limits)
+    def convert(source: Records, first: int, limits: Limits | None) -> Records:
+        samples = (source.shape[1] - first) // factor
 
         def means(records: NDArray[Any], _: int) -> NDArray[np.float64]:
             phases = [records[:, first + phase :: factor][:, :samples] for phase in range(factor)]
@@ -140,20 +128,32 @@ def averaged(traces: Traces, factor: int) -> Traces:
                 values[np.max(phases, axis=0) >= limits[1]] = limits[1]
             return values
 
-        dtype = source.dtype.newbyteorder("=")
-        return mapped_records(source, means, samples, dtype, traces.name)
+        return mapped_records(source, means, samples, source.dtype, traces.name)
 
     middle_ps = (-(traces.snspd_offset or 0) % factor + (factor - 1) / 2) * 1e12 / traces.sample_rate
-    return decimated(
-        traces,
-        factor,
-        snspd=convert(traces.snspd, traces.snspd_offset, traces.snspd_range),
-        sync=None if traces.sync is None else convert(traces.sync, traces.sync_offset, traces.sync_range),
-        later_ps=middle_ps,
-    )
+    return _decimated(traces, factor, convert, middle_ps)
 
 
-def value_limits(source: Records, stated: Limits | None) -> Limits | None:
+def _decimated(
+    traces: Traces, factor: int, convert: Callable[[Records, int, Limits | None], Records], later_ps: Any
+) -> Traces:
+    """The recording with one sample for every `factor`. Its records then start `later_ps` later.
+
+    convert: makes a channel from its records, the first sample to keep, and its limits.
+    """
+    changes: dict[str, Any] = {"sample_rate": traces.sample_rate / factor}
+    for name in ("snspd", "sync"):
+        records, offset, stated = (getattr(traces, name + ending) for ending in ("", "_offset", "_range"))
+        if records is not None:
+            changes[name] = convert(records, -(offset or 0) % factor, _limits(records, stated))
+        if offset is not None:
+            changes[f"{name}_offset"] = -(-offset // factor)
+    since = None if traces.since_click is None else traces.since_click // factor
+    offsets_ps = None if traces.trigger_offset_ps is None else traces.trigger_offset_ps + later_ps
+    return replace(traces, since_click=since, trigger_offset_ps=offsets_ps, **changes)
+
+
+def _limits(source: Records, stated: Limits | None) -> Limits | None:
     """The recorder's range: as stated, or else that of 8- or 16-bit integers."""
     return code_limits(source.dtype) if stated is None and source.dtype.itemsize <= 2 else stated
 
@@ -190,24 +190,21 @@ def _band_pass(band_hz: tuple[float, float] | None, traces: Traces) -> NDArray[n
     if band_hz is None:
         return None
     (low, high), rate = band_hz, traces.sample_rate
+    butter = partial(scipy.signal.butter, 1, fs=rate, output="sos")
     nothing_above = f"{traces.name} holds nothing above {rate / 2e9:g} GHz"
     if low >= rate / 2:
         raise InputError(f"{nothing_above}, where the band starts. Lower it.", "bad_band")
     if high < rate / 2:
-        if low:
-            return np.asarray(scipy.signal.butter(1, [low, high], "bandpass", fs=rate, output="sos"))
-        return np.asarray(scipy.signal.butter(1, high, "lowpass", fs=rate, output="sos"))
+        return np.asarray(butter([low, high], "bandpass") if low else butter(high, "lowpass"))
     if math.isfinite(high):
         warn(f"{nothing_above}, so the band's upper edge has no effect.", "band_too_wide")
-    return np.asarray(scipy.signal.butter(1, low, "highpass", fs=rate, output="sos")) if low else None
+    return np.asarray(butter(low, "highpass")) if low else None
 
 
 def _full_scale(source: Records, limits: Limits | None) -> float:
     if limits is not None:
         return limits[1] - limits[0] + (source.dtype.kind != "f")
     low, high = math.inf, -math.inf
-    block = max(CHUNK_SAMPLES // source.shape[1], 1)
-    for first in range(0, source.shape[0], block):
-        records = source[first : first + block]
+    for records in blocks(source):
         low, high = min(low, float(records.min())), max(high, float(records.max()))
     return float(2.0 ** math.ceil(math.log2(high - low))) if 0 < high - low < math.inf else 1.0

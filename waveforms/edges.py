@@ -252,10 +252,8 @@ def level_in_pulse_train(samples: NDArray[np.float64], stated: float | None) -> 
     if not size > 6 * noise:
         return None
     # The user may have set a level that avoids an echo, so a stated one is kept over a wide range.
-    height = sign * size
-    return SyncLevel(
-        baseline + height * _level_fraction(stated, baseline, height, 0.5, tolerance=0.25), height, 0
-    )
+    fraction = _level_fraction(stated, baseline, height := sign * size, 0.5, tolerance=0.25)
+    return SyncLevel(baseline + height * fraction, height, 0)
 
 
 def _before_the_next(shape: NDArray[np.float64], edge: Edge) -> NDArray[np.float64]:

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from .lazy import CHUNK_SAMPLES, Records, block
-from .overloads import is_measured
+from .lazy import CHUNK_SAMPLES, Records, block, is_measured
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,4 +1,7 @@
-"""Records that stay on disk until rows are asked for, and ways to rearrange them there."""
+"""Records that stay on disk until rows are asked for, and ways to rearrange and convert them there.
+
+For a sample beyond its limits, a recorder may write an overload mark, such as 9.9E+37 or infinity.
+"""
 
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
@@ -12,6 +15,8 @@ from ..support.errors import InputError
 
 CHUNK_SAMPLES = 1 << 21
 SKIPPED_ROWS = 32  # a gap between wanted rows that is quicker to skip than to read
+SMALLEST_MARK = 1e20  # Keysight's 99.999E+30 is the smallest, and may have been scaled from microvolts
+MARKS = (-9.9e37, 9.9e37)  # SCPI's infinities, which unlike IEEE's can be filtered and scaled
 
 ReadBlock = Callable[[range, range], NDArray[Any]]
 Limits = tuple[float, float]  # the lowest and highest value that a recorder can give
@@ -106,10 +111,33 @@ def scaled(records: Records, gain: float, offset: float = 0.0) -> LazyRecords:
     return elementwise(records, dtype, convert)
 
 
+def code_limits(dtype: DTypeLike) -> Limits | None:
+    """The range of an integer type. None for floating point."""
+    kind: np.dtype[Any] = np.dtype(dtype)
+    return None if kind.kind == "f" else (np.iinfo(kind).min, np.iinfo(kind).max)
+
+
+def is_measured(samples: NDArray[Any]) -> NDArray[np.bool_]:
+    """Which samples are neither a mark nor NaN."""
+    with np.errstate(all="ignore"):
+        return np.asarray(np.abs(samples) < SMALLEST_MARK)
+
+
+def marks_at(records: Records, limits: Limits | None) -> Records:
+    """The records with each mark at a limit. Without limits they stay far out, and so clip on any scale."""
+    if records.dtype.kind != "f" or records.dtype.itemsize < 4:
+        return records
+
+    def moved(samples: NDArray[Any]) -> NDArray[Any]:
+        if not samples.size or -SMALLEST_MARK < samples.min() <= samples.max() < SMALLEST_MARK:
+            return samples
+        return np.where(is_measured(samples), samples, np.clip(samples, *limits or MARKS))
+
+    return moved(records) if isinstance(records, np.ndarray) else elementwise(records, records.dtype, moved)
+
+
 def transposed(records: Records) -> LazyRecords:
-    return LazyRecords(
-        records.shape[::-1], records.dtype, lambda rows, columns: block(records, columns, rows).T
-    )
+    return LazyRecords(records.shape[::-1], records.dtype, lambda *runs: block(records, *runs[::-1]).T)
 
 
 def rows_of(records: Records, kept: range | NDArray[np.intp]) -> LazyRecords:

@@ -17,8 +17,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..support.arguments import as_numbers
 from .digitizer import ANY_ADC_RANGE
-from .lazy import mapped_records
-from .traces import Records, Traces
+from .lazy import Records, mapped_records
+from .traces import Traces
 
 SINC_LOBES = 8
 MIN_PADDING = 16

@@ -14,11 +14,9 @@ from ..support.arguments import as_numbers, require_type
 from ..support.display import axes_or_new, html_table, text_table
 from ..support.errors import InputError
 from .first_look import draw_records, pick_examples, some_records
-from .lazy import CHUNK_SAMPLES as CHUNK_SAMPLES
-from .lazy import Limits as Limits
+from .lazy import CHUNK_SAMPLES as CHUNK_SAMPLES  # FORWARD
+from .lazy import Limits, blocks, is_measured, marks_at, rows_of, rows_per_chunk
 from .lazy import Records as Records
-from .lazy import rows_of
-from .overloads import limits_for_marks, marks_at
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,6 +30,7 @@ PER_RECORD = ("since_click", *TRIGGER_FIELDS)  # the optional fields with one va
 UNKNOWN_GAP_S = 1.0  # in `trigger_time_s`, between files or captures. Any detector recovers in it.
 ARRAYS = ("snspd", "sync", *PER_RECORD)
 LONGEST_RECORD = 1 << 22  # samples of one laser pulse. A continuous capture may be longer until it is cut.
+MARGIN = 0.25  # of the measured samples' span, by which an unknown limit is put beyond them
 RATE_TOLERANCE = 1e-4  # instruments store their sample period in single precision
 
 
@@ -84,17 +83,11 @@ class Traces:
                 object.__setattr__(self, key, _converted(key, value, f"{key} in {self.name}"))
         for key, values in self.arrays().items():
             if values.shape[0] != len(self):
-                raise InputError(
-                    f"{self.name}: snspd has {len(self)} records and {key} has {values.shape[0]}. "
-                    "Give each of them one entry for each laser pulse.",
-                    "bad_field",
-                )
+                counts = f"snspd has {len(self)} records and {key} has {values.shape[0]}"
+                raise InputError(f"{self.name}: {counts}. Give one for each laser pulse.", "bad_field")
         if self.sync is not None and unit_of(self.sync) != self.unit:
-            raise InputError(
-                f"{self.name}: one channel is in ADC codes (integers) and the other in volts "
-                "(floating point). Store both in the same unit.",
-                "bad_field",
-            )
+            units = "one channel is in ADC codes (integers) and the other in volts (floating point)"
+            raise InputError(f"{self.name}: {units}. Store both in the same unit.", "bad_field")
         if not (math.isfinite(self.sample_rate) and self.sample_rate > 0):
             raise InputError(f"{self.name}: sample_rate is {self.sample_rate}. Give it in Hz.", "bad_field")
         if self.mu is not None and not (math.isfinite(self.mu) and self.mu >= 0):
@@ -121,11 +114,8 @@ class Traces:
                 if kept.ndim > 1:
                     raise IndexError("it has too many dimensions")
         except (IndexError, TypeError, ValueError) as error:
-            raise InputError(
-                f"{self.name} has {len(self):,} records, and this index does not fit: {error}. "
-                "Give a number, a slice, a list of numbers, or a mask with one value for each record.",
-                "bad_index",
-            ) from None
+            cause = f"{self.name} has {len(self):,} records, and this index does not fit: {error}"
+            raise InputError(f"{cause}. Give a number, a slice, a list or a mask.", "bad_index") from None
         part = self._with(lambda rows: rows[index] if isinstance(rows, np.ndarray) else rows_of(rows, kept))
         is_unbiased = isinstance(index, slice) or len(part) == len(self) or not np.diff(kept, 2).any()
         return part if is_unbiased else replace(part, is_selection=True)
@@ -176,7 +166,7 @@ class Traces:
 def chunks_together(detectors: Sequence[Traces]) -> Iterator[list[Traces]]:
     """The same records of each of these detectors, a few megabytes at a time. Their one sync is read once."""
     first, *others = map(require_short_records, detectors)
-    step = max(CHUNK_SAMPLES // max(1, *(traces.snspd.shape[1] for traces in detectors)), 1)
+    step = min(rows_per_chunk(traces.snspd) for traces in detectors)
     for start in range(0, len(first), step):
         select = itemgetter(slice(start, start + step))
         chunks = [first._with(select)]
@@ -207,40 +197,31 @@ def require_short_records(traces: Traces) -> Traces:
 def with_marks_at_limits(recordings: Sequence[Traces]) -> list[Traces]:
     """One detector's recordings, with each overload mark at a limit that all of them have in common.
 
-    A calibration takes its scale from the extreme samples, which a mark would ruin.
+    A calibration takes its scale from the extreme samples, which a mark would ruin. A recording that has
+    marks and states no limits gets those of another, or else limits beyond the samples of all.
     """
     limited = list(map(require_short_records, recordings))
     for channel, key in ("snspd", "snspd_range"), ("sync", "sync_range"):
-        channels = [(getattr(traces, channel), getattr(traces, key)) for traces in limited]
-        for at, limits in enumerate(limits_for_marks(channels)):
-            if limits:
-                changes: dict[str, Any] = {channel: marks_at(channels[at][0], limits), key: limits}
-                limited[at] = replace(limited[at], **changes)
+        low, high, marked = math.inf, -math.inf, {}
+        for at, traces in enumerate(limited):
+            records = getattr(traces, channel)
+            if records is not None and records.dtype.kind == "f" and getattr(traces, key) is None:
+                for samples in blocks(records):
+                    if not (measured := is_measured(samples)).all():
+                        marked[at] = records
+                    low = min(low, float(samples.min(initial=np.inf, where=measured)))
+                    high = max(high, float(samples.max(initial=-np.inf, where=measured)))
+        margin = MARGIN * (high - low)
+        beyond = float(np.float32(low - margin)), float(np.float32(high + margin))
+        limits = next(filter(None, (getattr(traces, key) for traces in limited)), beyond)
+        for at in marked if low < high else ():
+            changes: dict[str, Any] = {channel: marks_at(marked[at], limits), key: limits}
+            limited[at] = replace(limited[at], **changes)
     return limited
 
 
 def unit_of(records: Records) -> Unit:
     return "volts" if records.dtype.kind == "f" else "codes"
-
-
-def decimated(
-    traces: Traces, factor: int, snspd: Records, sync: Records | None, later_ps: float | NDArray[np.floating]
-) -> Traces:
-    """`traces` with these channels, which have one sample for every `factor` and start `later_ps` later."""
-
-    def offset(samples: int | None) -> int | None:
-        return None if samples is None else -(-samples // factor)
-
-    return replace(
-        traces,
-        snspd=snspd,
-        sync=sync,
-        sample_rate=traces.sample_rate / factor,
-        snspd_offset=offset(traces.snspd_offset),
-        sync_offset=offset(traces.sync_offset),
-        since_click=None if traces.since_click is None else traces.since_click // factor,
-        trigger_offset_ps=None if traces.trigger_offset_ps is None else traces.trigger_offset_ps + later_ps,
-    )
 
 
 def _converted(key: str, value: Any, label: str) -> Any:

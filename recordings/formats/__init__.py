@@ -25,11 +25,6 @@ Reader = Callable[[InputFile], Contents | Tree]
 HEAD_BYTES = 4096
 BINARY_ENDINGS = (".bin", ".raw")
 MOST_WARNINGS = 6
-HDF5_MARK = b"\x89HDF\r\n\x1a\n"
-# The formats that are known and not read
-RIGOL_MARK = re.compile(rb"[\xa1\xa5]\xa5(\0\0|\x38\0|\xa4\x01)|\x01\xff\xff\xff\xa6\xa5")
-RIGOL_DHO_MARK = b"\2\0\0\0"
-DRS4_MARK = re.compile(rb"(DRS\d)?TIMEB#|DRS\dTIME|EHDR")
 SIGLENT_MARK = re.compile(rb"\x06\0\0\0.{4}[ -~]{4}", re.DOTALL)  # only the latest version has one
 SIGLENT_HEAD_BYTES = 0x2000
 # For each earlier version: where the four channels' on/off words are, and where a positive scale is.
@@ -42,13 +37,11 @@ SIGLENT_LAYOUTS = (
     ((0x76, 0xF0, 0x194, 0x238), 0x1B68, "<d"),
     (range(0x100, 0x110, 4), 0xBC, "<f"),
 )
-ROOT_MARK = b"root\0"
-SBENCH_5_MARKS = (b"SB5Data___", b"SB5Stream_")
 SBENCH_ENDINGS, SBENCH_HEADER = (".sb6dat", ".sb6prj", ".sb5", ".sbs"), "_binheader.txt"
 UNREAD_ENDINGS = (".root", *SBENCH_ENDINGS)
-WAVEDUMP_2_TEXT_MARK = re.compile(rb"\W*Event n\.\s*\d+\s+TimeStamp", re.IGNORECASE)
 _RIGOLWFM = "or convert it with `wfmconvert csv FILE` from the Python package RigolWFM."
 _SAVEZ = "and store snspd, sync and sample_rate with numpy.savez."
+# The formats that are known and not read: how to convert each, and then the first bytes of those with a mark.
 EXPORTS = {
     "Rigol .wfm": f"Save it on the scope as CSV or .bin, {_RIGOLWFM}",
     "Siglent .bin": f"Save it on the scope as CSV, {_RIGOLWFM} For bare samples, give --dtype.",
@@ -57,6 +50,13 @@ EXPORTS = {
     "Spectrum SBench": f"Export as pure binary, and give the .bin file with what its {SBENCH_HEADER} states: "
     "--dtype (int8 or int16), --interleaved (NumAChannels), --record-length and --sample-rate.",
     "CAEN WaveDump 2 text": "Save as binary, with headers.",
+}
+UNREAD_MARKS = {
+    rb"[\xa1\xa5]\xa5(\0\0|\x38\0|\xa4\x01)|\x01\xff\xff\xff\xa6\xa5": "Rigol .wfm",
+    rb"(DRS\d)?TIMEB#|DRS\dTIME|EHDR": "DRS4",
+    rb"root\0": "ROOT",
+    rb"SB5Data___|SB5Stream_": "Spectrum SBench",
+    rb"(?i)\W*Event n\.\s*\d+\s+TimeStamp": "CAEN WaveDump 2 text",
 }
 
 
@@ -80,6 +80,18 @@ READERS: dict[str, Reader | None] = {
     **{".isf": tektronix.read_isf, ".mat": read_matlab, ".bin": None, ".raw": None, ".dat": None},
     **dict.fromkeys((".csv", ".tsv", ".txt", ".lvm", ".asc"), read_text),
 }
+# The first bytes by which a format is recognised under any name. Text has no zero byte.
+MARKS: dict[bytes, Reader] = {
+    rb"\x93NUMPY": read_npy,
+    rb"PK(\x03\x04|\x05\x06)": read_npz,
+    rb"(|.{512}|.{1024}|.{2048})\x89HDF\r\n\x1a\n": _read_hdf5,
+    rb"MATLAB.{120}(IM|MI)": read_matlab,
+    rb"TDSm": _read_tdms,
+    tektronix.WFM_MARK.pattern: tektronix.read_wfm,
+    rb"(AG|RG)\d\d.*\0": oscilloscopes.read_keysight_bin,
+    rb"(?=.*\0).{0,248}WAVEDESC": oscilloscopes.read_lecroy,
+    rb".{0,247}<Database": oscilloscopes.read_rohde,
+}
 
 
 def parse_files(paths: Sequence[Path], options: ReadOptions) -> Parts:
@@ -90,7 +102,8 @@ def parse_files(paths: Sequence[Path], options: ReadOptions) -> Parts:
         for path in paths:
             file = InputFile(path, options, ends_lines=ends_lines)
             format, channels = _parse(file)
-            parts += [replace(channel, path=path, format=format) for channel in channels]
+            is_cut = "cut_short" in file.assumptions.values()
+            parts += [replace(channel, path=path, format=format, is_cut_short=is_cut) for channel in channels]
             for assumption in file.assumptions.items():
                 assumed[assumption].append(path)
             advance(1)
@@ -108,7 +121,7 @@ def _parse(file: InputFile) -> Contents:
     if not file.size:
         raise file.cut_short("it is empty")
     head = file.read(0, min(file.size, HEAD_BYTES))
-    contents = (_by_mark(file, head) or _by_layout(file, head))(file)
+    contents = _reader_for(file, head)(file)
     if isinstance(contents, Tree):
         contents = read_own(file, contents) if is_own(contents) else guess_channels(file, contents)
     format, channels = contents
@@ -119,32 +132,13 @@ def _parse(file: InputFile) -> Contents:
     return format, channels
 
 
-def _by_mark(file: InputFile, head: bytes) -> Reader | None:
-    if head.startswith(b"\x93NUMPY"):
-        return read_npy
-    if head.startswith((b"PK\3\4", b"PK\5\6")):
-        return read_npz
-    if any(head.startswith(HDF5_MARK, offset) for offset in (0, 512, 1024, 2048)):
-        return _read_hdf5
-    if head.startswith(b"MATLAB") and head[126:128] in (b"IM", b"MI"):
-        return read_matlab
-    if head.startswith(b"TDSm"):
-        return _read_tdms
-    if tektronix.WFM_MARK.match(head):
-        return tektronix.read_wfm
-    if b"\0" in head and oscilloscopes.KEYSIGHT_MARK.match(head):
-        return oscilloscopes.read_keysight_bin
-    if b"\0" in head and oscilloscopes.LECROY_MARK in head[: oscilloscopes.LECROY_MARK_WITHIN]:
-        return oscilloscopes.read_lecroy
-    if b"<Database" in head[:256]:
-        return oscilloscopes.read_rohde
+def _reader_for(file: InputFile, head: bytes) -> Reader:
+    """By its mark, by how its headers repeat, or else by its name."""
+    for mark, reader in MARKS.items():
+        if re.match(mark, head, re.DOTALL):
+            return reader
     if tektronix.ISF_MARK.match(head) and not (file.options.dtype and file.options.header_bytes):
         return tektronix.read_isf
-    return None
-
-
-def _by_layout(file: InputFile, head: bytes) -> Reader:
-    """The reader of a file that has no mark: by how its headers repeat, or else by its name."""
     is_binary = file.options.dtype and file.path.suffix.lower() in BINARY_ENDINGS  # spares decoding each
     encoding = None if is_binary else encoding_of(head)
     text = head.decode(encoding, "replace") if encoding else ""
@@ -203,20 +197,13 @@ def _by_name(file: InputFile, head: bytes, text: str) -> Reader:
 def _unread_format(file: InputFile, head: bytes) -> str | None:
     """The key in EXPORTS, if the file is in one of those formats."""
     path, suffix = file.path, file.path.suffix.lower()
-    if RIGOL_MARK.match(head) or (suffix == ".wfm" and head.startswith(RIGOL_DHO_MARK)):
+    if suffix == ".wfm" and head.startswith(b"\2\0\0\0"):  # of the DHO series
         return "Rigol .wfm"
-    if DRS4_MARK.match(head):
-        return "DRS4"
-    if head.startswith(ROOT_MARK):
-        return "ROOT"
+    if marked := [format for mark, format in UNREAD_MARKS.items() if re.match(mark, head)]:
+        return marked[0]
     has_sbench_header = suffix == ".bin" and path.with_name(path.stem + SBENCH_HEADER).is_file()
-    is_sbench = path.name.lower().endswith((*SBENCH_ENDINGS, SBENCH_HEADER)) or head.startswith(
-        SBENCH_5_MARKS
-    )
-    if is_sbench or has_sbench_header:
+    if has_sbench_header or path.name.lower().endswith((*SBENCH_ENDINGS, SBENCH_HEADER)):
         return "Spectrum SBench"
-    if WAVEDUMP_2_TEXT_MARK.match(head):
-        return "CAEN WaveDump 2 text"
     return "Siglent .bin" if suffix == ".bin" and _is_siglent(file) else None
 
 

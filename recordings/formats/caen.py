@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ...support.display import progress
 from ...waveforms.lazy import CHUNK_SAMPLES, LazyRecords, Records, as_slice, block, elementwise
-from .channels import Contents, FileChannel, in_unit, with_trigger_times
+from .channels import Contents, FileChannel, in_unit
 from .input_file import InputFile, Spool
 from .raw import stated_dtype
 from .text_lines import BLANK, Line, cut_number, open_lines
@@ -71,9 +71,8 @@ def is_wavedump(file: InputFile) -> bool:
         if options.header_bytes or options.record_header_bytes or options.interleaved > 1 or spans_headers:
             return False  # the user describes the layout
     if file.size < size + HEADER_BYTES:
-        return file.size == size or (
-            file.path.suffix.lower() == ".dat" and not options.dtype and size < 1 << 28
-        )
+        is_cut_short = file.path.suffix.lower() == ".dat" and not options.dtype and size < 1 << 28
+        return file.size == size or is_cut_short
     second = file.unpack(size, "<6I")
     return second[:PATTERN] == first[:PATTERN] and (second != first or not options.dtype)
 
@@ -84,11 +83,8 @@ def read_wavedump(file: InputFile) -> Contents:
     file.require(0, size)
     count, rest = divmod(file.size, size)
     headers = file.records(0, (count, 6), "<u4", (size, 4))
-    examined = (
-        range(min(count, max(EXAMINED_BYTES // size, 1))),
-        range(min(size - HEADER_BYTES, EXAMINED_BYTES)),
-    )
-    body = block(file.records(HEADER_BYTES, (count, size - HEADER_BYTES), "u1", (size, 1)), *examined)
+    examined = min(count, max(EXAMINED_BYTES // size, 1)), min(size - HEADER_BYTES, EXAMINED_BYTES)
+    body = file.records(HEADER_BYTES, examined, "u1", (size, 1))[:]
     dtype = stated_dtype(file) if file.options.dtype else _sample_type(file, body, size)
     # The further header's two words are below 2¹⁶, which as floating-point samples would be next to 0.
     has_more = body.shape[1] > 8 and not body[:, [2, 3, 6, 7]].any() and body[:, :8].any()
@@ -100,11 +96,8 @@ def read_wavedump(file: InputFile) -> Contents:
     def read(rows: range, columns: range) -> NDArray[Any]:
         stated = headers[as_slice(rows)][:, [SIZE, BOARD, CHANNEL]]
         if (odd := (stated != (size, first[BOARD], first[CHANNEL])).any(axis=1)).any():
-            raise file.refusal(
-                f"record {rows[odd.argmax()] + 1:,} has another length, board or channel than the first. "
-                "The file is damaged or joins several: save each run and channel in a file of its own.",
-                "damaged",
-            )
+            cause = f"record {rows[odd.argmax()] + 1:,} has another length, board or channel than the first"
+            raise file.refusal(f"{cause}. Copy it again, or save each run and channel apart.", "damaged")
         return block(samples, rows, columns)
 
     for row in {min(1, count - 1), count - 1}:
@@ -154,7 +147,7 @@ def _wavedump_channel(
         records = elementwise(records, np.int32, rounded)
     elif records.dtype.kind == "f":
         file.assume("its fractional codes are shown as volts. --unit codes rounds them.", "assumed_unit")
-    return with_trigger_times(FileChannel(name, records, is_cut_short=is_cut_short), ticks * tick_s)
+    return FileChannel(name, records).with_trigger_times(ticks * tick_s)
 
 
 def read_wavedump_text(file: InputFile) -> Contents:
@@ -181,11 +174,11 @@ def read_wavedump_text(file: InputFile) -> Contents:
             advance(1)
     if not stamps:
         raise file.cut_short("it ends inside its first record")
-    own_name = channel_in_name(file.path) if len(spools) == 1 else ""
+    file_channel = channel_in_name(file.path) if len(spools) == 1 else ""
     channels = []
     for channel, spool in spools.items():
         if len(spool) >= length:
-            name = own_name or (f"wave{channel}" if channel.isdecimal() else channel)
+            name = file_channel or (f"wave{channel}" if channel.isdecimal() else channel)
             records = spool.records(0, (len(spool) // length, length), spool.dtype)
             channels.append(_wavedump_channel(file, name, records, stamps[channel], header is not None))
     return WAVEDUMP, channels
@@ -268,8 +261,8 @@ def read_wavedump2(file: InputFile, header: int, channels: int) -> Contents:
     for place in range(channels):
         records = file.records(header + 4 * samples * place, (count, samples), "<f4", (size, 4))
         name = str(place + 1) if channels > 1 else ""
-        channel = FileChannel(name, in_unit(file, records, ""), 1e9 / period_ns, is_cut_short=rest > 0)
-        found.append(with_trigger_times(channel, times_s))
+        channel = FileChannel(name, in_unit(file, records, ""), 1e9 / period_ns)
+        found.append(channel.with_trigger_times(times_s))
     return "CAEN WaveDump 2", found
 
 
@@ -310,19 +303,16 @@ def read_compass(file: InputFile, start: int, header: int) -> Contents:
     }
     events = file.records(start, (count, header), "u1", (size, 1))[:].view(np.dtype(fields))[:, 0]
     if (odd := events["samples"] != samples).any():
-        raise file.refusal(
-            f"event {odd.argmax() + 1:,} has another length than the first. The file is damaged, or its "
-            "boards differ in record length: save a file for each channel.",
-            "damaged",
-        )
-    return _compass_channels(
-        file, events, file.records(start + header, (count, samples), "<u2", (size, 2)), rest > 0
-    )
+        cause = f"event {odd.argmax() + 1:,} has another length than the first"
+        raise file.refusal(f"{cause}. Copy it again or, if boards differ, save each apart.", "damaged")
+    if rest:
+        file.assume(f"it ends inside event {count + 1:,}, which is left out.", "cut_short")
+    return _compass_channels(file, events, file.records(start + header, (count, samples), "<u2", (size, 2)))
 
 
 def read_compass_text(file: InputFile) -> Contents:
     spool, events = Spool(file.name, np.int32), list[tuple[Any, ...]]()
-    length, is_cut_short, may_be_cut = 0, False, cut_number(file.path) is not None
+    length, may_be_cut = 0, cut_number(file.path) is not None
     with open_lines(file) as all_lines, progress(f"Reading {file.path.name}", None) as advance:
         names, lines = _column_names(file, all_lines)
         if names[-1] != "SAMPLES":
@@ -333,7 +323,8 @@ def read_compass_text(file: InputFile) -> Contents:
             cells = _cells(line)
             samples = cells[len(names) - 1 :]
             length = length or len(samples)
-            if is_cut_short := not line.endswith("\n") and (len(samples) < length or may_be_cut):
+            if not line.endswith("\n") and (len(samples) < length or may_be_cut):
+                file.assume(f"it ends inside event {len(events) + 1:,}, which is left out.", "cut_short")
                 break
             try:
                 spool.append(_codes(samples, length))
@@ -343,7 +334,7 @@ def read_compass_text(file: InputFile) -> Contents:
                 raise file.bad_line(number, f"{cause}. Correct it, or save each channel apart.") from None
             advance(1)
     table = np.array(events, [("board", "u2"), ("channel", "u2"), ("time_ps", "f8"), ("flags", "u4")])
-    return _compass_channels(file, table, spool.records(0, (len(table), length), spool.dtype), is_cut_short)
+    return _compass_channels(file, table, spool.records(0, (len(table), length), spool.dtype))
 
 
 def _codes(cells: list[str], length: int) -> NDArray[np.float64]:
@@ -378,11 +369,7 @@ def _column_names(file: InputFile, lines: Iterator[Line]) -> tuple[list[str], It
     raise file.refusal("it continues a CoMPASS run. Put the run's first file beside it.", "missing_file")
 
 
-def _compass_channels(
-    file: InputFile, events: NDArray[Any], records: Records, is_cut_short: bool
-) -> Contents:
-    if is_cut_short:
-        file.assume(f"it ends inside event {len(events) + 1:,}, which is left out.", "cut_short")
+def _compass_channels(file: InputFile, events: NDArray[Any], records: Records) -> Contents:
     places = events["board"].astype(np.int64) << 16 | events["channel"]
     is_real = events["flags"] & FAKE_EVENT == 0
     if len(found := np.unique(places[is_real]).tolist()) > MOST_BOARDS * MOST_CHANNELS:
@@ -392,6 +379,6 @@ def _compass_channels(
         board, channel = divmod(place, 1 << 16)
         name = f"board {board} CH{channel}" if board else f"CH{channel}"
         rows = np.flatnonzero(is_real & (places == place))
-        part = FileChannel(name, records, is_cut_short=is_cut_short, triggers_alone=True).select(rows)
-        channels.append(with_trigger_times(part, events["time_ps"][rows] / 1e12))
+        part = FileChannel(name, records, triggers_alone=True).select(rows)
+        channels.append(part.with_trigger_times(events["time_ps"][rows] / 1e12))
     return "CAEN CoMPASS", channels

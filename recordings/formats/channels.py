@@ -1,29 +1,24 @@
-"""One channel of one file, which every waveform reader returns, and the steps that the readers share.
-
-Those settle the unit, the time axis, the trigger times, and whether records are rows or columns.
-"""
+"""One channel of one file, which every waveform reader returns, and the steps that the readers share."""
 
 import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ...support.errors import InputError, warn
-from ...waveforms.lazy import Limits, Records, block, elementwise, rows_of, scaled, stacked
-from ...waveforms.overloads import is_measured, marks_at
+from ...waveforms import lazy
+from ...waveforms.lazy import Limits, Records
 from ...waveforms.traces import RATE_TOLERANCE, TRIGGER_FIELDS, TRIGGER_OFFSETS, TRIGGER_TIMES, unit_of
 from . import vocabulary
-from .input_file import SECONDS, VOLTS, InputFile
-from .vocabulary import natural_key, rate_from_interval
+from .input_file import VOLTS, InputFile
+from .time_axis import LATEST_START_S, TimeAxis
 
 MOST_CHANNELS = 8  # more similar arrays or columns than this are taken for records, not channels
-SLOWEST_RATE = 1e4  # a step of 0.2 ns, in microseconds, gives 5000
-LATEST_START_S = 1.0  # a time axis that starts further from 0 does not count from a trigger
 CORNER = 512  # rows and columns that are enough to tell which are the records
 
 
@@ -36,10 +31,9 @@ class FileChannel:
     per_record: the fields of `Traces` with one value for each record, as stored and not yet checked.
     settings: the single values of `Traces` that the file stores, such as `mu`.
     is_detector: whether the file says that this is one of its named detectors.
-    is_cut_short: whether the file ends inside a further record, which is left out.
     triggers_alone: whether it has a trigger of its own, so that other channels may hold other laser pulses.
     fill: what a sample that was never written reads as. A copy that broke off can leave such in any format.
-    path, format: those of the file. `parse_files` fills them in.
+    path, format, is_cut_short: from `parse_files`. The last says that a partial last record is left out.
     """
 
     name: str
@@ -59,9 +53,46 @@ class FileChannel:
         """A field with one value for each record, filled with `unknown` if the file lacks it."""
         return self.per_record[key] if key in self.per_record else np.full(self.records.shape[0], unknown)
 
-    def select(self, rows: range | NDArray[np.intp]) -> "FileChannel":
+    def select(self, rows: range | NDArray[np.intp]) -> Self:
         per_record = {key: values[rows] for key, values in self.per_record.items()}
-        return replace(self, records=rows_of(self.records, rows), per_record=per_record)
+        return replace(self, records=lazy.rows_of(self.records, rows), per_record=per_record)
+
+    def in_volts(self, file: InputFile, gain: float, offset: float) -> Self:
+        """The channel as `codes * gain + offset`. Limits scale alike, so a clipped sample equals one."""
+        if not (1e-30 < abs(gain) < 1e15 and abs(offset) < 1e15):
+            raise file.damaged(f"its vertical scale is {gain:g} and its offset {offset:g}")
+        fill = lazy.scaled(np.array([[self.fill]], self.records.dtype), gain, offset)[0].item()
+        volts = replace(self, records=lazy.scaled(self.records, gain, offset), fill=fill)
+        if self.limits is None:
+            return volts
+        low, high = sorted(lazy.scaled(np.array([self.limits], self.records.dtype), gain, offset)[0].tolist())
+        return replace(volts, limits=(low, high))
+
+    def with_trigger_offsets(self, seconds: ArrayLike) -> Self:
+        """seconds: from each record's trigger to its first sample."""
+        with np.errstate(all="ignore"):  # damaged values are dealt with when the files are joined
+            return replace(self, per_record={**self.per_record, TRIGGER_OFFSETS: np.ravel(seconds) * 1e12})
+
+    def with_trigger_times(self, seconds: ArrayLike) -> Self:
+        """seconds: an instrument's time stamps. Unless they rise throughout, it left them blank."""
+        times = np.ravel(np.asarray(seconds, np.float64))
+        if not (1 < len(times) == self.records.shape[0] and (times[1:] > times[:-1]).all()):
+            return self
+        return replace(self, per_record={**self.per_record, TRIGGER_TIMES: times})
+
+    def with_starts(self, file: InputFile, axis: TimeAxis | None) -> Self:
+        """With its records' first times: as trigger offsets or, if time runs on, trigger times."""
+        rate, count = self.sample_rate or file.options.sample_rate, self.records.shape[0]
+        if not (axis and rate and len(axis.starts) in (1, count)) or TRIGGER_OFFSETS in self.per_record:
+            return self
+        # The rate has settled the unit. It is rounded, so it must not scale the times itself.
+        unit_s = axis.seconds_per_unit(rate)
+        if unit_s is None or axis.samples != self.records.shape[1]:
+            return self
+        if len(axis.starts) > 1 and (np.diff(axis.starts) >= axis.samples * axis.step).all():
+            return self.with_trigger_times(axis.starts * unit_s)
+        is_near = np.abs(axis.starts).min() * unit_s < LATEST_START_S
+        return self.with_trigger_offsets(np.resize(axis.starts * unit_s, count)) if is_near else self
 
 
 Parts = list[FileChannel]  # of one channel of a recording, or of several
@@ -74,7 +105,9 @@ def join_segments(file: InputFile, segments: Sequence[FileChannel]) -> FileChann
         raise file.damaged(f"the segments of {segments[0].name} differ in length, type or rate")
     shared = [key for key in TRIGGER_FIELDS if all(key in part.per_record for part in segments)]
     per_record = {key: np.concatenate([part.per_record[key] for part in segments]) for key in shared}
-    return replace(segments[0], records=stacked([part.records for part in segments]), per_record=per_record)
+    return replace(
+        segments[0], records=lazy.stacked([part.records for part in segments]), per_record=per_record
+    )
 
 
 def join_files(name: str, parts: Parts) -> FileChannel:
@@ -94,7 +127,7 @@ def join_files(name: str, parts: Parts) -> FileChannel:
         warn(f"{kinds[0]} and {kinds[1]} are read as records of one channel. {remedy}", "assumed_one_channel")
     known = [part.limits for part in parts if part.limits]
     limits = (max(low for low, _ in known), min(high for _, high in known)) if known else None
-    records = marks_at(stacked([part.records for part in parts]), limits)
+    records = lazy.marks_at(lazy.stacked([part.records for part in parts]), limits)
     return replace(first, name=name, records=records, limits=limits)
 
 
@@ -119,7 +152,7 @@ def gather_numbered(file: InputFile, channels: Sequence[FileChannel]) -> list[Fi
             continue
         if not told:
             file.assume(f"{members[0].name} and similar are read as one channel.", "assumed_one_channel")
-        members.sort(key=lambda channel: natural_key(channel.name))
+        members.sort(key=lambda channel: vocabulary.natural_key(channel.name))
         name = re.sub(r"^[\W_]+|[\W_]+$", "", family.replace("\0", ""))
         gathered.append(replace(join_segments(file, members), name=name))
     return gathered if len(gathered) < len(channels) else list(channels)
@@ -145,142 +178,13 @@ def in_unit(file: InputFile, records: Records, unit: str) -> Records:
         return values
 
     if known == "codes":
-        return elementwise(records, np.int32, whole) if floating else records
+        return lazy.elementwise(records, np.int32, whole) if floating else records
     if known in VOLTS:
-        return records if floating and known == "V" else scaled(records, VOLTS[known])
+        return records if floating and known == "V" else lazy.scaled(records, VOLTS[known])
     if floating:
         problem = f"samples are in {unit!r} but" if unit else "samples have no unit and"
         file.assume(f"{problem} are read as volts. If that is wrong, give --unit.", "assumed_unit")
     return records
-
-
-def in_volts(file: InputFile, codes: FileChannel, gain: float, offset: float) -> FileChannel:
-    """The channel as `codes * gain + offset`. Its limits are scaled alike, so a clipped sample equals one."""
-    if not (1e-30 < abs(gain) < 1e15 and abs(offset) < 1e15):
-        raise file.damaged(f"its vertical scale is {gain:g} and its offset {offset:g}")
-    fill = scaled(np.array([[codes.fill]], codes.records.dtype), gain, offset)[0].item()
-    volts = replace(codes, records=scaled(codes.records, gain, offset), fill=fill)
-    if codes.limits is None:
-        return volts
-    low, high = sorted(scaled(np.array([codes.limits], codes.records.dtype), gain, offset)[0].tolist())
-    return replace(volts, limits=(low, high))
-
-
-def with_trigger_offsets(channel: FileChannel, seconds: ArrayLike) -> FileChannel:
-    """seconds: from each record's trigger to its first sample."""
-    with np.errstate(all="ignore"):  # damaged values are dealt with when the files are joined
-        return replace(channel, per_record={**channel.per_record, TRIGGER_OFFSETS: np.ravel(seconds) * 1e12})
-
-
-def with_trigger_times(channel: FileChannel, seconds: ArrayLike) -> FileChannel:
-    """seconds: an instrument's time stamps. Unless they rise from record to record, it left them blank."""
-    times = np.ravel(np.asarray(seconds, np.float64))
-    if not (1 < len(times) == channel.records.shape[0] and (times[1:] > times[:-1]).all()):
-        return channel
-    return replace(channel, per_record={**channel.per_record, TRIGGER_TIMES: times})
-
-
-@dataclass(frozen=True, eq=False)
-class TimeAxis:
-    """A column of times.
-
-    samples: how many pass before time starts again.
-    tolerance: the relative uncertainty of `step`.
-    uneven_at: the first sample that is out of step, if any.
-    starts: each record's first time. It is fitted to all of the record's, which evens out their rounding.
-    """
-
-    samples: int
-    step: float
-    tolerance: float
-    uneven_at: int | None
-    starts: NDArray[np.float64]
-
-    def spans(self, count: int) -> bool:
-        """Whether `count` times rise evenly, without a fault or a new start."""
-        return self.uneven_at is None and self.samples == count
-
-
-def time_axis(times: NDArray[Any]) -> TimeAxis | None:
-    """The axis, if the values rise in even steps. A few faults and the rounding of text are allowed."""
-    times = times.astype(np.float64)
-    if len(times) < 2 or not (np.abs(times) < 1e100).all():
-        return None
-    steps = np.diff(times)
-    usual = float(np.median(steps))
-    if usual <= 0 and (steps >= 0).all():
-        usual = float(steps.mean())
-    if usual < 1e-100:
-        return None
-    jumps = np.flatnonzero(np.abs(steps - usual) > 0.5 * usual) + 1
-    samples = int(jumps[0]) if len(jumps) else len(times)
-    starts = np.arange(samples, len(times), samples)
-    # One jump forward in the middle is a lost row; a new record starts earlier or much later.
-    regular = np.array_equal(jumps, starts) and samples > 3 and len(times) % samples == 0
-    if not len(jumps) or (regular and (np.abs(steps[jumps - 1]) > 2.5 * usual).all()):
-        return _fitted(times.reshape(-1, samples))
-    if len(jumps) <= max(len(times) // 10, 1) and len(times) > 4:
-        odd = np.setdiff1d(jumps, starts)
-        return TimeAxis(len(times), usual, 1e-7, int(odd[0] if len(odd) else jumps[-1]), np.empty(0))
-    rounded = _fitted(times[None])
-    coarse = len(times) >= 16 and (steps >= 0).all() and np.count_nonzero(steps) >= 8
-    return rounded if coarse and rounded.tolerance * np.ptp(times) <= 3 * steps.max() else None
-
-
-def _fitted(records: NDArray[np.float64]) -> TimeAxis:
-    """records: the times of each, as rows."""
-    times = records[0]
-    index = np.arange(len(times)) - (len(times) - 1) / 2
-    centred = times - times.mean()
-    step = float(index @ centred / (index @ index))
-    scatter = float(np.abs(centred - step * index).max())
-    tolerance = max(2 * scatter / float(np.ptp(times)), 1e-7)
-    return TimeAxis(len(times), step, tolerance, None, records.mean(axis=1) + step * index[0])
-
-
-def counts_up(values: NDArray[Any]) -> bool:
-    """Whether the values are 0, 1, 2, ... or 1, 2, 3, ..., and so only number the rows."""
-    return len(values) > 1 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
-
-
-def seconds_per_unit(axis: TimeAxis, rate: float) -> float | None:
-    """The unit in which the axis steps at this rate, if there is one."""
-    return next((unit_s for unit_s in SECONDS.values() if abs(axis.step * unit_s * rate - 1) < 0.01), None)
-
-
-def rate_of(file: InputFile, axis: TimeAxis, unit: str, stated_rate: float | None) -> float | None:
-    """The sample rate of a time axis whose unit is written as `unit`, which may be empty."""
-    options = file.options
-    known = options.time_unit or vocabulary.unit_named(unit)
-    if known in SECONDS:
-        return rate_from_interval(axis.step * SECONDS[known], min(axis.tolerance, 1e-4))
-    if stated_rate and seconds_per_unit(axis, stated_rate):
-        return stated_rate
-    if options.sample_rate:
-        return None
-    if unit:
-        raise file.refusal(f"time is in the unknown unit {unit!r}. Give --time-unit.", "no_time_unit")
-    rate = rate_from_interval(axis.step, min(axis.tolerance, 1e-4))
-    in_seconds = f"time has no unit and is read as seconds, which gives {rate or 0:.4g} samples a second"
-    if (rate or 0) < SLOWEST_RATE:
-        raise file.refusal(f"{in_seconds}. That is too slow for a pulse. Give --time-unit.", "no_time_unit")
-    file.assume(f"{in_seconds}. If that is wrong, give --time-unit.", "assumed_time_unit")
-    return rate
-
-
-def with_starts(file: InputFile, channel: FileChannel, axis: TimeAxis | None) -> FileChannel:
-    """The channel with its records' first times: as trigger offsets or, if time runs on, trigger times."""
-    rate, count = channel.sample_rate or file.options.sample_rate, channel.records.shape[0]
-    if not (axis and rate and len(axis.starts) in (1, count)) or TRIGGER_OFFSETS in channel.per_record:
-        return channel
-    # The rate has settled the unit. It is rounded, so it must not scale the times itself.
-    unit_s = seconds_per_unit(axis, rate)
-    if unit_s is None or axis.samples != channel.records.shape[1]:
-        return channel
-    if len(axis.starts) > 1 and (np.diff(axis.starts) >= axis.samples * axis.step).all():
-        return with_trigger_times(channel, axis.starts * unit_s)
-    is_near = np.abs(axis.starts).min() * unit_s < LATEST_START_S
-    return with_trigger_offsets(channel, np.resize(axis.starts * unit_s, count)) if is_near else channel
 
 
 def records_in_columns(file: InputFile, matrices: Sequence[Records], *, expect_rows: bool = False) -> bool:
@@ -301,9 +205,9 @@ def records_in_columns(file: InputFile, matrices: Sequence[Records], *, expect_r
 
 def _downward_likeness(matrix: Records) -> float:
     """How much better neighbours correlate down a column than along a row."""
-    corner = block(matrix, range(min(matrix.shape[0], CORNER)), range(min(matrix.shape[1], CORNER)))
+    corner = lazy.block(matrix, range(min(matrix.shape[0], CORNER)), range(min(matrix.shape[1], CORNER)))
     with np.errstate(all="ignore"):
-        rest = np.where(is_measured(corner), corner, 0).astype(np.float64)
+        rest = np.where(lazy.is_measured(corner), corner, 0).astype(np.float64)
         # Take out baseline wander and the mean pulse, which are smooth along both axes.
         rest -= rest.mean(axis=0)
         rest -= rest.mean(axis=1, keepdims=True)

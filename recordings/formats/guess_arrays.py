@@ -9,31 +9,18 @@ from typing import Any, Literal
 import numpy as np
 
 from ...support.errors import InputError
-from ...waveforms.lazy import CHUNK_SAMPLES, Limits, Records, block, rows_of, transposed
-from ...waveforms.overloads import code_limits
+from ...waveforms.lazy import CHUNK_SAMPLES, Limits, Records, block, code_limits, rows_of, transposed
 from ...waveforms.traces import PER_RECORD
 from . import vocabulary
-from .channels import (
-    MOST_CHANNELS,
-    Contents,
-    FileChannel,
-    TimeAxis,
-    counts_up,
-    gather_numbered,
-    in_unit,
-    in_volts,
-    rate_of,
-    records_in_columns,
-    seconds_per_unit,
-    time_axis,
-    with_starts,
-)
+from .channels import MOST_CHANNELS, Contents, FileChannel, gather_numbered, in_unit, records_in_columns
 from .input_file import InputFile
 from .named_arrays import NOTE_VALUES, StoredArray, Tree
+from .time_axis import TimeAxis, counts_up, even_axis, time_axis
 
 Notes = Mapping[str, Any]
 Rows = Literal["known", "likely", "unknown"]  # whether the rows of a matrix are its records
 NamedRecords = tuple[list[tuple[str, Records]], TimeAxis | None]  # channels, and their time axis
+Turned = dict[tuple[int, ...], bool]  # for each shape seen so far, whether records are columns
 
 TIMES_CHECKED = 1 << 14
 TALL = 4  # a matrix with this many times more rows than columns is likely to hold records in rows
@@ -78,7 +65,7 @@ def channels_in(
         for path, array in sample_arrays(tree, times=True).items()
         if path not in paths and _may_time_samples(array, only_rate)
     }
-    turned: dict[tuple[int, ...], bool] = {}
+    turned: Turned = {}
     axis_and_rate = cache(partial(_axis_and_rate, file, tree, used))
     has_sync, is_matlab = "sync" in paths, tree.format == "MATLAB"
     for path in paths:
@@ -91,16 +78,16 @@ def channels_in(
         planes, axis = _planes(file, path, array, set(times), turned, "unknown" if is_matlab else rows)
         shape = planes[0][1].shape
         if axis is not None:
-            rate = rate_of(file, axis, "", rate)
+            rate = axis.rate(file, "", rate)
         elif shape[1] in times:
             axis, rate = axis_and_rate(times[shape[1]], rate)
-            if axis and (own_times := tree.arrays[times[shape[1]]]).extent == shape:  # for each record
-                matrix = own_times.plane(own_times.long_axes[0], own_times.long_axes[1], 0)
+            if axis and (stored := tree.arrays[times[shape[1]]]).extent == shape:  # for each record
+                matrix = stored.plane(stored.long_axes[0], stored.long_axes[1], 0)
                 axis = replace(axis, starts=block(matrix, range(shape[0]), range(1))[:, 0].astype(np.float64))
         for name, records in planes:
             channel = _scaled(file, FileChannel(name, records, rate, fill=array.fill), notes, volts=is_known)
             limits = _stated_limits(file, notes, f"{path}_range") or channel.limits
-            yield path, with_starts(file, replace(channel, limits=limits), axis)
+            yield path, replace(channel, limits=limits).with_starts(file, axis)
 
 
 def _is_used(note: str) -> bool:
@@ -146,21 +133,13 @@ def _may_time_samples(array: StoredArray, rate: float | None) -> bool:
         axis = time_axis(array.first_row(TIMES_CHECKED))
     except InputError:  # the samples are of use without them
         return False
-    return axis is not None and seconds_per_unit(axis, rate) is not None
+    return axis is not None and axis.seconds_per_unit(rate) is not None
 
 
 def _planes(
-    file: InputFile,
-    path: str,
-    array: StoredArray,
-    time_lengths: set[int],
-    turned: dict[tuple[int, ...], bool],
-    rows: Rows,
+    file: InputFile, path: str, array: StoredArray, time_lengths: set[int], turned: Turned, rows: Rows
 ) -> NamedRecords:
-    """The array's channels, and its time axis if it has one.
-
-    turned: for each shape seen so far, whether records are columns. Arrays of one shape are read alike.
-    """
+    """The array's channels, and its time axis if it has one. Arrays of one shape are read alike."""
     long, told = array.long_axes, file.options.records_in
     name = path.removesuffix("/Data") if path.count("/") else path
     if 0 in array.shape:
@@ -198,16 +177,13 @@ def _table(file: InputFile, name: str, matrix: Records, time_lengths: set[int]) 
         if length < 16 or told not in (None, way) or count in time_lengths:
             continue
         few = count <= MOST_CHANNELS + 1 and not told
-        axis = _times_in(lines, 0) if lines.dtype.kind == "f" else None
-        if (
-            axis
-            and not (few and way == "columns")
-            and (counts_up(block(lines, range(1), range(16))[0]) or _times_in(lines, 1))
-        ):
+        axis = even_axis(_start_of(lines, 0)) if lines.dtype.kind == "f" else None
+        is_table = few and way == "columns"
+        if axis and not is_table and (counts_up(_start_of(lines, 0)[:16]) or even_axis(_start_of(lines, 1))):
             axis = None  # it numbers the records, or is one of them
         if axis and not few:
             return [(name, rows_of(lines, range(1, count)))], axis
-        if axis or (few and way == "columns"):
+        if axis or is_table:
             if not axis:
                 file.assume("columns are read as channels. Or give --records-in columns.", "assumed_records")
             rows = range(axis is not None, count)
@@ -216,10 +192,8 @@ def _table(file: InputFile, name: str, matrix: Records, time_lengths: set[int]) 
     return None
 
 
-def _times_in(lines: Records, row: int) -> TimeAxis | None:
-    times = block(lines, range(row, row + 1), range(min(lines.shape[1], TIMES_CHECKED)))[0]
-    axis = time_axis(times)
-    return axis if axis and axis.spans(len(times)) else None
+def _start_of(lines: Records, row: int) -> Any:
+    return block(lines, range(row, row + 1), range(min(lines.shape[1], TIMES_CHECKED)))[0]
 
 
 def _axis_and_rate(
@@ -235,7 +209,7 @@ def _axis_and_rate(
         or vocabulary.stated_text(notes.get(path, {}), vocabulary.SAMPLE_UNIT)
         or vocabulary.stated_text(_notes_for(notes, path), vocabulary.TIME_UNIT)
     )
-    return axis, stated_rate or rate_of(file, axis, unit, None)
+    return axis, stated_rate or axis.rate(file, unit, None)
 
 
 def _scaled(file: InputFile, channel: FileChannel, notes: Notes, *, volts: bool) -> FileChannel:
@@ -243,7 +217,7 @@ def _scaled(file: InputFile, channel: FileChannel, notes: Notes, *, volts: bool)
     records = channel.records
     if "YInc" in notes and records.dtype.kind != "f":  # as Keysight writes MATLAB files
         gain, offset = stated_number(file, notes, "YInc"), stated_number(file, {"YOrg": 0, **notes}, "YOrg")
-        return in_volts(file, replace(channel, limits=code_limits(records.dtype)), gain, offset)
+        return replace(channel, limits=code_limits(records.dtype)).in_volts(file, gain, offset)
     unit = vocabulary.stated_text(notes, vocabulary.SAMPLE_UNIT) or vocabulary.split_unit(channel.name)[1]
     if records.dtype.kind != "f" and vocabulary.unit_named(unit) == "V":
         unit = ""  # these codes become volts only by a scaling that the file does not give

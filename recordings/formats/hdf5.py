@@ -2,6 +2,7 @@
 
 import math
 import re
+from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
@@ -10,15 +11,15 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from ...waveforms.lazy import CHUNK_SAMPLES, LazyRecords, as_slice, block
-from ...waveforms.overloads import code_limits
-from .channels import Contents, FileChannel, in_volts, join_segments, with_trigger_offsets, with_trigger_times
+from ...waveforms.lazy import CHUNK_SAMPLES, LazyRecords, as_slice, block, code_limits
+from .channels import Contents, FileChannel, join_segments
 from .input_file import InputFile
 from .named_arrays import NOTE_VALUES, StoredArray, Tree, packed_steps, strided_array
 from .vocabulary import rate_from_interval
 
 BAND_BYTES = 1 << 28  # of compressed chunks side by side that are kept unpacked, and so the most of one chunk
 TEXT_LENGTH = 256
+_tile = lru_cache(maxsize=3)(block)
 
 
 def read_hdf5(file: InputFile) -> Contents | Tree:
@@ -51,10 +52,8 @@ def _add(tree: Tree, file: InputFile, path: str, node: Any, seen: set[object]) -
     file.check_depth(path.count("/"))
     matlab = tree.format == "MATLAB"
     for name in node.attrs:
-        try:
+        with suppress(OSError, TypeError):  # of a type that NumPy lacks
             tree.notes[path][name] = _note(node.attrs[name])
-        except (OSError, TypeError):
-            continue  # of a type that NumPy lacks
     kind = tree.notes[path].get("MATLAB_class")
     if isinstance(node, h5py.Group):
         for name, member in _members(node).items():
@@ -83,9 +82,7 @@ def _reversed_axes(array: StoredArray) -> StoredArray:
     def other(axis: int | None) -> int | None:
         return None if axis is None else len(array.shape) - 1 - axis
 
-    return StoredArray(
-        array.shape[::-1], array.dtype, lambda rows, columns, at: array.plane(other(rows), other(columns), at)
-    )
+    return StoredArray(array.shape[::-1], array.dtype, lambda y, x, at: array.plane(other(y), other(x), at))
 
 
 def _array(file: InputFile, dataset: Any, field: str | None = None) -> StoredArray:
@@ -153,17 +150,8 @@ def _from_tiles(records: LazyRecords, height: int, width: int, rows: range, colu
         starts = range(run.start // step * step, run.stop, step)
         return [(range(at, at + step), slice(max(run.start - at, 0), run.stop - at)) for at in starts]
 
-    return np.block(
-        [
-            [_tile(records, down, across)[part, inner] for across, inner in pieces(columns, width)]
-            for down, part in pieces(rows, height)
-        ]
-    )
-
-
-@lru_cache(maxsize=3)
-def _tile(records: LazyRecords, rows: range, columns: range) -> NDArray[Any]:
-    return block(records, rows, columns)
+    down, across = pieces(rows, height), pieces(columns, width)
+    return np.block([[_tile(records, y, x)[part, inner] for x, inner in across] for y, part in down])
 
 
 def _keysight(file: InputFile, name: str, group: Any) -> FileChannel:
@@ -185,27 +173,23 @@ def _keysight(file: InputFile, name: str, group: Any) -> FileChannel:
     channel = join_segments(file, segments)
     if channel.records.dtype.kind != "f":  # floating-point samples are volts already, whatever YInc says
         codes = replace(channel, limits=code_limits(channel.records.dtype))
-        channel = in_volts(file, codes, notes["YInc"], notes["YOrg"])
+        channel = codes.in_volts(file, notes["YInc"], notes["YOrg"])
     time_tags = [_seconds(dataset, b"SegmentedTimeTag") for dataset in datasets]
-    channel = with_trigger_times(channel, np.array(time_tags, np.float64))
+    channel = channel.with_trigger_times(np.array(time_tags, np.float64))
     origins = [_seconds(dataset, b"SegmentedXOrg") for dataset in datasets]
     if not any(origins):  # outside segmented mode, the attribute is there but 0
         if (origin := _seconds(group, b"XOrg")) is None:
             return channel
         origins = [origin] * len(datasets)
-    return with_trigger_offsets(channel, np.array(origins, np.float64))
+    return channel.with_trigger_offsets(np.array(origins, np.float64))
 
 
 def _seconds(node: Any, key: bytes) -> float | None:
     """An attribute, or NaN if it is not one number. `node.attrs` would slow down files of many segments."""
     if not h5py.h5a.exists(node.id, key):
         return None
-    try:
-        attribute = h5py.h5a.open(node.id, key)
-        if attribute.get_space().get_simple_extent_npoints() != 1:
-            return math.nan
-        value = np.empty((), np.float64)
-        attribute.read(value, h5py.h5t.NATIVE_DOUBLE)
-    except (OSError, TypeError):
-        return math.nan
-    return float(value)
+    with suppress(OSError, TypeError):
+        if (attribute := h5py.h5a.open(node.id, key)).get_space().get_simple_extent_npoints() == 1:
+            attribute.read(value := np.empty((), np.float64), h5py.h5t.NATIVE_DOUBLE)
+            return float(value)
+    return math.nan

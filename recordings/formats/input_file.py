@@ -14,8 +14,8 @@ import zipfile
 import zlib
 from abc import ABC, abstractmethod
 from bisect import bisect_right
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from numbers import Integral
 from pathlib import Path
@@ -189,13 +189,19 @@ def _gather(source: ByteSource, start: int, shape: Pair, steps: Pair, item: np.d
     return np.ndarray(shape, item, buffers, strides=(line if sparse else steps[0], steps[1]))
 
 
-class BinaryFile(ByteSource):
-    """Opens the file for each read, so that a recording can have more files than a process may hold open."""
+class InputFile(ByteSource):
+    """A file with the user's options. It collects assumptions, so that many like files give one warning.
 
-    def __init__(self, path: Path) -> None:
+    It is opened for each read, so that a recording can have more files than a process may hold open.
+    ends_lines: False if its writer is known to leave the last line of text without a line end.
+    """
+
+    def __init__(self, path: Path, options: ReadOptions, *, ends_lines: bool = True) -> None:
         status = path.stat()
         self.name, self.size, self._modified = str(path), status.st_size, status.st_mtime_ns
         self.path, self.absolute_path = path, path.absolute()
+        self.options, self.ends_lines = options, ends_lines
+        self.assumptions: dict[str, str] = {}  # the code of each, by its text
 
     def fill(self, buffers: NDArray[np.uint8], offsets: Sequence[int]) -> None:
         with self.absolute_path.open("rb") as file:
@@ -206,18 +212,6 @@ class BinaryFile(ByteSource):
                 file.seek(offset)
                 if file.readinto(buffer.data) != len(buffer):
                     raise self.cut_short(f"it ends before byte {offset + len(buffer):,}")
-
-
-class InputFile(BinaryFile):
-    """A file with the user's options. It collects assumptions, so that many like files give one warning.
-
-    ends_lines: False if its writer is known to leave the last line of text without a line end.
-    """
-
-    def __init__(self, path: Path, options: ReadOptions, *, ends_lines: bool = True) -> None:
-        super().__init__(path)
-        self.options, self.ends_lines = options, ends_lines
-        self.assumptions: dict[str, str] = {}  # the code of each, by its text
 
     def assume(self, assumption: str, code: str) -> None:
         self.assumptions[assumption] = code
@@ -237,11 +231,11 @@ class InputFile(BinaryFile):
 
 
 class Spool(ByteSource):
-    """Samples parsed from text, which need not fit in memory. All are appended before any is read."""
+    """Parsed or unpacked samples, which need not fit in memory. All are appended before any is read."""
 
-    def __init__(self, name: str, dtype: DTypeLike) -> None:
+    def __init__(self, name: str, dtype: DTypeLike, *, on_disk: bool = False) -> None:
         self.name, self.size, self.dtype = name, 0, np.dtype(dtype)
-        self._stored = tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES)  # noqa: SIM115
+        self._stored = tempfile.SpooledTemporaryFile(1 if on_disk else IN_MEMORY_BYTES)  # noqa: SIM115
         self._lock = threading.Lock()
         weakref.finalize(self, self._stored.close)
 
@@ -258,11 +252,28 @@ class Spool(ByteSource):
                 self._stored.readinto(buffer.data)
 
 
+class Header(dict[str, str]):
+    """The settings that a file states as text, by name. One that it lacks is empty."""
+
+    def __init__(self, file: InputFile, settings: Mapping[str, str]) -> None:
+        super().__init__(settings)
+        self.file = file
+
+    def __missing__(self, key: str) -> str:
+        return ""
+
+    def number(self, key: str, default: float = math.nan) -> float:
+        with suppress(ValueError):
+            if abs(value := float(self.get(key, default))) < 1e30:
+                return value
+        raise self.file.damaged(f"its header gives no number for {key.upper()}")
+
+
 def text_field(field: bytes) -> str:
     return field.partition(b"\0")[0].decode("latin-1").strip()
 
 
-def open_member(file: BinaryFile, info: zipfile.ZipInfo) -> ByteSource:
+def open_member(file: InputFile, info: zipfile.ZipInfo) -> ByteSource:
     """A ZIP member with random access. The standard library reads one only from its start."""
     signature, name_length, extra_length = file.unpack(info.header_offset, "<4s22xHH")
     start = info.header_offset + 30 + name_length + extra_length
@@ -281,7 +292,7 @@ def open_member(file: BinaryFile, info: zipfile.ZipInfo) -> ByteSource:
 class _Stored(ByteSource):
     """Its checksum is summed along with reading from start to end, so that this takes no pass of its own."""
 
-    def __init__(self, file: BinaryFile, start: int, info: zipfile.ZipInfo) -> None:
+    def __init__(self, file: InputFile, start: int, info: zipfile.ZipInfo) -> None:
         self.name, self.size = file.name, info.file_size
         self._file, self._start, self._info = file, start, info
         self._summed = 0, 0  # bytes, and their checksum
@@ -313,55 +324,45 @@ class _Cursor:
 class Deflated(ByteSource):
     """Compressed bytes. It saves its state every few megabytes, so that going back need not start over.
 
-    checksum: a ZIP member's CRC, or None for a zlib stream, which carries its own.
+    crc: a ZIP member's checksum, or None for a zlib stream, which carries its own.
     """
 
-    def __init__(
-        self, file: ByteSource, start: int, packed_size: int, size: int, checksum: int | None
-    ) -> None:
+    def __init__(self, file: ByteSource, start: int, packed_size: int, size: int, crc: int | None) -> None:
         if size > packed_size * DEFLATE_BEST_RATIO:
             raise file.damaged("a compressed array claims more bytes than it can hold")
         self.name, self.size = file.name, size
-        self._file, self._start, self._packed_size, self._checksum = file, start, packed_size, checksum
-        self._cursor = _Cursor(zlib.decompressobj(zlib.MAX_WBITS if checksum is None else -zlib.MAX_WBITS))
+        self._file, self._start, self._packed_size, self._checksum = file, start, packed_size, crc
+        self._cursor = _Cursor(zlib.decompressobj(zlib.MAX_WBITS if crc is None else -zlib.MAX_WBITS))
         self._bookmarks = [self._cursor.copy()]
         self._spacing = max(BOOKMARK_BYTES, self.size // 1024)
         self._skipped = 0
-        self._unpacked: Any = None
+        self._unpacked: Spool | None = None
         self._lock = threading.Lock()
 
     def fill(self, buffers: NDArray[np.uint8], offsets: Sequence[int]) -> None:
         with self._lock:
-            for buffer, offset in zip(buffers, offsets, strict=True):
-                if self._unpacked is None and self._skipped > 4 * max(self.size, BOOKMARK_BYTES):
-                    self._unpacked = self._unpack()
-                if self._unpacked is not None:
-                    self._unpacked.seek(offset)
-                    self._unpacked.readinto(buffer.data)
-                    continue
-                self._seek(offset)
-                done = 0
-                while done < len(buffer):
-                    piece = self._inflate(len(buffer) - done)
-                    buffer[done : done + len(piece)] = np.frombuffer(piece, np.uint8)
-                    done += len(piece)
+            # Where records are columns, each slice spans the stream. It is then unpacked once, to disk.
+            if self._unpacked is None and self._skipped > 4 * max(self.size, BOOKMARK_BYTES):
+                spool = Spool(self.name, np.uint8, on_disk=True)
+                for piece in self._pieces(0, self.size):
+                    spool.append(piece)
+                self._unpacked = spool
+            if self._unpacked is not None:
+                return self._unpacked.fill(buffers, offsets)
+            for rest, offset in zip(buffers, offsets, strict=True):
+                for piece in self._pieces(offset, offset + len(rest)):
+                    rest[: len(piece)] = piece
+                    rest = rest[len(piece) :]
 
-    def _unpack(self) -> Any:
-        """Inflate all into a temporary file, for records in columns, where each slice spans the stream."""
-        unpacked = tempfile.TemporaryFile()  # noqa: SIM115
-        weakref.finalize(self, unpacked.close)
-        self._seek(0)
-        while self._cursor.produced < self.size:
-            unpacked.write(self._inflate(self.size - self._cursor.produced))
-        return unpacked
-
-    def _seek(self, offset: int) -> None:
+    def _pieces(self, offset: int, stop: int) -> Iterator[NDArray[np.uint8]]:
         nearest = self._bookmarks[bisect_right(self._bookmarks, offset, key=lambda mark: mark.produced) - 1]
         if not nearest.produced <= self._cursor.produced <= offset:
             self._cursor = nearest.copy()
         self._skipped += offset - self._cursor.produced
         while self._cursor.produced < offset:
             self._inflate(offset - self._cursor.produced)
+        while self._cursor.produced < stop:
+            yield np.frombuffer(self._inflate(stop - self._cursor.produced), np.uint8)
 
     def _inflate(self, most: int) -> bytes:
         cursor = self._cursor

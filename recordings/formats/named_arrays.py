@@ -17,7 +17,7 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from ...waveforms.lazy import Records, block, elementwise
-from .input_file import BinaryFile, ByteSource, Deflated, InputFile, open_member, text_field
+from .input_file import ByteSource, Deflated, InputFile, open_member, text_field
 
 Sizes = tuple[int, ...]
 
@@ -79,9 +79,7 @@ def strided_array(
 
 
 def packed_steps(shape: Sizes, itemsize: int, *, fortran: bool = False) -> Sizes:
-    return tuple(
-        math.prod(shape[:axis] if fortran else shape[axis + 1 :]) * itemsize for axis in range(len(shape))
-    )
+    return tuple(math.prod(shape[:at] if fortran else shape[at + 1 :]) * itemsize for at in range(len(shape)))
 
 
 @dataclass
@@ -128,12 +126,21 @@ def read_npz(file: InputFile) -> Tree:
     return tree
 
 
+def npy_header(head: bytes) -> tuple[int, Sizes, bool, np.dtype[Any]]:
+    """Where the array of a .npy file starts, its shape, whether it is in Fortran's order, and its type."""
+    version, _ = npy.read_magic(stream := io.BytesIO(head))
+    read = {1: npy.read_array_header_1_0, 2: npy.read_array_header_2_0, 3: npy.read_array_header_2_0}[version]
+    shape, fortran_order, dtype = read(stream)
+    if version == 3 and dtype.names:  # it is version 2 in UTF-8, and NumPy offers no reader of its header
+        dtype.names = tuple(name.encode("latin-1").decode() for name in dtype.names)
+    return stream.tell(), shape, fortran_order, dtype
+
+
 def _add_npy(tree: Tree, source: ByteSource, name: str) -> bool:
     """Add the array, or each field of a structured one. Return whether it holds real numbers."""
-    head = io.BytesIO(source.read(0, min(source.size, HEADER_BYTES)))
+    head = source.read(0, min(source.size, HEADER_BYTES))
     try:
-        read_header = npy.read_array_header_1_0 if npy.read_magic(head)[0] == 1 else npy.read_array_header_2_0
-        shape, fortran_order, dtype = read_header(head)
+        start, shape, fortran_order, dtype = npy_header(head)
     except Exception as error:  # NumPy lets its tokenizer's and parser's errors through
         raise source.damaged("it has no valid NumPy header") from error
     if dtype.hasobject:
@@ -142,7 +149,7 @@ def _add_npy(tree: Tree, source: ByteSource, name: str) -> bool:
         dtype = np.dtype(np.uint8)
     if min(shape, default=0) < 0:
         raise source.damaged("its header holds a negative size")
-    source.require(head.tell(), math.prod(shape) * dtype.itemsize)
+    source.require(start, math.prod(shape) * dtype.itemsize)
     steps = packed_steps(shape, dtype.itemsize, fortran=fortran_order)
     members = (dtype.fields or {name: (dtype, 0)}).items()
     numeric = {
@@ -150,7 +157,7 @@ def _add_npy(tree: Tree, source: ByteSource, name: str) -> bool:
     }
     for key, (kind, offset, *_) in numeric.items():
         all_steps = steps + packed_steps(kind.shape, kind.base.itemsize)
-        tree.add(key, strided_array(source, head.tell() + offset, shape + kind.shape, kind.base, all_steps))
+        tree.add(key, strided_array(source, start + offset, shape + kind.shape, kind.base, all_steps))
     return bool(numeric)
 
 
@@ -249,7 +256,7 @@ def _numbers(data: Element, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Sto
     return StoredArray(shape, dtype, lambda *where: elementwise(array.plane(*where), dtype, np.asarray))
 
 
-def _add_matlab_4(tree: Tree, file: BinaryFile) -> None:
+def _add_matlab_4(tree: Tree, file: InputFile) -> None:
     """Add the variables of a version 4 file, which PicoScope still writes."""
     position = 0
     while position < file.size:

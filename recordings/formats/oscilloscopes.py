@@ -4,7 +4,6 @@ Agilent's and Rigol's `.bin` have Keysight's layout. Rohde & Schwarz's RTO, RTE 
 `NAME.bin` beside the samples `NAME.Wfm.bin`.
 """
 
-import math
 import re
 import struct
 from collections import Counter, defaultdict
@@ -14,8 +13,8 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from .channels import Contents, FileChannel, in_volts, join_segments, with_trigger_offsets, with_trigger_times
-from .input_file import BinaryFile, InputFile, text_field
+from .channels import Contents, FileChannel, join_segments
+from .input_file import Header, InputFile, text_field
 from .vocabulary import rate_from_interval
 
 # LeCroy
@@ -41,7 +40,6 @@ WAVEDESC = {
 WAVEDESC_LAYOUTS = (320, 4, 2), (346, 7, 3)
 
 # Keysight
-KEYSIGHT_MARK = re.compile(rb"(AG|RG)\d\d")
 WAVEFORM_HEADER = "<4I16xdd2I56x16s"
 BUFFER_NAMES = {2: " max", 3: " min"}
 KEYSIGHT_TYPES = {1: "u1", 4: "<f4"}
@@ -87,13 +85,13 @@ def read_lecroy(file: InputFile) -> Contents:
         rate_from_interval(stated["interval"]),
         limits=(-full_scale, full_scale - step),
     )
-    channel = in_volts(file, codes, stated["gain"], -stated["offset"])
+    channel = codes.in_volts(file, stated["gain"], -stated["offset"])
     if segments == 1:
-        channel = with_trigger_offsets(channel, stated["horiz_offset"])
+        channel = channel.with_trigger_offsets(stated["horiz_offset"])
     elif blocks_before_data[trigtime_block] == segments * TRIGTIME_BYTES:
         first = start + sum(blocks_before_data[:trigtime_block])
         trigtime = file.records(first, (segments, 2), order + "f8")[:]
-        channel = with_trigger_offsets(with_trigger_times(channel, trigtime[:, 0]), trigtime[:, 1])
+        channel = channel.with_trigger_times(trigtime[:, 0]).with_trigger_offsets(trigtime[:, 1])
     else:
         file.assume("its TRIGTIME block does not fit, so trigger offsets are left out.", "field_left_out")
     return "LeCroy", [channel]
@@ -101,12 +99,12 @@ def read_lecroy(file: InputFile) -> Contents:
 
 def read_keysight_bin(file: InputFile) -> Contents:
     wide = file.read(2, 2) == b"03"  # sizes have 64 bits
+    is_rigol = file.read(0, 2) == b"RG"  # its x origin does not keep to Keysight's sign
     size = "Q" if wide else "I"
     _, waveforms = file.unpack(4, f"<{size}I")
     position = 16 if wide else 12
     file.require(position, waveforms * 128)
     segments: defaultdict[str, list[FileChannel]] = defaultdict(list)
-    origins: defaultdict[str, list[float]] = defaultdict(list)
     time_tags: defaultdict[str, list[float]] = defaultdict(list)
     seen: Counter[tuple[str, int]] = Counter()
     for number in range(1, waveforms + 1):
@@ -130,16 +128,13 @@ def read_keysight_bin(file: InputFile) -> Contents:
                     file.assume(f"channel {name} is not in volts but is read as if it were.", "assumed_unit")
                 records = file.records(position + header, (1, points), KEYSIGHT_TYPES[width])
                 key = name + BUFFER_NAMES.get(buffer_type, "")
-                segments[key].append(FileChannel(key, records, rate_from_interval(interval)))
-                origins[key].append(origin)
+                part = FileChannel(key, records, rate_from_interval(interval))
+                segments[key].append(part if is_rigol else part.with_trigger_offsets(origin))
                 time_tags[key].append(time_tag)
             position += header + length
     if file.size - position >= 128:
         raise file.unsupported(f"its header covers {position:,} of {file.size:,} bytes. Export it as CSV.")
-    channels = [with_trigger_times(join_segments(file, segments[key]), time_tags[key]) for key in segments]
-    if file.read(0, 2) == b"AG":  # Rigol's x origin does not keep to Keysight's sign
-        channels = [with_trigger_offsets(channel, origins[channel.name]) for channel in channels]
-    return "Keysight", channels
+    return "Keysight", [join_segments(file, segments[k]).with_trigger_times(time_tags[k]) for k in segments]
 
 
 def is_rohde_samples(path: Path) -> bool:
@@ -155,49 +150,35 @@ def rohde_partner(path: Path) -> Path | None:
     return next((other for end in endings if (other := path.with_name(stem + end)).is_file()), None)
 
 
-class XmlHeader:
-    """The header's properties by name. In an export of several channels, `slot` says whose is meant."""
+def _xml_headers(file: InputFile) -> tuple[Header, list[Header]]:
+    """The properties of the whole export, and those of each of its channels."""
+    text = file.read(0, min(file.size, XML_BYTES))
+    if b"<!DOCTYPE" in text or b"\0" in text:  # entities could swell it without bound
+        raise file.damaged("it is not an oscilloscope's plain XML header")
+    try:
+        properties = {p.get("Name", ""): p for p in reversed(list(ElementTree.fromstring(text).iter("Prop")))}
+    except (ElementTree.ParseError, LookupError, ValueError) as error:
+        raise file.damaged(f"its XML is cut short or broken ({error})") from error
 
-    def __init__(self, file: BinaryFile) -> None:
-        text = file.read(0, min(file.size, XML_BYTES))
-        if b"<!DOCTYPE" in text or b"\0" in text:  # entities could swell it without bound
-            raise file.damaged("it is not an oscilloscope's plain XML header")
-        try:
-            elements = list(ElementTree.fromstring(text).iter("Prop"))
-        except (ElementTree.ParseError, LookupError, ValueError) as error:
-            raise file.damaged(f"its XML is cut short or broken ({error})") from error
-        self._file = file
-        self._properties = {element.get("Name"): element.attrib for element in reversed(elements)}
+    def header(prefix: str, key: str) -> Header:
+        found = ((name, p.get(key)) for name, p in properties.items() if name.startswith(prefix))
+        return Header(file, {name.removeprefix(prefix): value for name, value in found if value})
 
-    def text(self, name: str, slot: int | None = None) -> str:
-        name, key = (name, "Value") if slot is None else (f"MultiChannel{name}", f"I_{slot}")
-        return self._properties.get(name, {}).get(key, "")
-
-    def number(self, name: str, slot: int | None = None, default: float = math.nan) -> float:
-        try:
-            value = float(self.text(name, slot) or default)
-        except ValueError:
-            value = math.nan
-        if not math.isfinite(value):
-            raise self._file.damaged(f"it gives no {name}")
-        return value
-
-    def is_on(self, name: str, slot: int | None = None) -> bool:
-        return self.text(name, slot).endswith("_ON")
+    if not (whole := header("", "Value"))["MultiChannelExport"].endswith("_ON"):
+        return whole, [whole]
+    slots = (header("MultiChannel", f"I_{slot}") for slot in range(8))
+    return whole, [slot for slot in slots if slot["ExportState"].endswith("_ON")]
 
 
 def read_rohde(file: InputFile) -> Contents:
     other = rohde_partner(file.path)
     if other is None:
         raise file.refusal("Rohde & Schwarz saves NAME.bin and NAME.Wfm.bin. Keep both.", "missing_file")
-    pair = file, BinaryFile(other)
+    pair = file, InputFile(other, file.options)
     data, xml = pair if is_rohde_samples(file.path) else pair[::-1]
-    header = XmlHeader(xml)
-    if re.search("ENVELOPE|PEAK|DIGITAL|SPECTRUM", header.text("TraceType") + header.text("SourceType")):
+    header, slots = _xml_headers(xml)
+    if re.search("ENVELOPE|PEAK|DIGITAL|SPECTRUM", header["TraceType"] + header["SourceType"]):
         raise file.unsupported("it holds envelope, digital or spectrum data. Use sample mode.")
-    slots: list[int | None] = [None]
-    if header.is_on("MultiChannelExport"):
-        slots = [slot for slot in range(8) if header.is_on("ExportState", slot)]
     sample_type, _ = data.unpack(0, "<II")
     if sample_type not in ROHDE_TYPES or not slots:
         raise data.damaged(f"it has {len(slots)} channels of sample type {sample_type}")
@@ -205,7 +186,7 @@ def read_rohde(file: InputFile) -> Contents:
     interval = header.number("SignalResolution")
     stored = int(header.number("SignalHardwareRecordLength"))
     samples = int(header.number("SignalRecordLength"))
-    if header.text("LeadingSettlingSamples") or not interval > 1e-18:
+    if header["LeadingSettlingSamples"] or not interval > 1e-18:
         settling = int(header.number("LeadingSettlingSamples"))
     else:
         lead_s = abs(header.number("XStart") - header.number("HardwareXStart"))
@@ -213,7 +194,7 @@ def read_rohde(file: InputFile) -> Contents:
     if not 0 <= settling <= stored - samples or samples < 1:
         raise file.damaged("its samples lie outside their record")
 
-    time_bytes, stamp_bytes = 8 * (sample_type == WITH_TIMES), 8 * header.is_on("TimestampState")
+    time_bytes, stamp_bytes = 8 * (sample_type == WITH_TIMES), 8 * header["TimestampState"].endswith("_ON")
     step = time_bytes + len(slots) * dtype.itemsize
     record_bytes = stamp_bytes + stored * step
     records = max(int(header.number("NumberOfAcquisitions", default=1)), -((8 - data.size) // record_bytes))
@@ -223,15 +204,15 @@ def read_rohde(file: InputFile) -> Contents:
     for place, slot in enumerate(slots):
         start = 8 + stamp_bytes + settling * step + time_bytes + place * dtype.itemsize
         values = data.records(start, (records, samples), dtype, (record_bytes, step))
-        name = re.sub(r"^eRS_SIGNAL_SOURCE_|_TR1$|(?<=\d)W1$", "", header.text("Source", slot))
-        channel = with_trigger_times(FileChannel(name, values, rate_from_interval(interval)), stamps_s)
+        name = re.sub(r"^eRS_SIGNAL_SOURCE_|_TR1$|(?<=\d)W1$", "", slot["Source"])
+        channel = FileChannel(name, values, rate_from_interval(interval)).with_trigger_times(stamps_s)
         channels.append(_rohde_volts(file, header, slot, channel))
     return "Rohde & Schwarz", channels
 
 
-def _rohde_volts(file: InputFile, header: XmlHeader, slot: int | None, stored: FileChannel) -> FileChannel:
-    division = header.number("VerticalScale", slot)
-    middle = header.number("VerticalOffset", slot) - division * header.number("VerticalPosition", slot)
+def _rohde_volts(file: InputFile, header: Header, slot: Header, stored: FileChannel) -> FileChannel:
+    division = slot.number("VerticalScale")
+    middle = slot.number("VerticalOffset") - division * slot.number("VerticalPosition")
     screen = division * header.number("VerticalDivisionCount", default=10)
     if stored.records.dtype.kind == "f":
         reach = abs(screen) * ADC_REACH * (1 - 1e-6)
@@ -239,4 +220,4 @@ def _rohde_volts(file: InputFile, header: XmlHeader, slot: int | None, stored: F
         return replace(stored, limits=limits)
     levels = max(header.number("NofQuantisationLevels"), 1)
     top = min(round(levels * ADC_REACH), np.iinfo(stored.records.dtype).max)
-    return in_volts(file, replace(stored, limits=(-top, top)), screen / levels, middle)
+    return replace(stored, limits=(-top, top)).in_volts(file, screen / levels, middle)

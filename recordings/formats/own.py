@@ -4,8 +4,8 @@ import math
 import tempfile
 import zipfile
 from collections import Counter
-from collections.abc import Generator, Iterable, Mapping
-from contextlib import ExitStack, closing
+from collections.abc import Iterable, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from ...support.arguments import PathLike, as_numbers
 from ...support.display import progress
-from ...support.errors import InputError, warn
+from ...support.errors import InputError, too_new, warn
 from ...support.outputs import WriteLog
 from ...waveforms.lazy import blocks
 from ...waveforms.traces import ARRAYS, PER_RECORD, SELECTIONS, SETTINGS, TRIGGER_FIELDS, Traces
@@ -59,8 +59,7 @@ def read_own(file: InputFile, tree: Tree) -> Contents:
     # NaN is how an array says "unknown".
     notes = {key: value for key, value in tree.notes[""].items() if value == value}
     if "format_version" in notes and stated_number(file, notes, "format_version") > FORMAT_VERSION:
-        versions = f"{notes['format_version']}, and this snspd-pnr reads up to {FORMAT_VERSION}"
-        raise file.refusal(f"it has format version {versions}. Upgrade snspd-pnr.", "newer_version")
+        raise too_new(file.name, notes["format_version"], FORMAT_VERSION)
     if detectors := _named_detectors(tree):
         paths = [path for path in (*detectors, "sync") if path in tree.arrays]
     else:
@@ -114,9 +113,7 @@ class ArrayBytes:
     @classmethod
     def of(cls, values: Any) -> "ArrayBytes":
         pieces = blocks(values) if len(values.shape) == 2 else [values[:]]
-        return cls(
-            values.shape, values.dtype, (np.asarray(piece, values.dtype).tobytes() for piece in pieces)
-        )
+        return cls(values.shape, values.dtype, (np.asarray(part, values.dtype).tobytes() for part in pieces))
 
 
 @dataclass
@@ -170,12 +167,8 @@ class Entries:
             layout = {key: (array.shape[1:], array.dtype) for key, array in chunk.arrays.items()}
             rows |= layout
             # Only these may be absent from a chunk.
-            optional = [
-                key for key, row in layout.items() if key.endswith(TRIGGER_FIELDS) and row == FLOAT_ROW
-            ]
-            fixed = {
-                key: v for key, v in (layout | chunk.settings).items() if key not in (*optional, *SELECTIONS)
-            }
+            optional = [key for key in layout if key.endswith(TRIGGER_FIELDS) and layout[key] == FLOAT_ROW]
+            fixed = {k: v for k, v in (layout | chunk.settings).items() if k not in (*optional, *SELECTIONS)}
             if fixed != (first := first or fixed):
                 raise self.refusal("its chunks differ in shape, type or settings.", "mismatched_chunks")
             for key, array in chunk.arrays.items():
@@ -193,15 +186,9 @@ class Entries:
         """Write the file a few megabytes at a time, in the format that its ending names."""
         settings = {"format_version": FORMAT_VERSION, **self.settings}
         size = sum(math.prod(array.shape) * array.dtype.itemsize for array in self.arrays.values())
-        places = _npz_places if path.suffix.lower() == ".npz" else _hdf5_places
         with progress(f"Writing {Path(self.path).name}", size, "bytes") as advance:
-            with closing(places(path, self.arrays, settings)) as opened:
-                for array, file in opened:
-                    for piece in array.pieces:
-                        advance(file.write(piece))
-
-
-Places = Generator[tuple[ArrayBytes, IO[bytes]], None, None]  # each array, and the open file for its bytes
+            write = _write_npz if path.suffix.lower() == ".npz" else _write_hdf5
+            write(path, self.arrays, settings, advance)
 
 
 def _drain(spool: IO[bytes]) -> Iterable[bytes]:
@@ -210,20 +197,21 @@ def _drain(spool: IO[bytes]) -> Iterable[bytes]:
         yield from iter(partial(spool.read, COPY_BYTES), b"")
 
 
-def _npz_places(path: Path, arrays: Mapping[str, ArrayBytes], settings: Settings) -> Places:
+def _write_npz(path: Path, arrays: Mapping[str, ArrayBytes], settings: Settings, advance: Any) -> None:
     with zipfile.ZipFile(path, "w") as archive:
         for key, array in arrays.items():
             descr = npy.dtype_to_descr(array.dtype)
             header = {"descr": descr, "fortran_order": False, "shape": array.shape}
             with archive.open(zipfile.ZipInfo(f"{key}.npy"), "w", force_zip64=True) as member:
                 npy.write_array_header_1_0(member, header)
-                yield array, member
+                for piece in array.pieces:
+                    advance(member.write(piece))
         for key, value in settings.items():
             with archive.open(zipfile.ZipInfo(f"{key}.npy"), "w") as member:
                 np.save(member, value)
 
 
-def _hdf5_places(path: Path, arrays: Mapping[str, ArrayBytes], settings: Settings) -> Places:
+def _write_hdf5(path: Path, arrays: Mapping[str, ArrayBytes], settings: Settings, advance: Any) -> None:
     import h5py  # slow to import
 
     log, offsets = WriteLog(), {}
@@ -242,4 +230,5 @@ def _hdf5_places(path: Path, arrays: Mapping[str, ArrayBytes], settings: Setting
             file.write(data)
         for key, array in arrays.items():
             file.seek(offsets[key])
-            yield array, file
+            for piece in array.pieces:
+                advance(file.write(piece))

@@ -5,18 +5,17 @@ import logging
 import re
 import weakref
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from nptdms import TdmsFile
-from numpy.typing import NDArray
 
 from ...waveforms.lazy import CHUNK_SAMPLES, LazyRecords, Records, block
 from . import vocabulary
-from .channels import Contents, FileChannel, gather_numbered, in_unit, rate_of, time_axis
-from .input_file import BinaryFile, InputFile
+from .channels import Contents, FileChannel, gather_numbered, in_unit
+from .input_file import InputFile
+from .time_axis import time_axis
 
-MARK = b"TDSm"
 LEAD_IN_BYTES = 28
 BIG_ENDIAN = 1 << 6
 LOADED_BYTES = 1 << 20  # smaller files are read at once and closed, so that there can be thousands
@@ -25,7 +24,7 @@ LOADED_BYTES = 1 << 20  # smaller files are read at once and closed, so that the
 class _BoundedReader(io.BufferedReader):
     """Refuses to read more bytes than the file has, which npTDMS would do for a damaged header."""
 
-    def __init__(self, file: BinaryFile) -> None:
+    def __init__(self, file: InputFile) -> None:
         super().__init__(io.FileIO(file.name))
         self._file = file
 
@@ -37,20 +36,13 @@ class _BoundedReader(io.BufferedReader):
 
 def read_tdms(file: InputFile) -> Contents:
     _check_segments(file)
-    with file.library_errors(), _complaints_as_assumptions(file):
+    with file.library_errors(), _complaints_as_assumptions(file), ExitStack() as closing:
         # Opened by us: given a name, npTDMS would use an index file beside it.
-        stream = _BoundedReader(file)
-        try:
-            tdms = TdmsFile.open(stream)
-            _check_lengths(file, tdms)
-            channels = _channels(file, tdms, loaded=file.size <= LOADED_BYTES)
-        except BaseException:
-            stream.close()
-            raise
-    if file.size <= LOADED_BYTES:
-        stream.close()
-    else:
-        weakref.finalize(tdms, stream.close)
+        tdms = TdmsFile.open(closing.enter_context(_BoundedReader(file)))
+        _check_lengths(file, tdms)
+        channels = _channels(file, tdms)
+        if file.size > LOADED_BYTES:
+            weakref.finalize(tdms, closing.pop_all().close)
     return "TDMS", gather_numbered(file, channels)
 
 
@@ -73,13 +65,13 @@ def _complaints_as_assumptions(file: InputFile) -> Iterator[None]:
             logger.removeFilter(divert)
 
 
-def _check_segments(file: BinaryFile) -> None:
+def _check_segments(file: InputFile) -> None:
     """Refuse a file that is cut short, of which npTDMS would silently read a part."""
     position = 0
     while position < file.size:
         mark, contents = file.unpack(position, "<4sI")
         length, metadata = file.unpack(position + 12, ">QQ" if contents & BIG_ENDIAN else "<QQ")
-        if mark != MARK or metadata > length:
+        if mark != b"TDSm" or metadata > length:
             raise file.damaged(f"no valid segment starts at byte {position:,}")
         if length == 2**64 - 1:
             raise file.damaged("the program that wrote it did not finish its last segment")
@@ -87,7 +79,7 @@ def _check_segments(file: BinaryFile) -> None:
         position += LEAD_IN_BYTES + length
 
 
-def _check_lengths(file: BinaryFile, tdms: Any) -> None:
+def _check_lengths(file: InputFile, tdms: Any) -> None:
     for status in (tdms.file_status.channel_statuses or {}).values():
         if status.read_length < status.expected_length:
             raise file.damaged("its last segment holds fewer samples than its header says")
@@ -101,13 +93,9 @@ def _check_lengths(file: BinaryFile, tdms: Any) -> None:
                 raise file.damaged(f"{key} claims more than the file holds")
 
 
-def _channels(file: InputFile, tdms: Any, *, loaded: bool) -> list[FileChannel]:
-    def is_samples(channel: Any) -> bool:
-        return len(channel) > 2 and channel.dtype.kind in "iuf"
-
-    groups = [
-        (group, found) for group in tdms.groups() if (found := list(filter(is_samples, group.channels())))
-    ]
+def _channels(file: InputFile, tdms: Any) -> list[FileChannel]:
+    groups = [(g, [c for c in g.channels() if len(c) > 2 and c.dtype.kind in "iuf"]) for g in tdms.groups()]
+    groups = [(group, members) for group, members in groups if members]
     channels = []
     for group, members in groups:
         time = next((m for m in members if vocabulary.is_time(m.name) and len(members) > 1), None)
@@ -120,13 +108,13 @@ def _channels(file: InputFile, tdms: Any, *, loaded: bool) -> list[FileChannel]:
             rate = vocabulary.stated_rate(member.properties) or vocabulary.stated_rate(notes)
             if time is not None and (axis := time_axis(time.read_data(0, CHUNK_SAMPLES))):
                 unit = vocabulary.split_unit(time.name)[1] or str(time.properties.get("unit_string", ""))
-                rate = rate_of(file, axis, unit, rate) if axis.uneven_at is None else None
+                rate = axis.rate(file, unit, rate) if axis.uneven_at is None else None
             unit = vocabulary.stated_text(notes, vocabulary.SAMPLE_UNIT)
             if records.dtype.kind != "f":
                 unit = ""
                 if notes.get("NI_Scaling_Status") == "unscaled":
                     file.assume(f"{member.name} has an unknown scaling, so it is in codes.", "assumed_unit")
-            if loaded:
+            if file.size <= LOADED_BYTES:
                 records = block(records, range(1), range(len(member)))
             name = member.name if len(groups) == 1 else f"{group.name}/{member.name}"
             channels.append(FileChannel(name, in_unit(file, records, unit), rate))
@@ -134,9 +122,8 @@ def _channels(file: InputFile, tdms: Any, *, loaded: bool) -> list[FileChannel]:
 
 
 def _records(file: InputFile, tdms: Any, channel: Any) -> Records:
-    def read(_: range, columns: range, _keep_open: object = tdms) -> NDArray[Any]:
+    def read(_: range, columns: range, _keep_open: object = tdms) -> Any:
         with file.library_errors():
-            samples: NDArray[Any] = channel.read_data(columns.start, len(columns)).reshape(1, len(columns))
-        return samples
+            return channel.read_data(columns.start, len(columns)).reshape(1, len(columns))
 
     return LazyRecords((1, len(channel)), channel.dtype, read)

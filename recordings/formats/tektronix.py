@@ -3,7 +3,6 @@
 An `.isf` is the scope's answer to WAVFrm?: a preamble of settings, and then a curve.
 """
 
-import math
 import re
 from collections import defaultdict
 from dataclasses import replace
@@ -14,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...waveforms.lazy import Limits
-from .channels import Contents, FileChannel, in_volts, join_segments, with_trigger_offsets, with_trigger_times
-from .input_file import BinaryFile, ByteSource, InputFile, Spool, text_field
+from .channels import Contents, FileChannel, join_segments
+from .input_file import ByteSource, Header, InputFile, Spool, text_field
 from .raw import block_in
 from .text_lines import require_whole_number
 from .vocabulary import rate_from_interval
@@ -26,8 +25,6 @@ LAYOUTS = {1: (166, 478, 790), 2: (168, 480, 792), 3: (168, 488, 808)}
 SAMPLE_TYPES = {0: "i2", 1: "i4", 2: "u4", 3: "u8", 4: "f4", 5: "f8", 6: "u1", 7: "i1"}
 VECTOR = 2
 UPDATE_BYTES, CURVE_BYTES = 24, 30
-
-Preamble = dict[str, str]
 
 UTF16_MARK = b"\xff\xfe:\0W\0F\0M\0"  # as PowerShell's > writes the scope's answer
 ISF_MARK = re.compile(rb"(?:\xef\xbb\xbf)?\s*:?(?:WFM(?:P|O)[A-Z]*:|BYT_NR? \d)|" + UTF16_MARK, re.IGNORECASE)
@@ -87,8 +84,8 @@ def read_wfm(file: InputFile) -> Contents:
     with np.errstate(all="ignore"):
         first_sample_s = origin + updates["tt_offset"] * interval
         # Counted from 1970, double precision would resolve only 0.2 µs.
-        codes = with_trigger_times(codes, updates["second"] - updates["second"][0] + updates["fraction"])
-    return "Tektronix", [with_trigger_offsets(in_volts(file, codes, gain, offset), first_sample_s)]
+        codes = codes.with_trigger_times(updates["second"] - updates["second"][0] + updates["fraction"])
+    return "Tektronix", [codes.in_volts(file, gain, offset).with_trigger_offsets(first_sample_s)]
 
 
 def _adc_limits(dtype: np.dtype[Any]) -> Limits | None:
@@ -100,7 +97,7 @@ def _adc_limits(dtype: np.dtype[Any]) -> Limits | None:
     return middle - 127 * step, middle + 127 * step
 
 
-def _updates(file: BinaryFile, order: str, curve: int, frames: int) -> NDArray[np.void]:
+def _updates(file: InputFile, order: str, curve: int, frames: int) -> NDArray[np.void]:
     """Each frame's update block. Its samples lie `tt_offset` samples later than the time axis says."""
     fields = {"point": "u4", "tt_offset": "f8", "fraction": "f8", "second": "i4"}
     # The first frame's block comes before its curve's description, and those of the others after it.
@@ -109,9 +106,7 @@ def _updates(file: BinaryFile, order: str, curve: int, frames: int) -> NDArray[n
     return np.frombuffer(first + others, [(name, order + kind) for name, kind in fields.items()])
 
 
-def _frame_layout(
-    file: BinaryFile, order: str, curve: int, frames: int, buffer_start: int
-) -> tuple[int, int, int]:
+def _frame_layout(file: InputFile, order: str, curve: int, frames: int, buffer_start: int) -> tuple[int, ...]:
     """Where a frame's samples start and stop between the padding for interpolation, and its whole size."""
     start, first, stop, padding_stop, end = file.unpack(curve + 10, order + "5I")
     others = curve + CURVE_BYTES + (frames - 1) * UPDATE_BYTES
@@ -127,27 +122,21 @@ def _frame_layout(
 
 def read_isf(file: InputFile) -> Contents:
     if file.read(0, min(file.size, len(UTF16_MARK))) == UTF16_MARK:
-        raise file.unsupported(
-            "it is a Tektronix .isf that was saved as UTF-16 text, which spoils a binary curve. Write the "
-            "scope's answer as bytes or, if its curve is ASCII, save the file as UTF-8."
-        )
+        remedy = "Write the scope's answer as bytes or, if its curve is ASCII, as UTF-8."
+        raise file.unsupported(f"it is a Tektronix .isf in UTF-16, which spoils a binary curve. {remedy}")
     curves: defaultdict[str, list[FileChannel]] = defaultdict(list)
-    position, preambles, place, has_envelope = 0, list[Preamble](), 0, False
+    position, preambles, place, has_envelope = 0, list[Header](), 0, False
     while (head := file.read(position, min(file.size - position, PREAMBLE_BYTES))).strip(_SPACE):
         if head.lstrip(_SPACE).startswith(b"#") and preambles:  # one more block in the same answer
             position += head.index(b"#")
-            place += _number(file, preambles[place], "NR_FR", 1) == 1
+            place += preambles[place].number("NR_FR", 1) == 1
             if place == len(preambles):
                 raise file.damaged("it has more curves than preambles")
         elif found := _CURVE.search(head):
-            preambles, place = _preambles(head[: found.start()]) or preambles or [{}], 0
+            preambles, place = _preambles(file, head[: found.start()]) or preambles or [Header(file, {})], 0
             position += found.end()
         else:
-            raise file.refusal(
-                f"no :CURVE follows byte {position:,}, so it is cut short or damaged. Copy or save it again. "
-                "A program that asks the scope for WAVFrm? must first send HEADer ON.",
-                "cut_short",
-            )
+            raise file.cut_short(f"no :CURVE follows byte {position:,}. WAVFrm? needs HEADer ON before it")
         preamble = preambles[place]
         _require_analog(file, preamble)
         codes, position = _curve(file, preamble, position)
@@ -162,48 +151,41 @@ def read_isf(file: InputFile) -> Contents:
     return "Tektronix ISF", [join_segments(file, parts) for parts in curves.values()]
 
 
-def _preambles(text: bytes) -> list[Preamble]:
+def _preambles(file: InputFile, text: bytes) -> list[Header]:
     """The settings of each source. A further WFID starts another, which inherits those that it lacks."""
-    preambles: list[Preamble] = [{}]
+    preambles = [Header(file, {})]
     for word, value in _SETTING.findall(text.decode("latin-1")):
         if key := _SPELLINGS.get(word.upper()):
             if key == "WFId" and key in preambles[-1]:
-                preambles.append(dict(preambles[-1]))
+                preambles.append(Header(file, preambles[-1]))
             preambles[-1][key] = value.strip('" \t')
     return preambles if preambles[0] else []
 
 
-def _number(file: InputFile, preamble: Preamble, key: str, default: float = math.nan) -> float:
-    try:
-        value = float(preamble.get(key, default))
-    except ValueError:
-        value = math.nan
-    if not abs(value) < 1e30:
-        raise file.damaged(f"its preamble gives no number for {key.upper()}")
-    return value
-
-
-def _choice(file: InputFile, preamble: Preamble, key: str, choices: dict[str, str]) -> str:
-    if (choice := choices.get(preamble.get(key, "").upper())) is None:
-        raise file.damaged(f"its preamble does not give {key.upper()} as {' or '.join(choices)}")
+def _choice(preamble: Header, key: str, choices: dict[str, str]) -> str:
+    if (choice := choices.get(preamble[key].upper())) is None:
+        raise preamble.file.damaged(f"its preamble does not give {key.upper()} as {' or '.join(choices)}")
     return choice
 
 
-def _require_analog(file: InputFile, preamble: Preamble) -> None:
+def _require_analog(file: InputFile, preamble: Header) -> None:
     is_analog = preamble.get("WFMTYPe", "ANALOG").upper().startswith("ANA")
     is_timed = preamble.get("XUNit", "s").lower() in ("s", "sec", "seconds", "")
-    is_xy = preamble.get("PT_Fmt", "").upper() == "XY"
-    if not is_analog or not is_timed or is_xy or preamble.get("YUNit", "").lower() == "state":
+    is_xy = preamble["PT_Fmt"].upper() == "XY"
+    if not is_analog or not is_timed or is_xy or preamble["YUNit"].lower() == "state":
         raise file.unsupported("it holds digital, XY, RF or spectrum data. Save an analog channel.")
 
 
-def _curve(file: InputFile, preamble: Preamble, position: int) -> tuple[FileChannel, int]:
+def _curve(file: InputFile, preamble: Header, position: int) -> tuple[FileChannel, int]:
     """The codes of the curve at `position`, and where it ends."""
-    stated = int(_number(file, preamble, "NR_Pt", 0))
-    source: ByteSource
+    stated = int(preamble.number("NR_Pt", 0))
+    source: ByteSource = file
     if file.read(position, 1) == b"#":
         stored = adc = _dtype(file, preamble)
-        source, (start, length) = file, _block(file, position, stated * stored.itemsize)
+        if not (found := block_in(file.read(position, min(file.size - position, 11)).decode("latin-1"))):
+            raise file.damaged("its curve does not state its length")
+        start, length = position + found[0], stated * stored.itemsize if found[1] is None else found[1]
+        file.require(start, length)
         end = start + length
     else:
         source, end = _text_curve(file, position)
@@ -216,28 +198,19 @@ def _curve(file: InputFile, preamble: Preamble, position: int) -> tuple[FileChan
         held = length / stored.itemsize
         raise file.cut_short(f"its preamble calls for {stated:,} points and its curve holds {held:,.10g}")
     frames = points // samples
-    if frames not in (1, _number(file, preamble, "NR_FR", 1)):
+    if frames not in (1, preamble.number("NR_FR", 1)):
         file.assume(f"its curve is read as {frames:,} records of NR_PT samples each.", "assumed_records")
-    name = preamble.get("WFId", "").partition(",")[0].strip()
+    name = preamble["WFId"].partition(",")[0].strip()
     records = source.records(start, (frames, samples), stored)
     return FileChannel(name, records, limits=_adc_limits(adc)), end
 
 
-def _dtype(file: InputFile, preamble: Preamble) -> np.dtype[Any]:
-    width, kind = _number(file, preamble, "BYT_Nr"), _choice(file, preamble, "BN_Fmt", KINDS)
+def _dtype(file: InputFile, preamble: Header) -> np.dtype[Any]:
+    width, kind = preamble.number("BYT_Nr"), _choice(preamble, "BN_Fmt", KINDS)
     if width not in ((4, 8) if kind == "f" else (1, 2, 4, 8)):
         raise file.damaged(f"BN_FMT {preamble['BN_Fmt']} does not go with {width:g} bytes a point")
-    order = _choice(file, preamble, "BYT_Or", ORDERS) if width > 1 else ""
+    order = _choice(preamble, "BYT_Or", ORDERS) if width > 1 else ""
     return np.dtype(f"{order}{kind}{width:g}")
-
-
-def _block(file: InputFile, position: int, stated_bytes: int) -> tuple[int, int]:
-    """The start and the length of the block's data."""
-    if not (found := block_in(file.read(position, min(file.size - position, 11)).decode("latin-1"))):
-        raise file.damaged("its curve does not state its length")
-    start, size = position + found[0], stated_bytes if found[1] is None else found[1]
-    file.require(start, size)
-    return start, size
 
 
 def _text_curve(file: InputFile, position: int) -> tuple[Spool, int]:
@@ -260,14 +233,14 @@ def _text_curve(file: InputFile, position: int) -> tuple[Spool, int]:
     return spool, position
 
 
-def _in_volts(file: InputFile, preamble: Preamble, codes: FileChannel) -> FileChannel:
-    gain, interval = _number(file, preamble, "YMUlt"), _number(file, preamble, "XINcr")
-    offset = _number(file, preamble, "YZEro", 0) - gain * _number(file, preamble, "YOFf", 0)
+def _in_volts(file: InputFile, preamble: Header, codes: FileChannel) -> FileChannel:
+    gain, interval = preamble.number("YMUlt"), preamble.number("XINcr")
+    offset = preamble.number("YZEro", 0) - gain * preamble.number("YOFf", 0)
     if (unit := preamble.get("YUNit", "V")).lower() not in ("v", "volts", ""):
         file.assume(f"samples are in {unit!r} but are read as volts.", "assumed_unit")
-    channel = in_volts(file, replace(codes, sample_rate=rate_from_interval(interval)), gain, offset)
-    origin = _number(file, preamble, "XZEro", 0)
+    channel = replace(codes, sample_rate=rate_from_interval(interval)).in_volts(file, gain, offset)
+    origin = preamble.number("XZEro", 0)
     # Frames share one XZERO, and one far from the trigger is rounded by more than the jitter that it tells.
     if "XZEro" not in preamble or codes.records.shape[0] > 1 or abs(origin) * XZERO_PRECISION > interval / 2:
         return channel
-    return with_trigger_offsets(channel, origin - _number(file, preamble, "PT_Off", 0) * interval)
+    return channel.with_trigger_offsets(origin - preamble.number("PT_Off", 0) * interval)

@@ -9,24 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import vocabulary
-from .channels import (
-    LATEST_START_S,
-    MOST_CHANNELS,
-    Contents,
-    FileChannel,
-    TimeAxis,
-    counts_up,
-    gather_numbered,
-    in_unit,
-    rate_of,
-    records_in_columns,
-    time_axis,
-    with_starts,
-    with_trigger_offsets,
-    with_trigger_times,
-)
+from .channels import MOST_CHANNELS, Contents, FileChannel, gather_numbered, in_unit, records_in_columns
 from .input_file import SECONDS, InputFile
-from .text_table import Table, read_table
+from .text_table import Table
+from .time_axis import LATEST_START_S, TimeAxis, counts_up, even_axis, time_axis
 from .vocabulary import plain, split_unit, unit_named
 
 ONLY_TIMES = "it holds times but no samples. Save a channel beside them."
@@ -48,7 +34,7 @@ class Column:
 
 
 def read_text(file: InputFile) -> Contents:
-    table = read_table(file)
+    table = Table(file)
     notes = _notes(table)
     columns = _columns(table)
     rate, samples = vocabulary.stated_rate(notes), None
@@ -78,10 +64,10 @@ def read_text(file: InputFile) -> Contents:
         records = in_unit(file, column.values.reshape(-1, samples), column.unit or unit)
         channel = FileChannel(name, records, rate)
         if axis := axes.get(column):
-            channel = with_starts(file, channel, axis)
+            channel = channel.with_starts(file, axis)
         elif start_s is not None and abs(start_s) < LATEST_START_S and records.shape[0] == 1:
-            channel = with_trigger_offsets(channel, start_s)
-        channels.append(with_trigger_times(channel, times_s))
+            channel = channel.with_trigger_offsets(start_s)
+        channels.append(channel.with_trigger_times(times_s))
     return "text", gather_numbered(file, channels)
 
 
@@ -128,9 +114,8 @@ def _columns(table: Table) -> list[Column]:
     for row, whole in zip(reversed(rows), reversed(table.header), strict=False):
         filled = [cell for cell in row if cell.strip("-=_ ")]
         setting = vocabulary.key_of(whole[0]) in vocabulary.METADATA or re.search(r"\w\s*[:=]", whole[0])
-        if setting and not (
-            plain(whole[0]) in vocabulary.SAMPLE_UNIT | vocabulary.INDEX and _are_units(filled[1:])
-        ):
+        heads_units = plain(whole[0]) in vocabulary.SAMPLE_UNIT | vocabulary.INDEX and _are_units(filled[1:])
+        if setting and not heads_units:
             break
         if not any(units) and _are_units(filled):
             units = [cell.strip("()[] ") for cell in row]
@@ -142,10 +127,10 @@ def _columns(table: Table) -> list[Column]:
                 break
     columns = []
     for label, unit, values in zip(names, units, table.values.T, strict=True):
-        name, own_unit = split_unit(label)
-        if unit and not unit_named(own_unit):
+        name, label_unit = split_unit(label)
+        if unit and not unit_named(label_unit):
             name = label
-        columns.append(Column(name, unit or own_unit, values))
+        columns.append(Column(name, unit or label_unit, values))
     return columns
 
 
@@ -173,9 +158,8 @@ def _time_column(file: InputFile, columns: Sequence[Column]) -> tuple[Column, Ti
         only_counts = _counted(column) and (column.says_index or not file.options.time_unit)
         if only_counts or vocabulary.is_sample_unit(column.unit):
             continue
-        if (axis := time_axis(column.values)) and (
-            len(column.values) > 3 or (column is columns[0] and not is_wide)
-        ):
+        may_be_time = len(column.values) > 3 or (column is columns[0] and not is_wide)
+        if may_be_time and (axis := time_axis(column.values)):
             return column, axis
     return None
 
@@ -203,21 +187,19 @@ def _timing(
     stated = vocabulary.stated_rate(notes)
     if axis is None or axis.uneven_at is not None:
         faults = [axis.uneven_at] if axis else np.flatnonzero(~np.isfinite(column.values)).tolist()
-        where = f" at line {np.concatenate(table.numbers)[faults[0]]}" if faults else ""
+        uneven = "time does not rise in even steps"
+        uneven += f" at line {table.line_numbers[faults[0]]}" if faults else ""
         if not file.options.sample_rate:
-            raise file.refusal(
-                f"time does not rise in even steps{where}. Rows are missing, doubled or out of order. "
-                "If only the times are wrong, give --sample-rate.",
-                "uneven_time",
-            )
-        file.assume(f"time does not rise in even steps{where}, and is ignored.", "uneven_time")
+            remedy = "Rows are missing, doubled or out of order. If only times are wrong, give --sample-rate."
+            raise file.refusal(f"{uneven}. {remedy}", "uneven_time")
+        file.assume(f"{uneven}, and is ignored.", "uneven_time")
         return None, None
     samples = axis.samples if axis.samples < len(column.values) else None
     if column.says_index:
         return stated, samples
     # Siglent's "Horizontal Units" are those of the screen, so the stated interval goes first.
     unit = column.unit or ("" if stated else vocabulary.stated_text(notes, vocabulary.TIME_UNIT))
-    return rate_of(file, axis, unit, stated), samples
+    return axis.rate(file, unit, stated), samples
 
 
 def _record_length(file: InputFile, notes: dict[str, str], rows: int, found: int | None) -> int:
@@ -227,23 +209,19 @@ def _record_length(file: InputFile, notes: dict[str, str], rows: int, found: int
         return found or rows
     samples, records = int(length[0]), int(count[0]) if count and 1 <= count[0] < 1e18 else 1
     if rows < samples * records and rows != samples:
-        raise file.refusal(
-            f"it is cut short: its header calls for {samples * records:,} rows and it holds {rows:,}. "
-            "Copy or save it again. If you shortened it, give --record-length.",
-            "cut_short",
-        )
+        counts = f"its header calls for {samples * records:,} rows and it holds {rows:,}"
+        raise file.cut_short(f"{counts}. If you shortened it yourself, give --record-length")
     return found or (samples if rows == samples * records else rows)
 
 
 def _matrix(file: InputFile, columns: Sequence[Column], unit: str, rate: float | None) -> FileChannel:
     """One channel whose records are the rows or the columns, perhaps under a row of times."""
     values: NDArray[Any] = np.stack([column.values for column in columns], axis=1)
-    axis = time_axis(values[0]) if len(values) > 1 else None
-    if axis and axis.spans(len(columns)) and len(columns) > 3:
+    if len(values) > 1 and len(columns) > 3 and (axis := even_axis(values[0])):
         numbered, values = counts_up(values[0]), values[1:]
         if not numbered:
-            channel = FileChannel("", in_unit(file, values, unit), rate_of(file, axis, "", rate))
-            return with_starts(file, channel, axis)
+            channel = FileChannel("", in_unit(file, values, unit), axis.rate(file, "", rate))
+            return channel.with_starts(file, axis)
     if len(values) > 1 and records_in_columns(file, [values]):
         values = values.T
     return FileChannel("", in_unit(file, values, columns[-1].unit or unit), rate)

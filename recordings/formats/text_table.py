@@ -4,19 +4,20 @@ import csv
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import chain, islice
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ...support.arguments import T
 from ...support.display import progress
 from . import vocabulary
-from .channels import MOST_CHANNELS, counts_up, time_axis
+from .channels import MOST_CHANNELS
 from .input_file import InputFile
 from .text_lines import BLANK, Line, cut_number, open_lines, require_whole_number
+from .time_axis import counts_up, even_axis
 
 NO_TABLE = (
     "it holds no table of numbers in its first 1000 lines. Check that it is a recording, with one bare "
@@ -28,29 +29,12 @@ BATCH_CHARACTERS = 1 << 22
 SAMPLE_LINES, SAMPLE_CHARACTERS = 60, 1 << 16
 SEGMENT = re.compile(r'[\s"]*#\d+[" ]*(?P<delimiter>[,;|\t])?')
 COMMENT_MARKS = ("#", "%", "//", "!")
-_SPELLINGS = str.maketrans(
-    {"−": "-", "–": "-", "∞": "inf", "'": "", "’": "", "\xa0": "", "\u202f": "", " ": ""}
-)
+_SPELLINGS = str.maketrans({"−": "-", "–": "-", "∞": "inf"} | dict.fromkeys("'’\xa0\u202f ", ""))
 _WORD_WITH_UNIT = re.compile(r'"[^"]*"|\S+(?: [(\[][^\s()\[\]]*[)\]])?')
 NO_VALUE = re.compile(r"[-–?*.]*|#?n/?a|none|null|err(or)?|#[A-Z/0]+[!?]", re.IGNORECASE)
 _NUMBER = r"[-+]?\d+(?:[.,]\d*)?(?:e[-+]?\d+)?"
 # A cell that is no number but may still be a sample, as "CURVE 12", "0.5 V" or "0.5" among "0,5".
 _NUMBER_IN_TEXT = re.compile(rf"\D*[\s:=(\[{{']{_NUMBER}\W*|{_NUMBER}\D*", re.IGNORECASE)
-
-
-def read_table(file: InputFile) -> "Table":
-    if file.size > LARGEST_BYTES:
-        raise file.refusal("text is read up to 4 GiB. Split it, or save it in a binary format.", "too_large")
-    with open_lines(file) as lines:
-        head = _head(file, lines)
-        table = Table.for_head(file, head)
-        start = table.find_start(head)
-        with progress(f"Reading {file.path.name}", None, "rows") as advance:
-            for batch in _batches(chain(head[start:], lines)):
-                table.add(batch)
-                advance(len(batch))
-    table.finish()
-    return table
 
 
 @dataclass(frozen=True)
@@ -90,7 +74,8 @@ class Dialect:
         labels = apart if len(apart) == width else _WORD_WITH_UNIT.findall(line)
         return [label.strip('"') for label in labels]
 
-    def number(self, cell: str) -> float | None:
+    def number(self, cell: str, kind: Callable[[str], T] = float) -> T | None:  # type: ignore[assignment]
+        """The cell as this kind of number, or None."""
         grouping = "," if self.decimal == "." else "."
         if not cell.isascii() or "'" in cell or re.fullmatch(r"[-+]?\d{1,3}( \d{3})+([.,]\d*)?", cell):
             cell = unicodedata.normalize("NFKC", cell).translate(_SPELLINGS)
@@ -99,8 +84,8 @@ class Dialect:
                 return None
             cell = cell.replace(grouping, "")
         try:
-            return None if "_" in cell else float(cell.replace(",", "."))
-        except ValueError:
+            return None if "_" in cell else kind(cell.replace(",", "."))
+        except (ValueError, ArithmeticError):
             return None
 
 
@@ -121,9 +106,8 @@ def _find_dialect(file: InputFile, lines: Sequence[str]) -> Dialect:
         delimiter = ", " if most(r"\d,\d[^,.]*, [-+ ]?\d") and not most(r"\.") else ","
     dialect = Dialect(delimiter)
     rows = [dialect.cells(line) for line in lines]
-    cells = [
-        cell for row in rows for cell in row[:200] if re.fullmatch(r"[-+−]?[\d.,' ]+([eE][-+−]?\d+)?", cell)
-    ]
+    numeric = re.compile(r"[-+−]?[\d.,' ]+([eE][-+−]?\d+)?")
+    cells = [cell for row in rows for cell in row[:200] if numeric.fullmatch(cell)]
     commas, points = ([cell for cell in cells if mark in cell] for mark in ",.")
     if delimiter == "," and not commas:
         return _plain_commas(file, cells if not points else [], rows)
@@ -174,49 +158,51 @@ def _batches(lines: Iterator[Line]) -> Iterator[list[Line]]:
         yield [first, *islice(lines, min(BATCH_CHARACTERS // len(first[1]), 20_000))]
 
 
-@dataclass
 class Table:
-    """A text file's rows of numbers, which are added in batches, and the text around them.
+    """Reads a text file's rows of numbers, and the text around them.
 
+    values, line_numbers: the rows, and where each stands in the file.
     columns: which of a line's cells hold the numbers.
+    above, header: the lines before the numbers, and their cells. Of very many, `header` has only the ends.
     margin: cells beside the first rows of numbers, where older Tektronix models keep their settings.
     """
 
-    file: InputFile
-    dialect: Dialect
-    columns: tuple[int, ...]
-    labelled: frozenset[int]  # columns of text, such as dates
-    usual_cells: Sequence[str]  # of one row
-    above: list[str] = field(default_factory=list)  # the lines before the numbers
-    margin: list[list[str]] = field(default_factory=list)
-    blocks: list[NDArray[np.float64]] = field(default_factory=list)
-    numbers: list[NDArray[np.int64]] = field(default_factory=list)  # of the rows' lines in the file
-    stray: Line | None = None  # the first line without samples; an error only if numbers follow it
-    malformed: Line | None = None  # a line of numbers just above the table; an error unless it is its size
+    def __init__(self, file: InputFile) -> None:
+        if file.size > LARGEST_BYTES:
+            raise file.refusal("text is read up to 4 GiB. Split it, or save it as binary.", "too_large")
+        self.file, self.above, self.margin = file, list[str](), list[list[str]]()
+        self.stray: Line | None = None  # the first line without samples; an error only if numbers follow it
+        self.malformed: Line | None = None  # numbers just above the table; an error unless they are its size
+        with open_lines(file) as lines, progress(f"Reading {file.path.name}", None, "rows") as advance:
+            self._find_columns(head := _head(file, lines))
+            parts = []
+            for batch in _batches(chain(head[self._find_start(head) :], lines)):
+                parts += self._parsed(batch)
+                advance(len(batch))
+        self.line_numbers, self.values = map(np.concatenate, zip(*parts, strict=True))
+        self._check_whole(len(self.values))
+        kept = self.above[:HEADER_LINES] + self.above[-9:] if self.above[2 * HEADER_LINES :] else self.above
+        self.header = [self.dialect.labels(line, self.columns[-1] + 1) for line in kept]
 
-    @classmethod
-    def for_head(cls, file: InputFile, head: Sequence[Line]) -> "Table":
+    def _find_columns(self, head: Sequence[Line]) -> None:
         candidates = [line for _, line in head if not _is_comment(line) and re.search(r"\d", line)]
         longest = max(map(len, candidates), default=1)
         sample = candidates[-min(max(SAMPLE_CHARACTERS // longest, 3), SAMPLE_LINES) :]
         sample = [line for line in sample if re.match(rf"[{BLANK}]*[-+−.]*\d", line)] or sample
-        if sample:
-            dialect = _find_dialect(file, sample)
-            rows = [dialect.cells(line) for line in sample]
-            kinds = [
-                tuple(at for at, cell in enumerate(row) if dialect.number(cell) is not None) for row in rows
-            ]
-            columns, _ = max(Counter(kinds).items(), key=lambda item: item[1] * len(item[0]))
-        if not sample or not columns:
-            raise file.refusal(NO_TABLE, "no_table")
-        usual = [row for row, kind in zip(rows, kinds, strict=True) if kind == columns]
-        labelled = {at for at, cell in enumerate(usual[-1]) if cell} - set(columns)
-        return cls(file, dialect, columns, frozenset(labelled), usual[-1])
+        self.dialect = dialect = _find_dialect(self.file, sample)
+        rows = [dialect.cells(line) for line in sample]
+        kinds = [tuple(at for at, cell in enumerate(row) if dialect.number(cell) is not None) for row in rows]
+        counts = Counter(kinds)
+        self.columns = max(counts, key=lambda kind: counts[kind] * len(kind), default=())
+        if not self.columns:
+            raise self.file.refusal(NO_TABLE, "no_table")
+        self.usual_cells = [row for row, kind in zip(rows, kinds, strict=True) if kind == self.columns][-1]
+        self.labelled = {at for at, cell in enumerate(self.usual_cells) if cell} - set(self.columns)  # text
 
     def row(self, cells: Sequence[str]) -> list[float | None]:
         return [self.dialect.number(cells[at]) if at < len(cells) else None for at in self.columns]
 
-    def find_start(self, head: Sequence[Line]) -> int:
+    def _find_start(self, head: Sequence[Line]) -> int:
         """Where the numbers begin. A single row of numbers above the column names belongs to the header."""
         start = None
         for place, (_, line) in enumerate(head):
@@ -287,26 +273,23 @@ class Table:
         if in_pairs and 2 * len(names) == len(self.columns):
             raise _ambiguous_commas(self.file, first)
 
-    def add(self, batch: Sequence[Line]) -> None:
+    def _parsed(self, batch: Sequence[Line]) -> list[tuple[NDArray[np.int64], NDArray[np.float64]]]:
+        """The line numbers and the values of its rows, in parts."""
         values = None if self.stray or not batch[-1][1].endswith("\n") else self._all_at_once(batch)
         if values is None and len(batch) > 64:
-            self.add(batch[: len(batch) // 2])
-            self.add(batch[len(batch) // 2 :])
-            return
+            return self._parsed(batch[: len(batch) // 2]) + self._parsed(batch[len(batch) // 2 :])
         if values is None:
             rows = [(line, row) for line in batch if (row := self._parse_line(*line)) is not None]
             batch, values = [line for line, _ in rows], np.array([row for _, row in rows], np.float64)
-        self.blocks.append(values.reshape(len(batch), len(self.columns)))
-        self.numbers.append(np.array([number for number, _ in batch], np.int64))
+        return [(np.array([number for number, _ in batch], np.int64), values.reshape(-1, len(self.columns)))]
 
     def _all_at_once(self, batch: Sequence[Line]) -> NDArray[np.float64] | None:
         """Parse quickly with NumPy. None unless the lines hold the numbers and nothing else."""
         dialect, ends = self.dialect, f" \n{self.dialect.delimiter or ''}"
         if dialect.paired or self.labelled or dialect.delimiter == ", ":
             return None
-        lines = [
-            line.rstrip(ends).removeprefix((dialect.delimiter or "") * self.columns[0]) for _, line in batch
-        ]
+        indent = (dialect.delimiter or "") * self.columns[0]
+        lines = [line.rstrip(ends).removeprefix(indent) for _, line in batch]
         if dialect.decimal == ",":
             if dialect.delimiter == "," or any("." in line for line in lines):
                 return None
@@ -351,13 +334,11 @@ class Table:
             is_gap = NO_VALUE.fullmatch(cell) or _NUMBER_IN_TEXT.fullmatch(cell[:100])
             is_of_list = re.fullmatch(r"\.\.\.|[\[{]+[^\]}]*\d|[^\[{]*\d[\]}]+", cell[:100])
             if is_of_list or (is_lone_record and (is_inside or (cell and is_gap))):
-                where = f"line {np.concatenate(self.numbers)[0]}" if rows == 1 else "its rows"
+                where = f"line {self.line_numbers[0]}" if rows == 1 else "its rows"
                 cause = f"cell {at + 1} of {where}, as {cell[:60]!r}, is not a number"
                 raise self.file.refusal(f"{cause}. Correct it, or save the samples again.", "bad_line")
             if _NUMBER_IN_TEXT.fullmatch(cell[:100]):
-                self.file.assume(
-                    f"column {at + 1} is left out, as it holds {cell[:60]!r}.", "column_left_out"
-                )
+                self.file.assume(f"column {at + 1} holds {cell[:60]!r} and is left out.", "column_left_out")
 
     def _bad_line(self, number: int, line: str, remedy: str = "Correct the line.") -> Exception:
         cause = f"is {line.strip()[:60]!r}, unlike the table's rows of width {len(self.columns)}"
@@ -365,9 +346,9 @@ class Table:
             return self.file.cut_short(f"line {number} {cause}")
         return self.file.bad_line(number, f"{cause}. {remedy}")
 
-    def finish(self) -> None:
+    def _check_whole(self, rows: int) -> None:
         """Refuse or warn of what only the whole table shows."""
-        if not (rows := sum(map(len, self.numbers))):
+        if not rows:
             raise self.file.refusal(NO_TABLE, "no_table")
         if self.malformed:
             row = [self.dialect.number(cell) for cell in self.dialect.cells(self.malformed[1])]
@@ -381,23 +362,10 @@ class Table:
             require_whole_number(self.file.path, self.dialect.decimal, plainly=True)
             self.file.assume(f"it ends in {last} without a line end. That may be cut.", "maybe_cut_short")
 
-    @cached_property
-    def values(self) -> NDArray[np.float64]:
-        self.blocks = [np.concatenate(self.blocks)]
-        return self.blocks[0]
-
-    @cached_property
-    def header(self) -> list[list[str]]:
-        """The cells of the lines above the numbers. Of very many lines, the middle ones are left out."""
-        kept = (
-            self.above if len(self.above) <= 2 * HEADER_LINES else self.above[:HEADER_LINES] + self.above[-9:]
-        )
-        return [self.dialect.labels(line, self.columns[-1] + 1) for line in kept]
-
     def segment_times_s(self) -> NDArray[np.float64]:
         """The trigger times that LeCroy lists above the numbers, as "#2,date,seconds"."""
         is_lecroy = any("timesincesegment1" in vocabulary.plain(line) for line in self.above[:SAMPLE_LINES])
-        times_s = []
+        times_s: list[float | None] = []
         for found in filter(None, map(SEGMENT.match, self.above if is_lecroy else ())):
             # The line keeps its own delimiter if a conversion of the table took it for a comment.
             cell = Dialect(found["delimiter"]).cells(found.string.rstrip(BLANK.replace('"', "")))[-1]
@@ -426,5 +394,4 @@ def _labels_columns(row: Sequence[float | None], width: int) -> bool:
         return False
     if len(labels) < 4:
         return counts_up(labels) or labels.tolist() == [0]
-    axis = time_axis(labels)
-    return axis is not None and axis.spans(len(labels))
+    return even_axis(labels) is not None

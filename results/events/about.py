@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal, Required, TypedDict
@@ -12,8 +12,8 @@ from msgspec import Meta
 from ...calibration.calibration_set import CalibrationsLike, as_calibration_or_set
 from ...recordings.detector_names import LONE
 from ...support.arguments import as_path
-from ...support.errors import InputError
-from ...support.jsonfile import Document, parse_json, validated
+from ...support.errors import InputError, too_new
+from ...support.jsonfile import Document, parse_json
 from .table import MOST_COLUMNS
 
 # Version 2 added several detectors, and version 3 flag 128, relative paths and checksums.
@@ -107,11 +107,8 @@ def describe(calibration: CalibrationsLike | None, detectors: Sequence[str] | No
     names = list(given) if isinstance(given, Mapping) else [LONE]
     detectors = names if detectors is None else list(detectors)
     if given is not None and names != detectors and max(len(names), len(detectors)) > 1:
-        raise InputError(
-            f"The events are of {' and '.join(detectors)}, but the calibration is for {' and '.join(names)}. "
-            "Give the one that they were counted with.",
-            "other_calibration",
-        )
+        cause = f"The events are of {' and '.join(detectors)}, and the calibration for {' and '.join(names)}"
+        raise InputError(f"{cause}. Give the one that they were counted with.", "other_calibration")
     made_with = None if given is None else json.loads(given.to_json())
     several = {"detectors": detectors} if len(detectors) > 1 else {}
     return {"format": FORMAT, "version": VERSION, **several, "calibration": made_with}
@@ -119,16 +116,11 @@ def describe(calibration: CalibrationsLike | None, detectors: Sequence[str] | No
 
 def parse_about(path: Path, text: str | bytes) -> About:
     try:
-        document = parse_json(text, _Header)
-        if (version := document["version"]) <= VERSION:
-            return dict(validated(document, _StoredAbout))
+        if (version := parse_json(text, _Header)["version"]) <= VERSION:
+            return dict(parse_json(text, _StoredAbout))
     except InputError as error:
         raise unreadable(path, error) from None
-    raise InputError(
-        f"{path} is of version {version}, and this snspd-pnr reads event files up to version {VERSION}. "
-        "Update snspd-pnr.",
-        "newer_version",
-    )
+    raise too_new(path, version, VERSION)
 
 
 def unreadable(path: object, error: Exception) -> InputError:
@@ -141,20 +133,22 @@ def is_filtered(about: About) -> bool:
     return bool(about.get("min_photons") or about.get("keep") or about.get("counters", {}).get("filtered"))
 
 
-def with_paths(source: Mapping[str, Any], convert: Callable[[str], str]) -> Document:
-    """An `Events.source` with each of its files converted, and no folder in its name."""
+def with_paths(source: Mapping[str, Any], old: Path, new: Path) -> Document:
+    """An `Events.source` whose files lead from the folder `new` instead of `old`. Its name has no folder."""
     result = dict(source)
     for role in source.keys() & {"snspd", "sync"}:
-        result[role] = {**source[role], "files": [convert(name) for name in source[role]["files"]]}
+        result[role] = {
+            **source[role],
+            "files": [_relative(old / as_path(f), new) for f in source[role]["files"]],
+        }
         result["name"] = Path(source.get("name", "")).name
     if "detectors" in source:
-        result["detectors"] = {
-            name: nested and with_paths(nested, convert) for name, nested in source["detectors"].items()
-        }
+        nested = source["detectors"].items()
+        result["detectors"] = {name: found and with_paths(found, old, new) for name, found in nested}
     return result
 
 
-def relative_path(path: Path, folder: Path) -> str:
+def _relative(path: Path, folder: Path) -> str:
     """The way from `folder` to `path`. Event files get published, so it never spells out the home folder."""
     path, home = path.parent.resolve() / path.name, as_path("~").resolve()
     if path.is_relative_to(home) and not folder.is_relative_to(home):

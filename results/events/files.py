@@ -16,55 +16,26 @@ from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from tokenize import TokenError
-from typing import IO, Any, TypeVar
+from typing import IO, Any
 
 import numpy as np
-from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from ...calibration.calibration_set import CalibrationsLike
+from ...calibration.calibration_set import CalibrationSet, CalibrationsLike
 from ...gateware.formats import Flag
 from ...recordings.formats.input_file import DEFLATE_BEST_RATIO
-from ...recordings.formats.named_arrays import HEADER_BYTES
-from ...support.arguments import PathLike, as_path
+from ...recordings.formats.named_arrays import HEADER_BYTES, npy_header
+from ...support.arguments import PathLike, T, as_path
 from ...support.errors import InputError, PnrError, warn
 from ...support.jsonfile import MOST_BYTES
 from ...support.outputs import DESCRIPTION, EVENTS, atomic_paths, check_output, checksum_of, seal, sealed_json
-from .about import (
-    UNFINISHED,
-    VERSION,
-    About,
-    describe,
-    is_filtered,
-    parse_about,
-    relative_path,
-    unreadable,
-    with_paths,
-)
-from .table import (
-    LIVE,
-    MOST_COLUMNS,
-    REPLAYED,
-    REQUIRED,
-    Events,
-    column_type,
-    flag_columns,
-    flag_misfits,
-    known_columns,
-    require_columns,
-    row_type,
-)
+from .about import UNFINISHED, VERSION, About, describe, is_filtered, parse_about, unreadable, with_paths
+from .table import LIVE, REPLAYED, Events, as_events, flag_columns, flag_misfits, require_columns, row_type
 from .text import csv_header, csv_rows, read_csv
 
 HDF5_SUFFIXES = (".h5", ".hdf5")
-SUFFIXES = (".csv", ".npy", *HDF5_SUFFIXES)
 CHUNK_ROWS = 1 << 16
 MOST_CHUNK_BYTES = 1 << 27
-NPY_HEADERS = {
-    (1, 0): npy.read_array_header_1_0,
-    (2, 0): npy.read_array_header_2_0,
-    (3, 0): npy.read_array_header_2_0,
-}
 HEADER_TRIES, HEADER_PAUSE_S = 8, 0.005
 # What NumPy, h5py and csv raise for a malformed file.
 MALFORMED = (
@@ -72,13 +43,11 @@ MALFORMED = (
     *(SyntaxError, TokenError, csv.Error),
 )
 
-T = TypeVar("T")
-
 
 def suffix_of(path: PathLike) -> str:
     """The path's suffix, which must be that of an event file."""
-    if (suffix := as_path(path).suffix.lower()) not in SUFFIXES:
-        raise InputError(f"{path}: an event file must end in .csv, .npy or .h5.")
+    if (suffix := as_path(path).suffix.lower()) not in (".csv", ".npy", *HDF5_SUFFIXES):
+        raise InputError(f"{path}: an event file must end in .csv, .npy or .h5. Rename it.", "unknown_format")
     return suffix
 
 
@@ -92,28 +61,16 @@ def open_hdf5(file: Any, mode: str) -> Any:
     return h5py.File(file, mode)
 
 
-def _provenance(events: object) -> About:
-    if not isinstance(events, Events) or events.source is None:
-        return {}
-    findings = [finding.stored() for finding in events.findings]
-    return {"source": events.source, "findings": findings, "adaptations": list(events.adaptations)}
-
-
 def check_events_output(
     path: PathLike, inputs: Iterable[PathLike] = (), *, overwrite: bool, is_live: bool = False
 ) -> None:
     """The description beside it counts too. An HDF5 file has one only during a live run."""
-    is_hdf5, inputs, checksum = suffix_of(path) in HDF5_SUFFIXES, list(inputs), None
+    is_hdf5, inputs, checksum = suffix_of(path) in HDF5_SUFFIXES, list(inputs), ""
     with suppress(InputError, OSError):  # such a description is not ours
-        checksum = None if is_hdf5 else _stored_about(as_path(path)).get("rows_checksum")
+        checksum = "" if is_hdf5 else _stored_about(as_path(path)).get("rows_checksum", "")
     check_output(path, EVENTS, inputs, overwrite=overwrite, checksum=checksum)
     if is_live or not is_hdf5:
         check_output(about_path(path), DESCRIPTION, inputs, overwrite=overwrite)
-
-
-def _is_classified(events: NDArray[np.void]) -> bool:
-    """Live rows have more columns, and so have those that a user has added to."""
-    return events.dtype == row_type(events.view(Events).detectors, REPLAYED)
 
 
 def file_header(suffix: str, rows: int, dtype: np.dtype[np.void], about: str) -> bytes:
@@ -144,24 +101,26 @@ def write_events(
     inputs = [name for name in given if isinstance(name, str | os.PathLike)]
     inputs += [file for rows in given if isinstance(rows, Events) for file in rows._files]
     check_events_output(path, inputs, overwrite=overwrite)
-    is_copy = calibration is None and isinstance(events, str | os.PathLike)
-    stored, provenance = read_about(events) if is_copy else {}, _provenance(events)
-    old_folder, folder = as_path(events if is_copy else path).resolve().parent, as_path(path).resolve().parent
-    events = read_events(events)
-    for name, (kind, *_) in (events.dtype.fields or {}).items():
+    rows, folder = read_events(events), as_path(path).resolve().parent
+    for name, (kind, *_) in (rows.dtype.fields or {}).items():
         if kind.kind not in "biuf" and (kind.hasobject or suffix_of(path) != ".npy"):
-            raise InputError(f"{path} was not written: the column {name!r} does not hold numbers. Drop it.")
-    about = stored or describe(calibration, events.detectors) | provenance
+            raise InputError(f"{path} was not written: {name!r} holds no numbers. Drop it.", "not_numbers")
+    about, old_folder = describe(calibration, rows.detectors), folder
+    if calibration is None and isinstance(events, str | os.PathLike):
+        about, old_folder = read_about(events) or about, as_path(events).resolve().parent
+    elif isinstance(events, Events) and events.source is not None:
+        findings = [finding.stored() for finding in events.findings]
+        about |= {"source": events.source, "findings": findings, "adaptations": list(events.adaptations)}
     if "source" in about:
-        about["source"] = with_paths(
-            about["source"], lambda name: relative_path(old_folder / as_path(name), folder)
-        )
-    store_events(path, events, about)
+        about["source"] = with_paths(about["source"], old_folder, folder)
+    store_events(path, rows, about)
 
 
 def store_events(path: PathLike, events: NDArray[np.void], described: About) -> None:
     suffix, about = suffix_of(path), described | {"version": VERSION, "rows": len(events)}
-    can_be_made_again, text = _is_classified(events) and "ended" not in about, json.dumps(about)
+    # Live rows have more columns, and so have those that a user has added to.
+    is_classified = events.dtype == row_type(events.view(Events).detectors, REPLAYED)
+    can_be_made_again, text = is_classified and "ended" not in about, json.dumps(about)
     beside = [] if suffix in HDF5_SUFFIXES else [about_path(path)]
     with atomic_paths(path, *beside) as (scratch, *descriptions):
         with scratch.open("wb") as stream:
@@ -217,21 +176,15 @@ def _retried(read_header: Callable[[], T]) -> T:
 
 def read_events(path: Any) -> Events:
     """The events in a file, a structured array, a DataFrame, a dict of columns, or chunks of those."""
-    if isinstance(path, np.ndarray | np.void) and path.dtype.names:
-        rows, known = np.asarray(path).reshape(-1), known_columns(names := path.dtype.names)
-        dtype = np.dtype([(name, known.get(name, rows.dtype[name])) for name in names])
-        if len(names) <= MOST_COLUMNS and all(rows.dtype[name] == dtype[name] for name in names):
-            return rows.view(Events)
-        return _from_columns({name: rows[name] for name in names}, dtype)
     if isinstance(path, list | tuple | Iterator):
         chunks = [read_events(chunk) for chunk in path] or [np.zeros(0, LIVE).view(Events)]
         if len({chunk.dtype.names for chunk in chunks}) > 1:
             raise InputError(
-                "The chunks of events have different columns, so they cannot be joined.", "other_columns"
+                "The chunks of events differ in their columns. Make them equal.", "other_columns"
             )
         return np.concatenate(chunks).view(Events)
     if not isinstance(path, str | os.PathLike):
-        return _from_columns(path)
+        return as_events(path)
     (events,) = _stored_chunks(path, None)
     events._files = (as_path(path).absolute(),)
     return events
@@ -246,16 +199,18 @@ def read_chunks(events: Any) -> Iterator[Events]:
 
 def _parts(table: Any, rows: int | None) -> Iterator[Any]:
     """Slices of so many rows, or the whole. There is always one."""
-    return (
-        table[start : start + (rows or len(table))] for start in range(0, len(table) or 1, rows or 1 << 62)
-    )
+    rows = rows or len(table) or 1
+    return (table[start : start + rows] for start in range(0, len(table) or 1, rows))
 
 
 def _stored_chunks(path: PathLike, rows: int | None) -> Iterator[Events]:
     about, count = read_about(path), 0
     unfinished = about.get("ended") == UNFINISHED
     is_numbered = "counters" in about or "source" in about  # by us, so that only the first row is record 0
-    misfits = defaultdict(list)
+    misfits, top_classes = defaultdict(list), {}
+    with suppress(PnrError):  # the rows are of use without a calibration
+        stored = CalibrationSet.from_json(json.dumps(about.get("calibration")))
+        top_classes = {name: len(calibration.intervals_ps) for name, calibration in stored.items()}
     for finding in about.get("findings", ()):
         detector = finding.get("detector") if finding.get("detector") in about.get("detectors", ()) else None
         misfits[detector].append((finding["first_record"], finding["last_record"]))
@@ -268,13 +223,10 @@ def _stored_chunks(path: PathLike, rows: int | None) -> Iterator[Events]:
                 flag_misfits(events, ranges, detector)
             for column in flag_columns(events.dtype.names or (), None) if is_filtered(about) else ():
                 events[column] |= Flag.FILTERED.value  # files before version 3 lack it
-            count += len(events)
+            count, events.top_classes = count + len(events), top_classes
             yield events
     if unfinished:
-        warn(
-            f"{path} is still being recorded, or its recording was killed. It has {count} events.",
-            "unfinished_run",
-        )
+        warn(f"{path} has {count} events so far: its run is still going, or was killed.", "unfinished_run")
     elif (stated := _stated_rows(about)) not in (None, count):
         what = f"{stated - count:,} rows are missing" if stated > count else "it has too many rows"
         warn(
@@ -302,30 +254,25 @@ def _stated_rows(about: About) -> Any:
 def _stored_rows(path: Path, rows: int | None, about: About) -> Iterator[Events]:
     if (suffix := suffix_of(path)) == ".csv":
         parts = read_csv(path, about.get("detectors", ()), about.get("ended") == UNFINISHED)
-        yield from map(read_events, parts if rows else [np.concatenate(list(parts))])
+        yield from map(as_events, parts if rows else [np.concatenate(list(parts))])
         return
     # Through a file of our own, since the HDF5 library's lock would keep a recording from writing on Windows.
     with path.open("rb", buffering=0) as raw:
         if suffix == ".npy":
             stated, dtype = _retried(partial(_npy_layout, raw))
-            yield from (
-                read_events(np.fromfile(raw, dtype, len(part))) for part in _parts(range(stated), rows)
-            )
+            yield from (as_events(np.fromfile(raw, dtype, len(part))) for part in _parts(range(stated), rows))
             return
         table = _retried(partial(_hdf5_table, raw))
         with table.file:
             # A part that is shorter than a compressed chunk would unpack that again and again.
-            yield from map(read_events, _parts(table, rows and max(rows, *table.chunks or (0,))))
+            yield from map(as_events, _parts(table, rows and max(rows, *table.chunks or (0,))))
 
 
 def _npy_layout(file: IO[bytes]) -> tuple[int, np.dtype[Any]]:
     file.seek(0)
-    head = io.BytesIO(file.read(HEADER_BYTES))
-    shape, _, dtype = NPY_HEADERS[version := npy.read_magic(head)](head)
+    start, shape, _, dtype = npy_header(file.read(HEADER_BYTES))
     require_columns(dtype.names or ())
-    if version == (3, 0):  # it is version 2 in UTF-8, and NumPy offers no reader of its header
-        dtype.names = tuple(name.encode("latin-1").decode() for name in dtype.names or ())
-    held = (os.fstat(file.fileno()).st_size - file.seek(head.tell())) // dtype.itemsize
+    held = (os.fstat(file.fileno()).st_size - file.seek(start)) // dtype.itemsize
     if not 0 <= (stated := math.prod(shape)) <= held:
         raise ValueError(f"it states {stated:,} rows, and {stated - held:,} are missing")
     return stated, dtype
@@ -347,25 +294,6 @@ def _hdf5_table(raw: IO[bytes]) -> Any:
     return table
 
 
-def _from_columns(table: Any, dtype: np.dtype[np.void] | None = None) -> Events:
-    try:
-        columns = {name: np.asarray(values) for name, values in getattr(table, "items", list)()}
-        require_columns(columns)
-        events = np.empty(len(columns["record"]), dtype or column_type(columns))
-        for name, values in columns.items():
-            with np.errstate(invalid="ignore"):
-                events[name] = values
-            if not np.array_equal(events[name], values, equal_nan=events[name].dtype.kind == "f"):
-                raise ValueError(f"column {name!r} must hold one {events.dtype[name]} for each event")
-    except (TypeError, ValueError, OverflowError) as error:
-        raise InputError(
-            f"This {type(table).__name__} does not hold events: {error}. "
-            f"Give an event file, or a table with the columns {', '.join(REQUIRED)}.",
-            "not_events",
-        ) from error
-    return events.view(Events)
-
-
 @contextmanager
 def _reading(path: PathLike) -> Iterator[None]:
     try:
@@ -373,8 +301,10 @@ def _reading(path: PathLike) -> Iterator[None]:
     except PnrError:
         raise
     except FileNotFoundError as error:
-        raise InputError(f"{path} does not exist. Check the name and the folder.", "no_file") from error
-    except MemoryError as error:
-        raise InputError(f"{path} does not fit in memory. `statistics` reads it a part at a time.") from error
+        raise InputError(f"{path} does not exist. Check the name and the folder.", "missing_file") from error
+    except MemoryError:
+        raise InputError(
+            f"{path} does not fit in memory. `statistics` reads it in parts.", "too_large"
+        ) from None
     except MALFORMED as error:
         raise unreadable(path, error) from error

@@ -58,9 +58,7 @@ class GrowingFile:
     def append(self, events: NDArray[np.void], about: About) -> None:
         """Write these rows and the current `about`, so that they survive if the process is killed."""
         if len(events) and events.dtype != self.dtype:
-            raise InputError(
-                f"{self._path} cannot take events with other columns than it was made for.", "other_columns"
-            )
+            raise InputError(f"{self._path} was made for events with other columns.", "other_columns")
         if not self._is_full:
             self._waiting.append(events)
             self.given += len(events)
@@ -82,11 +80,8 @@ class GrowingFile:
             if place := self._place:
                 self._finish(place, about | {"rows": self.rows})
         if self._place not in (None, self._path):
-            raise InputError(
-                f"{self._path} could not be written, as another program holds or has replaced it. The "
-                f"{self.rows:,} events are in {self._place}.",
-                "spare_file",
-            )
+            cause = f"Another program holds or has replaced {self._path}"
+            raise InputError(f"{cause}. The {self.rows:,} events are in {self._place}.", "spare_file")
 
     def _store(self, about: About, patience_s: float | None, *, must: bool) -> None:
         """Write the waiting rows. Unless it `must` be now, they go on waiting if the file is held."""
@@ -149,10 +144,7 @@ class GrowingFile:
             with suppress(InputError):
                 self._move(self._path, about, patience_s)
                 if self._had_name:
-                    warn(
-                        f"{self._path} was deleted or moved during its run, and has been written anew.",
-                        "file_deleted",
-                    )
+                    warn(f"{self._path} was deleted or moved, and has been written anew.", "file_deleted")
                 self._had_name = True
                 return
         if self._place is None or not self._is_at(self._place):
@@ -175,22 +167,18 @@ class GrowingFile:
 
     def _move(self, place: Path, about: About, patience_s: float | None) -> None:
         """An open file can still be read after it has lost its name."""
-        if place.exists():  # a copy is long, so first try whether it could take the name
-            try:
-                patiently(partial(place.replace, place), patience_s)
-            except OSError as error:
-                raise InputError(f"{place} is held by another program.") from error
         with atomic_paths(place, about_path(place), patience_s=patience_s) as (rows, description):
+            if place.exists():  # a copy is long, so first try whether it could take the name
+                patiently(partial(place.replace, place), patience_s)
             description.write_text(json.dumps(about) + "\n")
             with rows.open("wb") as copy:
                 self._file.seek(0)
                 shutil.copyfileobj(self._file, copy)
                 copy.truncate(self._end)
         left = self._place if self._place not in (None, self._path) and self._is_at(self._place) else None
-        opened: list[BinaryIO] = []
-        patiently(lambda: opened.append(place.open("r+b", buffering=0)))
+        opened = patiently(lambda: place.open("r+b", buffering=0))
         self._file.close()
-        self._file, self._place = opened[0], place
+        self._file, self._place = opened, place
         for path in (left, about_path(left)) if left else ():
             with suppress(OSError):
                 path.unlink()
@@ -243,18 +231,13 @@ class GrowingFile:
                 os.fsync(self._file.fileno())
             except OSError as error:
                 if not self._is_full:  # else that error says more
-                    raise InputError(
-                        f"{place} may not hold all its {self.rows:,} events: {cause_and_remedy(error)}",
-                        "not_synced",
-                    ) from error
+                    cause = f"{place} may not hold all its {self.rows:,} events"
+                    raise InputError(f"{cause}: {cause_and_remedy(error)}", "not_synced") from error
         if self._late and self._suffix == ".csv":
             with suppress(InputError):
                 self._flag_lines(place)
         if problem:
-            warn(
-                f"{place} holds its {self.rows:,} events, but not the run's last counters: {problem}",
-                "counters_not_stored",
-            )
+            warn(f"{place} has its {self.rows:,} events, but old counters: {problem}", "counters_not_stored")
 
     def _embed(self, about: str) -> None:
         log = WriteLog(self._file)
@@ -271,11 +254,9 @@ class GrowingFile:
     def _flag_rows(self) -> None:
         size, start = self.dtype.itemsize, self._end - self.rows * self.dtype.itemsize
         for rows, columns in self._late:
-            for first in range(rows.start, min(rows.stop, self.rows), FLAG_ROWS):
+            for first in range(rows.start, stop := min(rows.stop, self.rows), FLAG_ROWS):
                 self._file.seek(start + first * size)
-                stored = np.fromfile(
-                    self._file, self.dtype, min(first + FLAG_ROWS, rows.stop, self.rows) - first
-                )
+                stored = np.fromfile(self._file, self.dtype, min(FLAG_ROWS, stop - first))
                 for column in columns:
                     stored[column] |= Flag.MISFIT.value
                 _write_at(self._file, start + first * size, stored.tobytes())

@@ -20,15 +20,10 @@ if TYPE_CHECKING:
 
     from ...calibration.drift.segments import Finding
 
-_SHARED = [
-    ("record", "<i8"),
-    ("photons", "i1"),
-    ("projected_ps", "<f8"),
-    ("flags", "u1"),
-    ("since_click", "<i4"),
-]
-REPLAYED = np.dtype(_SHARED)
-LIVE = np.dtype([*_SHARED, ("timestamp", "<i8"), ("revision", "u1")])
+REPLAYED = np.dtype(
+    [("record", "<i8"), ("photons", "i1"), ("projected_ps", "<f8"), ("flags", "u1"), ("since_click", "<i4")]
+)
+LIVE = np.dtype([*REPLAYED.descr, ("timestamp", "<i8"), ("revision", "u1")])
 REQUIRED = ("record", "photons", "projected_ps", "flags")
 PER_DETECTOR = ("photons", "projected_ps", "flags", "since_click")  # with several, as NAME_photons and so on
 MOST_COLUMNS = 256
@@ -59,16 +54,19 @@ class Events(np.ndarray[Any, np.dtype[np.void]]):
 
     With several detectors, each finding and adaptation names its `detector`, and `source` has each one's own
     under "detectors".
+
+    top_classes: each detector's class that means "or more", where the calibration is known. Slices keep it.
     """
 
     source: Mapping[str, Any] | None = None
     findings: "tuple[Finding, ...]" = ()
     adaptations: tuple[Mapping[str, Any], ...] = ()
-    _files: tuple[Path, ...] = ()  # which the rows were read from, and so must not replace
+    top_classes: Mapping[str, int]
+    _files: tuple[Path, ...]  # which the rows were read from, and so must not replace
     __array_priority__ = 1.0  # makes np.concatenate return Events
 
     def __array_finalize__(self, parent: Any) -> None:
-        self._files = getattr(parent, "_files", ())
+        self._files, self.top_classes = getattr(parent, "_files", ()), getattr(parent, "top_classes", {})
 
     @overload  # type: ignore[override]
     def __getitem__(self, key: str) -> NDArray[Any]: ...
@@ -87,9 +85,7 @@ class Events(np.ndarray[Any, np.dtype[np.void]]):
         return np.asarray(self).__reduce_ex__(protocol)  # so that a pickle opens without this package
 
     def __repr__(self) -> str:
-        if not self._has_columns():
-            return repr(np.asarray(self))
-        return text_table("Events", self._summary())
+        return text_table("Events", self._summary()) if self._has_columns() else repr(np.asarray(self))
 
     def _repr_html_(self) -> str | None:
         return html_table("Events", self._summary()) if self._has_columns() else None
@@ -105,10 +101,8 @@ class Events(np.ndarray[Any, np.dtype[np.void]]):
     def detector(self, name: str) -> "Events":
         """One detector's events, as if it had been alone. It is a copy, unless there is only that one."""
         if not isinstance(name, str) or name not in self.detectors:
-            raise InputError(
-                f"The events have no detector {name!r}. Choose {' or '.join(self.detectors)}.",
-                "unknown_detector",
-            )
+            names = " or ".join(self.detectors)
+            raise InputError(f"The events have no detector {name!r}. Choose {names}.", "unknown_detector")
         if len(self.detectors) == 1:
             return self
         columns = {key: f"{name}_{key}" if key in PER_DETECTOR else key for key in LIVE.names or ()}
@@ -116,6 +110,7 @@ class Events(np.ndarray[Any, np.dtype[np.void]]):
         events = np.empty(self.shape, [(key, LIVE[key]) for key in columns]).view(Events)
         for key, column in columns.items():
             events[key] = self[column]
+        events.top_classes = {LONE: self.top_classes[name]} if name in self.top_classes else {}
         events.source = self.source and self.source["detectors"][name]
         events.findings = tuple(replace(f, detector=None) for f in self.findings if f.detector == name)
         events.adaptations = tuple(
@@ -125,10 +120,13 @@ class Events(np.ndarray[Any, np.dtype[np.void]]):
         )
         return events
 
+    def _label(self, photons: int) -> str:
+        return photons_label(photons, min(self.top_classes.values(), default=None))
+
     def _summary(self) -> dict[str, str]:
         numbers, counts = np.unique(self["photons"], return_counts=True)
         rows = {"rows": f"{self.size:,}"}
-        rows |= {photons_label(n): f"{count:,}" for n, count in zip(numbers, counts, strict=True)}
+        rows |= {self._label(n): f"{count:,}" for n, count in zip(numbers, counts, strict=True)}
         for name in detectors_among(self.dtype.names or ()):
             rows[name] = f"{np.count_nonzero(self[f'{name}_photons']):,} rows with a click or no trigger"
         rows["doubtful"] = f"{np.count_nonzero(self['flags'].astype(int) & (DOUBTFUL | Flag.MISFIT)):,}"
@@ -138,7 +136,7 @@ class Events(np.ndarray[Any, np.dtype[np.void]]):
     def plot(self, ax: "Axes | None" = None, *, bins: Any = 120) -> "Axes":
         """Draw the clicks' `projected_ps` by photon number, with `bins` or their edges. Return the axes."""
         if len(self.detectors) > 1:
-            raise InputError(f"Draw one detector, as events.detector({self.detectors[0]!r}).plot().")
+            raise InputError("Draw one detector, as events.detector(NAME).plot().", "several_detectors")
         edges = as_numbers(bins, "bins")
         ax, clicks = axes_or_new(ax), self[(self["photons"] != 0) & np.isfinite(self["projected_ps"])]
         ax.set(xlabel="Projection (ps)", ylabel="Clicks")
@@ -149,7 +147,7 @@ class Events(np.ndarray[Any, np.dtype[np.void]]):
                 [projected[clicks["photons"] == number] for number in numbers],
                 bins=(edges if edges.ndim else np.linspace(low - 10, high + 10, int(edges) + 1)).tolist(),
                 stacked=True,
-                label=[photons_label(number) for number in numbers],
+                label=[self._label(number) for number in numbers],
                 color=[f"C{number - 1}" if number > 0 else "silver" for number in numbers],
             )
             ax.legend(title="Counted as")
@@ -157,10 +155,10 @@ class Events(np.ndarray[Any, np.dtype[np.void]]):
 
 
 def photons_label(photons: int, top_class: int | None = None) -> str:
-    """Only a calibration says which class means "or more". Events alone do not."""
+    """From `top_class` on, a number means "or more". So does a sum over detectors that reaches it."""
     if photons <= 0:
         return "no number" if photons else "no click"
-    if photons == top_class:
+    if top_class and photons >= top_class:
         return f"{photons}+ photons"
     return "1 photon" if photons == 1 else f"{photons} photons"
 
@@ -173,14 +171,10 @@ def detectors_among(columns: Iterable[str]) -> tuple[str, ...]:
     return tuple(names) if len(names) > 1 and "projected_ps" not in columns else ()
 
 
-def missing_columns(columns: Iterable[str]) -> list[str]:
+def missing_columns(columns: Collection[str]) -> list[str]:
     """Those that a table with these columns lacks to be events."""
-    columns = list(columns)
-    required = list(REQUIRED)
-    if names := detectors_among(columns):
-        required = [key for key in REQUIRED if key in COMMON]
-        required += [f"{name}_{key}" for name in names for key in REQUIRED if key in PER_DETECTOR]
-    return [column for column in required if column not in columns]
+    required = row_type(detectors_among(columns) or [LONE], LIVE[list(REQUIRED)])
+    return [column for column in required.names or () if column not in columns]
 
 
 def require_columns(columns: Collection[str]) -> None:
@@ -202,6 +196,30 @@ def column_type(columns: Collection[str]) -> np.dtype[np.void]:
     return np.dtype([(name, known.get(name, "<f8")) for name in columns])
 
 
+def as_events(table: Any) -> Events:
+    """A structured array, a DataFrame or a dict of columns, with our own columns in their types."""
+    dtype = None
+    if isinstance(table, np.ndarray | np.void) and (names := table.dtype.names):
+        rows, known = np.asarray(table).reshape(-1), known_columns(names)
+        dtype = np.dtype([(name, known.get(name, rows.dtype[name])) for name in names])
+        if len(names) <= MOST_COLUMNS and all(rows.dtype[name] == dtype[name] for name in names):
+            return rows.view(Events)
+        table = {name: rows[name] for name in names}
+    try:
+        columns = {name: np.asarray(values) for name, values in getattr(table, "items", list)()}
+        require_columns(columns)
+        events = np.empty(len(columns["record"]), dtype or column_type(columns))
+        for name, values in columns.items():
+            with np.errstate(invalid="ignore"):
+                events[name] = values
+            if not np.array_equal(events[name], values, equal_nan=events[name].dtype.kind == "f"):
+                raise ValueError(f"column {name!r} must hold one {events.dtype[name]} for each event")
+    except (TypeError, ValueError, OverflowError) as error:
+        cause = f"This {type(table).__name__} does not hold events: {error}"
+        raise InputError(f"{cause}. Give the columns {', '.join(REQUIRED)}.", "not_events") from None
+    return events.view(Events)
+
+
 def row_type(names: Sequence[str], lone: np.dtype[np.void] = LIVE) -> np.dtype[np.void]:
     """The row of the detectors of these names, given that of a lone one."""
     if len(names) == 1:
@@ -221,11 +239,8 @@ def joined(events_by_name: Mapping[str, Events]) -> Events:
     of_trigger = [key for key in COMMON if key not in PER_DETECTOR and key in (first.dtype.names or ())]
     for name, part in others:
         if part.dtype != first.dtype or not all(np.array_equal(part[key], first[key]) for key in of_trigger):
-            raise InputError(
-                f"The events of {first_name} and {name} are not of the same triggers, or differ in their "
-                "columns. Count both detectors in one recording.",
-                "other_triggers",
-            )
+            cause = f"The events of {first_name} and {name} differ in their triggers or columns"
+            raise InputError(f"{cause}. Count both detectors in one recording.", "other_triggers")
     events = np.zeros(len(first), row_type(list(events_by_name), first.dtype)).view(Events)
     for key in of_trigger:
         events[key] = first[key]
@@ -235,12 +250,11 @@ def joined(events_by_name: Mapping[str, Events]) -> Events:
     photons = np.array([part["photons"] for _, part in parts])
     events["photons"] = np.where((photons == NO_VERDICT).any(axis=0), NO_VERDICT, photons.sum(axis=0))
     events["flags"] = np.bitwise_or.reduce([part["flags"] for _, part in parts])
+    events.top_classes = {name: top for name, part in parts for top in part.top_classes.values()}
     if any(part.source for _, part in parts):
         events.source = {"detectors": {name: part.source for name, part in parts}}
     events.findings = tuple(replace(found, detector=name) for name, part in parts for found in part.findings)
-    events.adaptations = tuple(
-        {"detector": name, **done} for name, part in parts for done in part.adaptations
-    )
+    events.adaptations = tuple({"detector": name, **a} for name, part in parts for a in part.adaptations)
     return events
 
 

@@ -6,7 +6,7 @@ import math
 import re
 import warnings
 from collections.abc import Iterator, Sequence
-from decimal import Decimal, InvalidOperation
+from decimal import Decimal
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...recordings.formats.text_lines import encoding_of, require_whole_number
+from ...recordings.formats.text_table import Dialect
 from ...support.errors import warn
 from ...waveforms.traces import UNKNOWN
 from .table import LIVE, PER_DETECTOR, column_type, known_columns, require_columns
@@ -24,7 +25,7 @@ TITLE_LINES = 50
 HEAD_BYTES = 1 << 16
 MOST_LINE_LETTERS = 1 << 16
 PART_LETTERS = 1 << 21
-NO_NUMBER = ("", "nan", "#num!", "#n/a")
+NO_NUMBER = ("", "#num!", "#n/a")
 
 
 def csv_header(dtype: np.dtype[np.void]) -> bytes:
@@ -61,10 +62,7 @@ def read_csv(path: Path, detectors: Sequence[str], unfinished: bool) -> Iterator
     if table.dtype is None:
         yield np.zeros(0, column_type(table.names))
     if table.has_rounded_times:
-        warn(
-            f"{path}: a spreadsheet has rounded the column 'timestamp'. Those cells are read as -1.",
-            "rounded_timestamps",
-        )
+        warn(f"{path}: a spreadsheet has rounded timestamps, which are read as -1.", "rounded_timestamps")
     if not unfinished:
         require_whole_number(path, table.decimal)
 
@@ -89,7 +87,7 @@ class _Table:
 
     def __init__(self, file: IO[str], detectors: Sequence[str]) -> None:
         self.dtype: np.dtype[np.void] | None = None
-        self.decimal, self.has_rounded_times, self._line, self._used = ".", False, 0, list[int]()
+        self.decimal, self.has_rounded_times, self._line, self._used = ".", False, 0, dict[str, int]()
         for line in islice(iter(partial(_line, file), ""), TITLE_LINES):
             self._line += 1
             for delimiter in ",;\t|":
@@ -97,7 +95,7 @@ class _Table:
                 cells = [cell.strip() for cell in next(reader, [])]
                 if "record" in map(str.lower, cells):
                     require_columns(names := _spelled(cells, detectors))
-                    self.names, self._delimiter = names, delimiter
+                    self.names, self._delimiter, self._known = names, delimiter, known_columns(names)
                     return
         raise ValueError("it has no column 'record'")
 
@@ -122,66 +120,42 @@ class _Table:
                 yield first + reader.line_num - 1, cells + [""] * (len(self.names) - len(cells))
 
     def _learn(self, rows: list[list[str]]) -> None:
-        known, columns = known_columns(self.names), list(zip(*rows, strict=False))
         fractions = [row[at] for at, name in enumerate(self.names) if name.endswith("_ps") for row in rows]
         self.decimal = "," if any(re.search(r",\d*$", cell) for cell in fractions) else "."
+        for at, name in enumerate(self.names):
+            if name in self._known:
+                if self._used.setdefault(name, at) != at:
+                    raise ValueError(f"it has two columns {name!r}")
+            elif name and name not in self.names[:at]:
+                numbers = [self._number(row[at]) for row in rows]
+                if None not in numbers and not all(number and number.is_nan() for number in numbers):
+                    self._used[name] = at
+        self.dtype = column_type(self._used)
 
-        def holds_numbers(cells: Sequence[str]) -> bool:
-            try:
-                return sum(not self._number(cell).is_nan() for cell in cells) > 0
-            except InvalidOperation:
-                return False
-
-        for index, name in enumerate(self.names):
-            is_new = name and name not in self.names[:index]
-            if name in known and not is_new:
-                raise ValueError(f"it has two columns {name!r}")
-            if is_new and (name in known or holds_numbers(columns[index])):
-                self._used.append(index)
-        self.dtype = column_type([self.names[index] for index in self._used])
-
-    def _number(self, cell: str) -> Decimal:
-        if cell.lower() in NO_NUMBER:
-            return Decimal("nan")
-        thousands = ",.".replace(self.decimal, "")
-        separator = rf"[{thousands} '\xa0\u202f]"
-        if re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}({separator}\d{{3}})+(\{self.decimal}\d*)?", cell):
-            cell = re.sub(separator, "", cell)
-        elif thousands in cell:
-            raise InvalidOperation
-        return Decimal(cell.replace(self.decimal, ".").replace("\u2212", "-"))
+    def _number(self, cell: str) -> Decimal | None:
+        """Exact, since a float would round a long run's timestamps."""
+        return Dialect(None, self.decimal).number("nan" if cell.lower() in NO_NUMBER else cell, Decimal)
 
     def _row(self, line: int, cells: list[str]) -> tuple[float, ...]:
-        assert self.dtype is not None
         if any(cells[len(self.names) :]):
             raise ValueError(f"line {line} has more cells than the header")
-        values, known = [], known_columns(self.names)
-        for index in self._used:
-            name, cell = self.names[index], cells[index]
-            try:
-                number, kind = self._number(cell), self.dtype[name]
-                if kind.kind == "f":
-                    values.append(float(number))
-                    continue
-                limits = np.iinfo(kind)
-                if number != number.to_integral_value() or not limits.min <= number <= limits.max:
-                    raise InvalidOperation
-                is_rounded = name == "timestamp" and int(number.as_tuple().exponent) > 0
-                values.append(UNKNOWN if is_rounded else int(number))
-                self.has_rounded_times |= is_rounded
-            except InvalidOperation:
-                if name in known:
-                    raise ValueError(f"line {line} has {cell[:40]!r} in the column {name!r}") from None
-                values.append(math.nan)
-        return tuple(values)
+        return tuple(self._value(line, name, cells[at]) for name, at in self._used.items())
+
+    def _value(self, line: int, name: str, cell: str) -> float:
+        number, kind = self._number(cell), self._known.get(name)
+        if kind is None or (kind.kind == "f" and number is not None):
+            return math.nan if number is None else float(number)
+        is_whole = number is not None and number.is_finite() and number == number.to_integral_value()
+        if number is None or not is_whole or not np.iinfo(kind).min <= number <= np.iinfo(kind).max:
+            raise ValueError(f"line {line} has {cell[:40]!r} in the column {name!r}")
+        is_rounded = name == "timestamp" and int(number.as_tuple().exponent) > 0
+        self.has_rounded_times |= is_rounded
+        return UNKNOWN if is_rounded else int(number)
 
 
 def _spelled(cells: Sequence[str], detectors: Sequence[str]) -> list[str]:
     """The names of the columns, with ours in the case in which we write them."""
-    prefixes = [
-        *detectors,
-        *(cell[: -len("_photons")] for cell in cells if cell.lower().endswith("_photons")),
-    ]
+    prefixes = [*detectors, *(cell.rpartition("_")[0] for cell in cells if cell.lower().endswith("_photons"))]
     ours = [*(LIVE.names or ()), *(f"{prefix}_{key}" for prefix in prefixes for key in PER_DETECTOR)]
     by_lower = {name.lower(): name for name in reversed(ours)}
     return [by_lower.get(cell.lower(), cell) for cell in cells]

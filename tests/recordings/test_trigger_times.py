@@ -9,7 +9,8 @@ from problems import refused
 from recording_files import RATE, volts, warned_only
 
 from snspd_pnr.recordings import read_detectors, read_traces, write_traces
-from snspd_pnr.waveforms.traces import Traces, decimated
+from snspd_pnr.waveforms.digitizer import averaged
+from snspd_pnr.waveforms.traces import Traces
 
 pytestmark = pytest.mark.filterwarnings("error")
 CODES = np.random.default_rng(0).integers(-999, 999, (6, 20), np.int16)
@@ -108,7 +109,7 @@ def test_a_file_of_one_record_needs_no_time(tmp_path):
 
 def test_selecting_and_decimating_keep_the_times():
     assert_array_equal(TRACES[[4, 1]].trigger_time_s, TIMES_S[[4, 1]])
-    assert_array_equal(decimated(TRACES, 2, CODES[:, ::2], None, 100.0).trigger_time_s, TIMES_S)
+    assert_array_equal(averaged(TRACES, 2).trigger_time_s, TIMES_S)
     with refused("bad_field", "trigger_time_s"):
         Traces(snspd=CODES, sample_rate=RATE, trigger_time_s=[np.nan] * 6)
 

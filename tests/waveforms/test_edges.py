@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+from problems import refused, warned
 
-from snspd_pnr import InputError, PnrWarning, read_traces
+from snspd_pnr import read_traces
 from snspd_pnr.waveforms.edges import (
     crossing_time,
     find_edge,
@@ -82,7 +83,7 @@ SHAPES = {
 def test_a_continuous_capture_is_cut_halfway_up_each_sync_pulse(shape, tmp_path):
     sync = np.tile(SHAPES[shape], 50) + np.random.default_rng(0).normal(0.3, 0.01, 10_000)
     np.savez(tmp_path / "a.npz", snspd=np.arange(10_000.0), sync=sync, sample_rate=5e9)
-    with pytest.warns(PnrWarning, match=r"\b50\b"):
+    with warned("cut_into_records", " 50 "):
         traces = read_traces(tmp_path / "a.npz", pretrigger=0, record_length=20, cut=True)
     assert abs(traces.trigger_level - 0.3) == pytest.approx(0.5, abs=0.1)
     assert traces.snspd[:][:, 0] % 200 == pytest.approx(
@@ -96,7 +97,7 @@ def test_an_echo_of_the_sync_pulse_makes_no_record(width, echo, stated, tmp_path
     sync = np.exp(-(((phase - 75) / width) ** 2) / 2) + echo * np.exp(-(((phase - 135) / 2.5) ** 2) / 2)
     sync += np.random.default_rng(0).normal(0, 0.01, len(sync))
     np.savez(tmp_path / "a.npz", snspd=sync, sync=sync, sample_rate=5e9, **stated)
-    with pytest.warns(PnrWarning, match=r"\b200\b"):
+    with warned("cut_into_records", " 200 "):
         read_traces(tmp_path / "a.npz")
 
 
@@ -105,5 +106,5 @@ def test_a_sync_channel_without_pulses_is_not_cut(noise, tmp_path):
     sync = np.random.default_rng(0).normal(0, noise, 100_000)
     np.savez(tmp_path / "a.npz", snspd=sync, sync=sync, sample_rate=5e9)
     assert len(read_traces(tmp_path / "a.npz")) == 1
-    with pytest.raises(InputError, match=r"a\.npz"):
+    with refused("cannot_cut", "a.npz", "--sync"):
         read_traces(tmp_path / "a.npz", cut=True)

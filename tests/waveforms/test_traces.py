@@ -140,8 +140,9 @@ def test_a_wrong_type_gets_an_input_error(wrong, tmp_path):
         lambda value: write_traces(tmp_path / "a.npz", value),
         lambda value: write_traces(value, RUN),
     ):
-        with pytest.raises(InputError):
+        with pytest.raises(InputError) as caught:
             call(wrong)
+        assert caught.value.code in ("wrong_type", "no_such_channel" if isinstance(wrong, dict) else None)
     assert list(tmp_path.iterdir()) == []
 
 

@@ -75,8 +75,9 @@ def test_a_file_cut_short_is_refused(write, kept, tmp_path):
     source, options = write(tmp_path, SNSPD, SYNC)
     largest = max(tmp_path.iterdir(), key=lambda path: (path.stat().st_size, path.name))
     os.truncate(largest, int(largest.stat().st_size * kept))
-    with pytest.raises(InputError):
+    with pytest.raises(InputError) as caught:
         read_traces(source, **options)
+    assert caught.value.code in ("cut_short", "damaged", "wrong_layout", "mismatched_files", "uneven_time")
 
 
 def test_real_recordings_give_their_values(shared, recwarn):

@@ -79,6 +79,8 @@ def test_detectors_and_own_columns_keep_their_names(tmp_path):
         ("0,2,", "0,1.5,", ["line 2", "'1.5'", "'photons'"]),
         ("0,2,", "0,300,", ["line 2", "'300'"]),
         ("2,1,", "2,,", ["line 4", "''"]),
+        ("0,2,", "0,inf,", ["line 2", "'inf'"]),
+        ("0,2,", "0,1e999999999,", ["line 2"]),
         ("61.5", "61,5", ["line 2"]),
         ("timestamp", "Photons", ["'photons'"]),
     ],
@@ -89,12 +91,17 @@ def test_a_spoilt_cell_is_refused_with_its_line(tmp_path, old, new, said):
         read_events(saved(tmp_path, TEXT.replace(old, new)))
 
 
+def test_a_spreadsheets_copy_keeps_more_digits_than_a_float_has(tmp_path):
+    events = read_events(saved(tmp_path, GERMAN.replace("123456789012", str(2**60 + 1))))
+    assert events["timestamp"].tolist() == [1000, 2**60 + 1, 5]
+
+
 def test_lost_digits_give_no_wrong_number(tmp_path):
     with warned("rounded_timestamps"):
         rounded = read_events(saved(tmp_path, TEXT.replace("123456789012", "1.23457E+11")))
     whole = read_events(saved(tmp_path, TEXT))["timestamp"]
     assert rounded["timestamp"].tolist() == np.where(whole == 123456789012, -1, whole).tolist()
-    with pytest.raises(InputError, match=r"\.csv.*12"):
+    with refused("cut_short", "e.csv", " 12 ", kind=InputError):
         read_events(saved(tmp_path, TEXT + "3,1,0.5,0,12"))
 
 

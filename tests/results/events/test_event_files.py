@@ -1,11 +1,13 @@
 """Event files of all three formats, written at once and grown."""
 
 import json
+from itertools import product
 
 import h5py
 import numpy as np
 import pytest
 from demo_calibrations import calibration_of
+from matplotlib.figure import Figure
 from problems import refused, warned
 
 from snspd_pnr.calibration.calibration import Calibration
@@ -14,7 +16,7 @@ from snspd_pnr.results.events import growing_file
 from snspd_pnr.results.events.about import UNFINISHED, describe
 from snspd_pnr.results.events.files import about_path, read_about, read_events, write_events
 from snspd_pnr.results.events.growing_file import GrowingFile
-from snspd_pnr.results.events.table import LIVE, REPLAYED
+from snspd_pnr.results.events.table import LIVE, REPLAYED, joined
 from snspd_pnr.support.errors import InputError
 
 RUNNING = describe(None) | {"ended": UNFINISHED}
@@ -46,6 +48,39 @@ def test_round_trip(path, count, dtype):
     assert kept.to_json() == calibration_of().to_json()
 
 
+def test_events_from_a_file_say_which_class_means_or_more(path):
+    top, events = len(calibration_of().intervals_ps), some_events(4)
+    events["photons"] = top - 1, top, top, 0
+    write_events(path, events, calibration_of())
+    for found in (read_events(path), read_events(path)[:3]):
+        labels = [text.get_text() for text in found.plot(Figure().subplots()).get_legend().texts]
+        assert labels == [f"{top - 1} photons", f"{top}+ photons"]
+        assert f"{top}+ photons 2 " in " ".join(repr(found).split())
+
+
+def test_the_top_classes_follow_their_detectors():
+    parts = {name: read_events(some_events(3)) for name in ("idler", "signal")}
+    parts["idler"].top_classes, parts["signal"].top_classes = {"snspd": 3}, {"snspd": 4}
+    assert joined(parts).top_classes == {"idler": 3, "signal": 4}
+    assert joined(parts).detector("signal").top_classes == {"snspd": 4}
+
+
+def test_a_damaged_calibration_costs_no_rows(tmp_path):
+    write_events(path := tmp_path / "e.npy", some_events(3), calibration_of())
+    about = read_about(path)
+    for key, version in product(about["calibration"], (1, 2, 5)):
+        damaged = about["calibration"] | {"version": version, key: [None]}
+        about_path(path).write_text(json.dumps(about | {"calibration": damaged}))
+        assert len(read_events(path)) == 3
+
+
+def test_a_name_or_a_column_that_no_format_takes_is_refused(tmp_path):
+    with refused("unknown_format", "e.txt"):
+        write_events(tmp_path / "e.txt", some_events(3))
+    with refused("not_numbers", "remark"):
+        write_events(tmp_path / "e.csv", np.zeros(3, [*LIVE.descr, ("remark", "U4")]))
+
+
 def test_a_newer_version_is_refused(path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(event_files, "VERSION", 4)
@@ -58,9 +93,8 @@ def test_a_newer_version_is_refused(path, monkeypatch):
 def test_other_files_are_refused_by_name(path, content):
     if content is not None:
         path.write_bytes(content)
-    with pytest.raises(InputError, match=r"run 1") as caught:
+    with refused("missing_file" if content is None else "malformed", path.name, kind=InputError):
         read_events(path)
-    assert caught.value.code in ("no_file", "malformed")
 
 
 def test_a_csv_that_went_through_a_spreadsheet(tmp_path):
@@ -137,7 +171,7 @@ def test_some_rows_of_a_file_do_not_replace_it(path):
     write_events(path, some_events(20, REPLAYED))
     events = read_events(path)
     for rows in (events[:5], events[events["photons"] > 50], [events[:2], events[9:]]):
-        with pytest.raises(InputError, match=r"\.(csv|npy|h5|json)"):
+        with refused("output_is_input", path.name, kind=InputError):
             write_events(path, rows)
     write_events(path, some_events(3, REPLAYED))
     assert len(read_events(path)) == 3

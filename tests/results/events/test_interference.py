@@ -141,7 +141,7 @@ def test_a_file_and_its_description_are_replaced_together_or_not_at_all(tmp_path
     write_events(path := tmp_path / "e.csv", FIRST)
     held.add(about_path(path))
     monkeypatch.setattr(outputs, "PATIENCE_S", 0.05)
-    with pytest.raises(InputError, match=r"e\.csv\.json"):
+    with refused("not_writable", "e.csv.json", kind=InputError):
         write_events(path, EVENTS, overwrite=True)
     assert (len(read_events(path)), names_beside(path)) == (30, {"e.csv"})
     monkeypatch.setattr(outputs.time, "sleep", lambda _: held.clear())
