@@ -26,9 +26,8 @@ def require_type(value: T, hint: Any, name: str, remedy: str = "") -> T:
     plain = value[()] if isinstance(value, np.ndarray) else value  # a number, as np.load gives it
     if not any(isinstance(plain, _ACCEPTED.get(kind, kind)) for kind in kinds):
         wanted = " or ".join(_WORDS.get(k, f"of the type {k.__name__}") for k in kinds if k is not NoneType)
-        raise InputError(
-            f"{name} must be {wanted}, not {type(value).__name__}. {remedy}".strip(), "wrong_type"
-        )
+        given = type(value).__name__
+        raise InputError(f"{name} must be {wanted}, not {given}. {remedy}".strip(), "wrong_type")
     if float in kinds and isinstance(plain, int) and abs(plain) > sys.float_info.max:
         raise InputError(f"{name} is too large for floating point. Give a smaller number.", "too_large")
     return value

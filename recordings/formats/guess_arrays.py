@@ -204,11 +204,9 @@ def _axis_and_rate(
         if file.options.sample_rate or stated_rate:
             return None, stated_rate
         raise file.refusal(f"{path} rises unevenly. To ignore it, give --sample-rate.", "uneven_time")
-    unit = (
-        vocabulary.split_unit(path.rpartition("/")[2])[1]
-        or vocabulary.stated_text(notes.get(path, {}), vocabulary.SAMPLE_UNIT)
-        or vocabulary.stated_text(_notes_for(notes, path), vocabulary.TIME_UNIT)
-    )
+    unit = vocabulary.split_unit(path.rpartition("/")[2])[1]
+    unit = unit or vocabulary.stated_text(notes.get(path, {}), vocabulary.SAMPLE_UNIT)
+    unit = unit or vocabulary.stated_text(_notes_for(notes, path), vocabulary.TIME_UNIT)
     return axis, stated_rate or axis.rate(file, unit, None)
 
 

@@ -4,14 +4,13 @@ import csv
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...support.arguments import T
 from ...support.display import progress
 from . import vocabulary
 from .channels import MOST_CHANNELS
@@ -74,8 +73,7 @@ class Dialect:
         labels = apart if len(apart) == width else _WORD_WITH_UNIT.findall(line)
         return [label.strip('"') for label in labels]
 
-    def number(self, cell: str, kind: Callable[[str], T] = float) -> T | None:  # type: ignore[assignment]
-        """The cell as this kind of number, or None."""
+    def number(self, cell: str) -> float | None:
         grouping = "," if self.decimal == "." else "."
         if not cell.isascii() or "'" in cell or re.fullmatch(r"[-+]?\d{1,3}( \d{3})+([.,]\d*)?", cell):
             cell = unicodedata.normalize("NFKC", cell).translate(_SPELLINGS)
@@ -84,8 +82,8 @@ class Dialect:
                 return None
             cell = cell.replace(grouping, "")
         try:
-            return None if "_" in cell else kind(cell.replace(",", "."))
-        except (ValueError, ArithmeticError):
+            return None if "_" in cell else float(cell.replace(",", "."))
+        except ValueError:
             return None
 
 
@@ -365,7 +363,7 @@ class Table:
     def segment_times_s(self) -> NDArray[np.float64]:
         """The trigger times that LeCroy lists above the numbers, as "#2,date,seconds"."""
         is_lecroy = any("timesincesegment1" in vocabulary.plain(line) for line in self.above[:SAMPLE_LINES])
-        times_s: list[float | None] = []
+        times_s = []
         for found in filter(None, map(SEGMENT.match, self.above if is_lecroy else ())):
             # The line keeps its own delimiter if a conversion of the table took it for a comment.
             cell = Dialect(found["delimiter"]).cells(found.string.rstrip(BLANK.replace('"', "")))[-1]

@@ -6,7 +6,7 @@ import math
 import re
 import warnings
 from collections.abc import Iterator, Sequence
-from decimal import Decimal
+from decimal import Decimal, InvalidOperation
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -16,7 +16,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...recordings.formats.text_lines import encoding_of, require_whole_number
-from ...recordings.formats.text_table import Dialect
 from ...support.errors import warn
 from ...waveforms.traces import UNKNOWN
 from .table import LIVE, PER_DETECTOR, column_type, known_columns, require_columns
@@ -133,8 +132,16 @@ class _Table:
         self.dtype = column_type(self._used)
 
     def _number(self, cell: str) -> Decimal | None:
-        """Exact, since a float would round a long run's timestamps."""
-        return Dialect(None, self.decimal).number("nan" if cell.lower() in NO_NUMBER else cell, Decimal)
+        """Stricter than the reader of recordings, and exact: a float would round a long run's timestamps."""
+        thousands = ",.".replace(self.decimal, "")
+        separator = rf"[{thousands} '\xa0\u202f]"
+        if re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}({separator}\d{{3}})+(\{self.decimal}\d*)?", cell):
+            cell = re.sub(separator, "", cell)
+        plain = "nan" if cell.lower() in NO_NUMBER else cell.replace(self.decimal, ".").replace("\u2212", "-")
+        try:
+            return None if thousands in cell else Decimal(plain)
+        except InvalidOperation:
+            return None
 
     def _row(self, line: int, cells: list[str]) -> tuple[float, ...]:
         if any(cells[len(self.names) :]):
