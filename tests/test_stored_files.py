@@ -119,7 +119,7 @@ def test_a_stored_filtered_run_gets_its_flag_and_is_measured_from_its_counters()
     assert (light.triggers, light.g2) == (261, pytest.approx(1, abs=0.2))
 
 
-@pytest.mark.filterwarnings("ignore:.*recording was killed")
+@pytest.mark.filterwarnings(r"ignore:.*killed\.h5")
 @pytest.mark.parametrize(("name", "rows"), [("run.csv", 200), ("killed.h5", 253), ("pair.h5", 200)])
 def test_a_stored_run_is_read_whole_and_measured(name, rows):
     path, beside = STORED / "runs" / name, STORED / "runs" / f"{name}.json"

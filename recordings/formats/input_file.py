@@ -252,7 +252,7 @@ class Spool(ByteSource):
                 self._stored.readinto(buffer.data)
 
 
-class Header(dict[str, str]):
+class Metadata(dict[str, str]):
     """The settings that a file states as text, by name. One that it lacks is empty."""
 
     def __init__(self, file: InputFile, settings: Mapping[str, str]) -> None:

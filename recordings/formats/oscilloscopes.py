@@ -14,7 +14,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from .channels import Contents, FileChannel, join_segments
-from .input_file import Header, InputFile, text_field
+from .input_file import InputFile, Metadata, text_field
 from .vocabulary import rate_from_interval
 
 # LeCroy
@@ -150,7 +150,7 @@ def rohde_partner(path: Path) -> Path | None:
     return next((other for end in endings if (other := path.with_name(stem + end)).is_file()), None)
 
 
-def _xml_headers(file: InputFile) -> tuple[Header, list[Header]]:
+def _xml_headers(file: InputFile) -> tuple[Metadata, list[Metadata]]:
     """The properties of the whole export, and those of each of its channels."""
     text = file.read(0, min(file.size, XML_BYTES))
     if b"<!DOCTYPE" in text or b"\0" in text:  # entities could swell it without bound
@@ -160,9 +160,9 @@ def _xml_headers(file: InputFile) -> tuple[Header, list[Header]]:
     except (ElementTree.ParseError, LookupError, ValueError) as error:
         raise file.damaged(f"its XML is cut short or broken ({error})") from error
 
-    def header(prefix: str, key: str) -> Header:
+    def header(prefix: str, key: str) -> Metadata:
         found = ((name, p.get(key)) for name, p in properties.items() if name.startswith(prefix))
-        return Header(file, {name.removeprefix(prefix): value for name, value in found if value})
+        return Metadata(file, {name.removeprefix(prefix): value for name, value in found if value})
 
     if not (whole := header("", "Value"))["MultiChannelExport"].endswith("_ON"):
         return whole, [whole]
@@ -210,7 +210,7 @@ def read_rohde(file: InputFile) -> Contents:
     return "Rohde & Schwarz", channels
 
 
-def _rohde_volts(file: InputFile, header: Header, slot: Header, stored: FileChannel) -> FileChannel:
+def _rohde_volts(file: InputFile, header: Metadata, slot: Metadata, stored: FileChannel) -> FileChannel:
     division = slot.number("VerticalScale")
     middle = slot.number("VerticalOffset") - division * slot.number("VerticalPosition")
     screen = division * header.number("VerticalDivisionCount", default=10)

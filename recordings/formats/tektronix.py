@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from ...waveforms.lazy import Limits
 from .channels import Contents, FileChannel, join_segments
-from .input_file import ByteSource, Header, InputFile, Spool, text_field
+from .input_file import ByteSource, InputFile, Metadata, Spool, text_field
 from .raw import block_in
 from .text_lines import require_whole_number
 from .vocabulary import rate_from_interval
@@ -125,7 +125,7 @@ def read_isf(file: InputFile) -> Contents:
         remedy = "Write the scope's answer as bytes or, if its curve is ASCII, as UTF-8."
         raise file.unsupported(f"it is a Tektronix .isf in UTF-16, which spoils a binary curve. {remedy}")
     curves: defaultdict[str, list[FileChannel]] = defaultdict(list)
-    position, preambles, place, has_envelope = 0, list[Header](), 0, False
+    position, preambles, place, has_envelope = 0, list[Metadata](), 0, False
     while (head := file.read(position, min(file.size - position, PREAMBLE_BYTES))).strip(_SPACE):
         if head.lstrip(_SPACE).startswith(b"#") and preambles:  # one more block in the same answer
             position += head.index(b"#")
@@ -133,7 +133,7 @@ def read_isf(file: InputFile) -> Contents:
             if place == len(preambles):
                 raise file.damaged("it has more curves than preambles")
         elif found := _CURVE.search(head):
-            preambles, place = _preambles(file, head[: found.start()]) or preambles or [Header(file, {})], 0
+            preambles, place = _preambles(file, head[: found.start()]) or preambles or [Metadata(file, {})], 0
             position += found.end()
         else:
             raise file.cut_short(f"no :CURVE follows byte {position:,}. WAVFrm? needs HEADer ON before it")
@@ -151,24 +151,24 @@ def read_isf(file: InputFile) -> Contents:
     return "Tektronix ISF", [join_segments(file, parts) for parts in curves.values()]
 
 
-def _preambles(file: InputFile, text: bytes) -> list[Header]:
+def _preambles(file: InputFile, text: bytes) -> list[Metadata]:
     """The settings of each source. A further WFID starts another, which inherits those that it lacks."""
-    preambles = [Header(file, {})]
+    preambles = [Metadata(file, {})]
     for word, value in _SETTING.findall(text.decode("latin-1")):
         if key := _SPELLINGS.get(word.upper()):
             if key == "WFId" and key in preambles[-1]:
-                preambles.append(Header(file, preambles[-1]))
+                preambles.append(Metadata(file, preambles[-1]))
             preambles[-1][key] = value.strip('" \t')
     return preambles if preambles[0] else []
 
 
-def _choice(preamble: Header, key: str, choices: dict[str, str]) -> str:
+def _choice(preamble: Metadata, key: str, choices: dict[str, str]) -> str:
     if (choice := choices.get(preamble[key].upper())) is None:
         raise preamble.file.damaged(f"its preamble does not give {key.upper()} as {' or '.join(choices)}")
     return choice
 
 
-def _require_analog(file: InputFile, preamble: Header) -> None:
+def _require_analog(file: InputFile, preamble: Metadata) -> None:
     is_analog = preamble.get("WFMTYPe", "ANALOG").upper().startswith("ANA")
     is_timed = preamble.get("XUNit", "s").lower() in ("s", "sec", "seconds", "")
     is_xy = preamble["PT_Fmt"].upper() == "XY"
@@ -176,7 +176,7 @@ def _require_analog(file: InputFile, preamble: Header) -> None:
         raise file.unsupported("it holds digital, XY, RF or spectrum data. Save an analog channel.")
 
 
-def _curve(file: InputFile, preamble: Header, position: int) -> tuple[FileChannel, int]:
+def _curve(file: InputFile, preamble: Metadata, position: int) -> tuple[FileChannel, int]:
     """The codes of the curve at `position`, and where it ends."""
     stated = int(preamble.number("NR_Pt", 0))
     source: ByteSource = file
@@ -205,7 +205,7 @@ def _curve(file: InputFile, preamble: Header, position: int) -> tuple[FileChanne
     return FileChannel(name, records, limits=_adc_limits(adc)), end
 
 
-def _dtype(file: InputFile, preamble: Header) -> np.dtype[Any]:
+def _dtype(file: InputFile, preamble: Metadata) -> np.dtype[Any]:
     width, kind = preamble.number("BYT_Nr"), _choice(preamble, "BN_Fmt", KINDS)
     if width not in ((4, 8) if kind == "f" else (1, 2, 4, 8)):
         raise file.damaged(f"BN_FMT {preamble['BN_Fmt']} does not go with {width:g} bytes a point")
@@ -233,7 +233,7 @@ def _text_curve(file: InputFile, position: int) -> tuple[Spool, int]:
     return spool, position
 
 
-def _in_volts(file: InputFile, preamble: Header, codes: FileChannel) -> FileChannel:
+def _in_volts(file: InputFile, preamble: Metadata, codes: FileChannel) -> FileChannel:
     gain, interval = preamble.number("YMUlt"), preamble.number("XINcr")
     offset = preamble.number("YZEro", 0) - gain * preamble.number("YOFf", 0)
     if (unit := preamble.get("YUNit", "V")).lower() not in ("v", "volts", ""):
