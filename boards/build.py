@@ -131,9 +131,7 @@ def family_of(board: Board) -> Family:
         return Ecp5(platform, board.clock_mhz * 1e6)
     if isinstance(platform, SiliconBluePlatform):
         return Ice40(platform, board.clock_mhz * 1e6)
-    raise InputError(
-        f"{board.name} is neither an ECP5 nor an iCE40. For others, use `pnr export`.", "other_fpga"
-    )
+    raise InputError(f"{board.name} is neither an ECP5 nor an iCE40. Use `pnr export`.", "other_fpga")
 
 
 def routed_fmax_mhz(report: dict[str, Any], clock_hz: float) -> float:

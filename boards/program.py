@@ -10,7 +10,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from ..host.transports.ssh import connect
+from ..host.transports.ssh import AgentLink
 from ..host.transports.urls import DeviceUrl
 from ..support.arguments import PathLike, as_path, check_types
 from ..support.display import announce
@@ -45,9 +45,7 @@ def program(
             )
         _over_ssh(folder, manifest, DeviceUrl(device))
     elif device is not None:
-        raise InputError(
-            f"The {manifest['board']} is programmed over USB. Leave --device out.", "wrong_option"
-        )
+        raise InputError(f"The {manifest['board']} is programmed by USB. Leave --device out.", "wrong_option")
     else:
         _over_usb(folder, manifest, flash, loader_board)
     return manifest
@@ -56,7 +54,7 @@ def program(
 def _over_ssh(folder: Path, manifest: dict[str, Any], url: DeviceUrl) -> None:
     bitstream, handoff = ((folder / manifest[kind]).read_bytes() for kind in ("bitstream", "handoff"))
     request = {"do": "program", "bitstream_bytes": len(bitstream), "detectors": manifest["core"]["detectors"]}
-    with closing(connect(url)) as link:
+    with closing(AgentLink(url)) as link:
         announce("Sending the bitstream, and starting the clocks and the converters ...")
         answer, _ = link.ask(request, bitstream + handoff, seconds=TIME_LIMIT_S)
     if (found := f"{answer['build_id']:08x}") != manifest["build_id"]:

@@ -138,9 +138,7 @@ def calibrate(args: Arguments) -> None:
         "(default: fitted if --mu is a power meter's, and else 1)",
         type=float,
     ),
-    option(
-        "--fit", "all peaks at once (default), or one by one", choices=("joint", "paper"), default="joint"
-    ),
+    option("--fit", "all peaks at once (default), or in turn", choices=("joint", "paper"), default="joint"),
     option("--remove-baseline", "of each record, for PCA and the offline projection"),
     option("--no-sweep", "do not try lesser digitizers"),
     options.add_digitizer_options,

@@ -28,16 +28,13 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=version("snspd-pnr"))
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for command in (
-        found for module in MODULES for found in vars(module).values() if isinstance(found, Command)
-    ):
-        about = command.run.__doc__ or ""
-        subparser = subparsers.add_parser(
-            command.run.__name__, help=about.partition("\n")[0], description=about
-        )
+    defined = [found for module in MODULES for found in vars(module).values()]
+    for run, options in (found for found in defined if isinstance(found, Command)):
+        about = run.__doc__ or ""
+        subparser = subparsers.add_parser(run.__name__, help=about.partition("\n")[0], description=about)
         subparser._negative_number_matcher = re.compile(r"-\.?\d")  # as from Python 3.14: -2ns is a value
-        subparser.set_defaults(run=command.run)
-        for add_to in command.options:
+        subparser.set_defaults(run=run)
+        for add_to in options:
             add_to(subparser)
     return parser
 

@@ -61,28 +61,20 @@ class Once(argparse.Action):
         setattr(namespace, self.dest, values)
 
 
-def time_in(unit: str, *, needs_unit: bool = False) -> Callable[[str], float]:
-    """The `type` of an option that is a time. See `parse_time`."""
-
-    def time(text: str) -> float:
-        try:
-            return parse_time(text, unit, needs_unit=needs_unit)
-        except InputError as error:
-            raise argparse.ArgumentTypeError(error) from None
-
-    return time
-
-
-def parsed(parse: Callable[[str], T], wanted: str) -> Callable[[str], T]:
-    """The `type` of an option whose refusal says what is `wanted`, if `parse` raises a ValueError."""
+def parsed(parse: Callable[[str], T], wanted: str = "") -> Callable[[str], T]:
+    """The `type` of an option. If `parse` raises a ValueError, it says that, or else what is `wanted`."""
 
     def value(text: str) -> T:
         try:
             return parse(text)
-        except ValueError:
-            raise argparse.ArgumentTypeError(f"{text!r} is not {wanted}") from None
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(f"{text!r} is not {wanted}" if wanted else error) from None
 
     return value
+
+
+def time_in(unit: str, *, needs_unit: bool = False) -> Callable[[str], float]:
+    return parsed(lambda text: parse_time(text, unit, needs_unit=needs_unit))
 
 
 def for_each_detector(parse: Callable[[str], T]) -> dict[str, Any]:
@@ -117,12 +109,8 @@ numbers = parsed(lambda text: [float(part) for part in text.split(",")], "a numb
 CALIBRATION = option("calibration", "from `pnr calibrate`")
 DEVICE = option("--device URL", "COM3, ssh://USER@BOARD, sim://, ...", required=True)
 MIN_PHOTONS = option("--min-photons N", "pass on no events with fewer", type=int, default=0)
-OVERWRITE = option(
-    "--overwrite",
-    "also replace what cannot be made again: a measurement, an input, an edited or foreign file",
-)
+OVERWRITE = option("--overwrite", "also replace a measurement, an input, or an edited or foreign file")
 
-PREFIX = "recording_"  # keeps these apart from a command's own arguments
 RECORDING_OPTIONS: dict[str, dict[str, Any]] = {
     "sync": {"action": Once, "metavar": "CHANNEL", "text": "the laser's channel, likewise, or 'none'"},
     "sample_rate": {"type": float, "metavar": "HZ", "text": "where the file does not give it, as 5e9"},
@@ -148,17 +136,14 @@ def reading_recordings(*, several: bool = True) -> Option:
     return group(
         "reading recordings",
         option("--snspd CHANNEL", channel, action="append"),
-        *(
-            option(f"--{name.replace('_', '-')}", dest=PREFIX + name, **details)
-            for name, details in RECORDING_OPTIONS.items()
-        ),
+        *(option(f"--{name.replace('_', '-')}", **details) for name, details in RECORDING_OPTIONS.items()),
         about="A recording is a file, a folder, a quoted pattern, or several joined by commas.",
     )
 
 
 def recording_options(args: Arguments) -> dict[str, Any]:
     """The keywords for `read_traces` that the user gave, other than --snspd."""
-    return {name: value for name in RECORDING_OPTIONS if (value := getattr(args, PREFIX + name)) is not None}
+    return {name: value for name in RECORDING_OPTIONS if (value := getattr(args, name)) is not None}
 
 
 def detector_channels(args: Arguments) -> dict[str, Any] | None:
@@ -174,7 +159,7 @@ def recording_files(sources: Sequence[str], args: Arguments) -> Iterator[str]:
     """The files behind these folders, patterns and lists, and behind --snspd and --sync."""
     from ..recordings.find import matching_files
 
-    channels = [*(args.snspd or ()), *filter(None, [getattr(args, PREFIX + "sync")])]
+    channels = [*(args.snspd or ()), *filter(None, [args.sync])]
     channels += [channel for text in channels if (channel := text.partition("=")[2])]
     return (str(path) for source in (*sources, *channels) for path in matching_files(source))
 
@@ -187,11 +172,7 @@ def _band(text: str) -> tuple[float, float]:
 add_digitizer_options = group(
     "emulating a lesser digitizer",
     option("--band-pass", "apply a first-order band-pass, from 10 MHz to 2 GHz"),
-    option(
-        "--band LOW:HIGH",
-        "the same with other edges, in Hz; LOW may be 0",
-        type=parsed(_band, "LOW:HIGH in Hz, such as 10e6:2e9"),
-    ),
+    option("--band LOW:HIGH", "other edges in Hz, from 0 up", type=parsed(_band, "LOW:HIGH, as 10e6:2e9")),
     option("--decimate N", "then keep every Nth sample", type=int, default=1),
     option("--bits N", "then round to N bits of the recorder's range", type=int),
 )
@@ -252,9 +233,7 @@ def gate_options(args: Arguments) -> dict[str, Any]:
         if values and not has_gate:
             raise InputError(f"{flag} belongs to a gate. Add its condition, as --gate herald=2.")
         if len(values) not in (0, 1, len(fields)):
-            raise InputError(
-                f"{len(values)} {flag} do not fit {len(fields)} --gate. Give one, or one for each."
-            )
+            raise InputError(f"{len(values)} {flag} do not fit {len(fields)} --gate. Give one, or as many.")
         for of_gate, value in zip(fields, cycle(values)):
             of_gate[field] = value
     gates = [None if is_none(text) else Gate(text, **fields[at]) for at, text in enumerate(args.gate)]

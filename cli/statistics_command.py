@@ -3,11 +3,13 @@
 import re
 import textwrap
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import zip_longest
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..support.errors import InputError
+from ..support.numbers import plus_minus
 from .options import Arguments, Once, command, option, output, picked
 from .printing import class_name, table
 
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
 PLUS_MINUS = re.compile(r"\+/?-|±")
 RULED_OUT, RARE = 0.003, 0.01
 DISTRIBUTIONS = {"poisson": "Poisson", "thermal": "thermal"}
+_measured = partial(plus_minus, sign="+-")
 
 
 @command(
@@ -29,9 +32,7 @@ DISTRIBUTIONS = {"poisson": "Poisson", "thermal": "thermal"}
         nargs="+",
     ),
     option("--snspd NAME", "a detector to measure (default: all)", dest="detectors", action="append"),
-    option(
-        "--pixels N", "correct for two photons on one pixel, as 28 or NAME=28", action="extend", nargs="+"
-    ),
+    option("--pixels N", "correct for photons on one pixel, as 28 or NAME=28", action="extend", nargs="+"),
     option("--lags N", "also g2 between pulses up to N periods apart", type=int, default=0),
     option("--absorbed", "give the absorbed photons, with no correction for dead time"),
     option("--calibration FILE", "the one that counted the events, if their file has lost it"),
@@ -49,13 +50,10 @@ def statistics(args: Arguments) -> None:
     from ..results.statistics.measure import statistics
 
     if args.output:
-        from ..results.statistics.publication import (  # slow to import
-            check_statistics_folder,
-            write_statistics,
-        )
+        from ..results.statistics import publication  # slow to import
 
         detectors = args.detectors or read_about(args.events).get("detectors", [LONE])
-        check_statistics_folder(args.output, detectors, overwrite=args.overwrite)
+        publication.check_statistics_folder(args.output, detectors, overwrite=args.overwrite)
     chosen = picked(args, "herald", "detectors", "include_misfits", "lags", "absorbed")
     if texts := args.efficiency:
         usage = "efficiency", "0.85, 0.85+-0.02 or NAME=0.85"
@@ -66,7 +64,7 @@ def statistics(args: Arguments) -> None:
     found = statistics(args.events, args.calibration, **chosen)
     lines = list(_report(found, args.events))
     if args.output:
-        written = write_statistics(found, args.output, overwrite=args.overwrite)
+        written = publication.write_statistics(found, args.output, overwrite=args.overwrite)
         lines += ["", f"Wrote {written}, with figures and their data beside it"]
     print(found.to_json().rstrip() if args.json else "\n".join(lines))
 
@@ -91,12 +89,6 @@ def _for_each(
     if not all(names) or len({name.casefold() for name in names}) < len(names):
         raise InputError(f"Name each {what}'s detector once, or none of them.")
     return dict(zip(names, values, strict=True))
-
-
-def _measured(value: float, error: float) -> str:
-    from ..support.numbers import plus_minus
-
-    return plus_minus(value, error, "+-")
 
 
 def _report(found: "PhotonStatistics", name: str) -> Iterator[str]:

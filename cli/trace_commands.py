@@ -49,12 +49,7 @@ def demo(args: Arguments) -> None:
 
 @command(
     *output("FILE", "a .npz or .h5 file"),
-    option(
-        "--mu",
-        "mean photons a pulse, absorbed by all detectors together; or pairs",
-        type=float,
-        required=True,
-    ),
+    option("--mu", "mean photons (or pairs) a pulse, on all detectors together", type=float, required=True),
     option("--light NAME", "laser (default), thermal, squeezed, number, or pairs on two", default="laser"),
     option(
         "--efficiency FRACTION,...",
@@ -86,18 +81,11 @@ def synth(args: Arguments) -> None:
     The file also holds each record's true number, as `photons`. With several detectors that is their sum, and
     each one's is NAME_photons.
     """
-    from ..sim.detector import find_detector, several_detectors, write_synthetic
+    from ..sim.detector.parameters import described_detectors
+    from ..sim.detector.records import write_synthetic
 
-    changes: dict[str, dict[str, str]] = {}
-    for key, _, value in (setting.partition("=") for setting in args.set or ()):
-        name, _, field = key.rpartition(".")
-        changes.setdefault(name, {})[field] = value
-    names = args.detectors or ("2" if args.light == "pairs" else "1")
-    model = find_detector(args.detector, changes.pop("", {}))
-    detectors = several_detectors(int(names) if names.isdecimal() else names.split(","), model)
-    detectors = {name: find_detector(detectors[name], changes.pop(name, {})) for name in detectors}
-    if changes:
-        raise InputError(f"--set names {min(changes)!r}, but the detectors are {', '.join(detectors)}.")
+    settings = dict(setting.partition("=")[::2] for setting in args.set or ())
+    detectors = described_detectors(args.detector, args.detectors, args.light, settings)
     light = picked(args, "mu", "light", "efficiency", "records", "samples", "clicks_only", "laser_rate")
     write_synthetic(args.output, detectors, seed=args.seed, overwrite=args.overwrite, **light)
     which = "detector" if len(detectors) == 1 else f"detectors {', '.join(detectors)}"
@@ -113,7 +101,7 @@ def synth(args: Arguments) -> None:
 )
 def inspect(args: Arguments) -> None:
     """Show what a recording holds: channels, records, rate, units, polarity, clicks and clipping."""
-    from ..recordings import inspect_recording
+    from ..recordings.inspection import inspect_recording, save_picture
     from ..support.outputs import PICTURE, check_output
 
     if args.plot:
@@ -121,8 +109,6 @@ def inspect(args: Arguments) -> None:
     snspd = options.detector_channels(args)
     found = inspect_recording(args.recording, snspd=snspd, **recording_options(args))
     if args.plot:
-        from ..recordings.inspection import save_picture
-
         save_picture(args.plot, found, overwrite=args.overwrite)
     if args.json:
         channels = [{f.name: getattr(c, f.name) for f in fields(c) if f.repr} for c in found.channels]

@@ -16,7 +16,7 @@ from .coincidences import PairingCheck
 from .drift_monitor import KEPT_AFTER_CORRECTION, KEPT_WAVEFORMS, DriftCheck, DriftMonitor
 from .driver.control import Control
 from .driver.gates import gates_in
-from .tracking import Tracker, check_tracking
+from .tracking import Tracker
 
 TIMEOUT_S = 10.0
 COUNTERS_EVERY_S, CHECK_EVERY_S, WAVEFORMS_EVERY_S = 1.0, 0.5, 0.04
@@ -27,7 +27,7 @@ WAVEFORMS_AT_ONCE, BUSY_PAUSE = 8, 10  # a link that is behind with its events r
 def check_limits(count: int | None, timeout_s: float) -> None:
     require_type(count, float | None, "The number of events")
     if count is not None and not (count >= 1 and float(count).is_integer()):
-        raise InputError(f"The number of events is {count}. Give a whole number, 1 or more.")
+        raise InputError(f"The number of events is {count}. Give a whole number, 1 or more.", "out_of_range")
     checked_timeout(timeout_s)
 
 
@@ -35,7 +35,8 @@ class Acquisition(Iterator[Events]):
     """A running core's events in chunks, none of them empty. `Device.events` returns it.
 
     The iteration ends after `count` events or, without a count, once the core is disarmed and empty. It warns
-    of drift and flags the events meanwhile. With `track` it also corrects the core.
+    of drift and flags the events meanwhile. With `track`, which needs `check_tracking` first, it also
+    corrects the core.
     """
 
     def __init__(
@@ -50,8 +51,6 @@ class Acquisition(Iterator[Events]):
         self._control, self._run, self._pairing, self._track = control, control.run, pairing, track
         self._left, self._timeout = None if count is None else int(count), IdleTimeout(timeout_s)
         self._monitors = [DriftMonitor(control, detector, track) for detector in self._run.detectors]
-        if track:
-            check_tracking(control)
         self._tracker = Tracker(control)
         self._worker, self._checking = ThreadPoolExecutor(1), dict[DriftMonitor, Future[DriftCheck]]()
         self._triggers, self._polls = control.counters().triggers, 0
@@ -77,6 +76,7 @@ class Acquisition(Iterator[Events]):
         run, (gates, keep) = self._run, gates_in(self._run.detectors)
         return RunRecord(
             calibrations={detector.name: detector.calibration for detector in run.detectors},
+            rows=run.taken,
             counters=run.counters,
             histogram=run.histograms,
             joint_counts=run.joint_counts,

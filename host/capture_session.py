@@ -19,7 +19,6 @@ from .capture.scope import Scope, View, check_clipping, find_sync
 from .device import Device, check_device
 
 TIMEOUT_S = 5.0
-FREE_RECORDS = 16
 MIN_LONGEST = 32
 WINDOWS_PER_RECORD = 3  # leaves room for a calibration with twice the usual window
 MAX_BYTES = 1 << 32
@@ -57,27 +56,12 @@ def capture(
     check_types(capture, locals())
     names = _names(snspd, device.config.detectors)
     delays_ns = _delays(delay_ns, names)
-    rate, timeout_s = _sample_rate(device, sample_rate), checked_timeout(timeout_s)
-    scope = Scope(control, rate, timeout_s)
+    scope = Scope(control, _sample_rate(device, sample_rate), checked_timeout(timeout_s))
     _check_request(scope, records, samples, len(names))
-    free = View(source=TriggerSource.FREE_RUNNING, samples=scope.longest)
-    if not (free_running := scope.take_together(dict.fromkeys(range(len(names)), free), FREE_RECORDS)):
-        raise DeviceError(
-            "No samples reach the core. Check that the digitizer is running and feeds it.", "no_samples"
-        )
-    trigger = View(source=TriggerSource.EXTERNAL) if external_trigger else find_sync(scope, free_running[0])
-
-    pulses: list[FoundPulse] = []
-    for index, name in enumerate(names):
-        with _naming(name, names):
-            on_input, first = Scope(control, rate, timeout_s, index), next(iter(pulses), None)
-            pulses.append(_search(on_input, trigger, free_running[index], delays_ns.get(name), first))
-        title = "SNSPD" if device.config.detectors == 1 else f"Input {index + 1}, {name}"
-        _announce(scope, pulses[-1], title, not index)
-
-    views = [replace(view, clicks_only=clicks_only) for view in _widened(scope, pulses, samples)]
-    taken, click_fractions = _collect(scope, views, records)
-    device.disarm()
+    with control.borrowed():
+        pulses = _search_all(scope, names, delays_ns, external_trigger)
+        views = [replace(view, clicks_only=clicks_only) for view in _widened(scope, pulses, samples)]
+        taken, click_fractions = _collect(scope, views, records)
     sync_range = None if external_trigger else check_clipping(taken[0], "sync", refuse=False)
     detectors = {}
     for name, traces, fraction in zip(names, taken, click_fractions, strict=True):
@@ -128,6 +112,22 @@ def _naming(name: str, names: Sequence[str]) -> Iterator[None]:
         raise DeviceError(f"{error} {remedy}", error.code) from error
 
 
+def _search_all(
+    scope: Scope, names: Sequence[str], delays_ns: Mapping[str, float], external_trigger: bool
+) -> list[FoundPulse]:
+    """Find the trigger, and then each detector's pulse."""
+    free_running, pulses = scope.free_running(range(len(names))), list[FoundPulse]()
+    trigger = View(TriggerSource.EXTERNAL) if external_trigger else find_sync(scope, free_running[0])
+    for index, name in enumerate(names):
+        on_input = Scope(scope.control, scope.sample_rate, scope.timeout_s, index)
+        with _naming(name, names):
+            first = next(iter(pulses), None)
+            pulses.append(_search(on_input, trigger, free_running[index], delays_ns.get(name), first))
+        title = "SNSPD" if scope.config.detectors == 1 else f"Input {index + 1}, {name}"
+        _announce(scope, pulses[-1], title, not index)
+    return pulses
+
+
 def _search(
     scope: Scope, trigger: View, free_running: Traces, delay_ns: float | None, first: FoundPulse | None
 ) -> FoundPulse:
@@ -156,22 +156,15 @@ def _search(
         warn(f"{seen}, not at the {delay_ns:g} ns that were given.", "other_delay")
         return pulse
     if abs(shift - lag * pulse.period) > pulse.period / 2:
-        raise DeviceError(
-            f"{seen}, which the core cannot reach. Match the two cables better.", "out_of_reach"
-        )
+        raise DeviceError(f"{seen}, which the core cannot reach. Match the cables better.", "out_of_reach")
     return pulse.delayed(shift)
 
 
 def _sample_rate(device: Device, stated: float | None) -> float:
-    if stated is None:
-        if device.sample_rate is None:
-            raise InputError(
-                "The device does not report its sample rate. Give it with --sample-rate, in Hz.",
-                "no_sample_rate",
-            )
-        return device.sample_rate
+    if (stated := device.sample_rate if stated is None else stated) is None:
+        raise InputError("The device does not report its sample rate. Give --sample-rate.", "no_sample_rate")
     if not 1e5 <= stated < math.inf:
-        raise InputError(f"The sample rate is {stated:g}. Give it in Hz, as 5e9.")
+        raise InputError(f"The sample rate is {stated:g}. Give it in Hz, as 5e9.", "out_of_range")
     if device.sample_rate and not math.isclose(stated, device.sample_rate, rel_tol=RATE_TOLERANCE):
         raise InputError(
             f"The device samples at {device.sample_rate:g} Hz, not {stated:g}. Leave --sample-rate out.",
@@ -188,15 +181,10 @@ def _check_request(scope: Scope, records: int, samples: int | None, detectors: i
             "no_capture_memory",
         )
     if samples is not None and not 1 <= samples <= scope.longest:
-        raise InputError(
-            f"A record of this core holds at most {scope.longest} samples, so not {samples}.", "record_length"
-        )
+        raise InputError(f"This core records 1 to {scope.longest} samples, not {samples}.", "record_length")
     most = MAX_BYTES // (2 * (detectors + 1) * (samples or 128))
     if not 1 <= records <= most:
-        raise InputError(
-            f"Cannot capture {records} records. Ask for 1 to {most}; 20,000 are usually enough.",
-            "record_count",
-        )
+        raise InputError(f"Cannot capture {records} records. Ask for 1 to {most}, as 20000.", "record_count")
 
 
 def _announce(scope: Scope, pulse: FoundPulse, title: str, with_trigger: bool) -> None:
@@ -217,16 +205,13 @@ def _widened(scope: Scope, pulses: Sequence[FoundPulse], samples: int | None) ->
     window = max(pulse.view.samples for pulse in pulses)
     samples = samples or min(WINDOWS_PER_RECORD * window, scope.longest)
     if samples < window:
-        raise InputError(
-            f"Records of {samples} samples do not hold the pulse. Ask for {window} or more.", "record_length"
-        )
+        raise InputError(f"{samples} samples cut the pulse off. Ask for {window} or more.", "record_length")
     lead, views = min(samples // 3, round(0.6 * pulses[0].period)), []
+    sync_offset = scope.reachable(-lead)
     for pulse in pulses:
         before_window = int(np.clip(lead - pulse.edge.middle, 0, samples - pulse.view.samples))
         offset = scope.reachable(pulse.view.snspd_offset - before_window)
-        views.append(
-            replace(pulse.view, samples=samples, snspd_offset=offset, sync_offset=scope.reachable(-lead))
-        )
+        views.append(replace(pulse.view, snspd_offset=offset, samples=samples, sync_offset=sync_offset))
     return views
 
 

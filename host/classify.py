@@ -280,10 +280,8 @@ def _calibrated_anew(old: Calibration, traces: Traces, segment: Segment) -> Cali
         why = f"That cannot be corrected, and these records give no calibration of their own ({error})"
         raise _refusal(traces, finding, why) from error
     assert new.statistics is not None
-    light, miscounted = (
-        calibration_light(new.statistics),
-        response_of(old.statistics).miscounted(old.intervals_ps),
-    )
+    light = calibration_light(new.statistics)
+    miscounted = response_of(old.statistics).miscounted(old.intervals_ps)
     before = max(old.statistics.error, float(light @ miscounted[: len(light)]))
     if (now := new.statistics.error) > before + MOST_ADDED_ERROR:
         why = f"Even calibrated anew, {now:.1%} of the clicks would be wrong, against {before:.1%} before."

@@ -85,21 +85,17 @@ class Device(AbstractContextManager["Device"]):
         """
         detectors = with_gates(self._fit(calibration, snspd), gates, keep)
         if not is_one_of(min_photons, *range((most := self.config.max_photons * len(detectors)) + 1)):
-            raise InputError(f"min_photons must be from 0 to {most}, not {min_photons}.")
+            raise InputError(f"min_photons must be from 0 to {most}, not {min_photons}.", "out_of_range")
         check_filter(detectors, min_photons)
         stream = bool(require_type(stream, bool, "stream"))
+        transport, banks = self.registers.transport, self.config.banks
         for detector in detectors:
-            if detector.index in self.registers.transport.unaligned_inputs:
+            if detector.index in transport.unaligned_inputs:
                 from .capture.pulse_search import check_offset  # slow to import
 
                 check_offset(self.control, detector)
-        choices = sampling(detectors[0], self.registers.transport) | {
-            "min_photons": min_photons,
-            "stream": stream,
-        }
-        detectors = [
-            detector.with_phases(self.config.banks).with_settings(**choices) for detector in detectors
-        ]
+        chosen = dict(sampling(detectors[0], transport), min_photons=min_photons, stream=stream)
+        detectors = [detector.with_phases(banks).with_settings(**chosen) for detector in detectors]
         self.control.configure({detector.index: detector.settings for detector in detectors})
         return self._take_on(detectors)
 

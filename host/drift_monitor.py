@@ -195,9 +195,7 @@ class DriftMonitor:
         if self._control.config.detectors > 1 and finding.first_record <= self._began:
             message += f" Check that this detector is on input {self.detector.index + 1}."
         gain, delay_ps = assessment.changes[:2]
-        remedy = (
-            "If tracking cannot follow it, calibrate again" if tracking else "Use --track, or calibrate again"
-        )
+        remedy = "If it lasts, calibrate again" if tracking else "Use --track, or calibrate again"
         if assessment.error is None or not MIN_SCALE < gain < MAX_SCALE or abs(delay_ps) > 2 * LINEAR_PS:
             remedy = "Check the set-up, or calibrate again"
         warn(f"{message} {remedy}.", "drift")

@@ -74,7 +74,7 @@ def record(
     check_events_output(path, inputs, overwrite=overwrite, is_live=True)
     check_types(record, {"seconds": seconds, "track": track, "timeout_s": timeout_s, "stop": stop})
     if seconds is not None and not seconds > 0:
-        raise InputError(f"Cannot record for {seconds} seconds. Give a time above 0.")
+        raise InputError(f"Cannot record for {seconds} seconds. Give a time above 0.", "out_of_range")
     control, calibrations = check_device(device).control, calibrations_in(calibration)
     check_limits(events, timeout_s)
     if not (output := ownership_of(path)).take():
@@ -229,10 +229,12 @@ def monitor(
     else:
         gates = _gates_to_carry_on(device, calibration, snspd) if gates is None else gates
         device.load(calibration, gates=gates, keep=keep, snspd=snspd)
-        if track:
-            check_tracking(control)
+    if track:
+        check_tracking(control)
+    if not attached:
         device.arm()
-        control.release()  # it only watches, unless it tracks
+    if not (attached or track):
+        control.release()  # it only watches
     acquisition = Acquisition(control, PairingCheck(), track=track)
     control.read_counts()
     history = deque([(control.run.counted_at, start := acquisition.run_record())], RECENT_READINGS)
@@ -251,6 +253,7 @@ def monitor(
         history.append((now_s, now))
         reading = replace(
             now,
+            rows=now.counters.read - then.counters.read,
             counters=now.counters.since(then.counters),
             histogram=now.histogram.since(then.histogram),
             joint_counts=now.joint_counts - then.joint_counts,

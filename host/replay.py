@@ -33,16 +33,14 @@ def replay(
 
     The detectors must be on the core's first inputs, in order.
     """
-    replaying = Replay(device, [detector.settings for detector in detectors])
-    by_name = {detector.name: detector for detector in detectors}
 
     def through_core(cut: dict[str, Windows]) -> dict[str, RawEvents]:
         events = replaying.play([cut[detector.name] for detector in detectors], compare=compare)
         return {detector.name: events[detector.index] for detector in detectors}
 
-    events = events_of_all(traces, by_name, "Replaying", through_core)
-    device.disarm()
-    return events
+    with device.control.borrowed():
+        replaying = Replay(device, [detector.settings for detector in detectors])
+        return events_of_all(traces, {loaded.name: loaded for loaded in detectors}, "Replaying", through_core)
 
 
 class Replay:
@@ -52,7 +50,6 @@ class Replay:
         # Records are independent: neither the hold-off nor the edge detector may reach from one to the next.
         self._settings = [replace(page, holdoff=0, external_since=True) for page in settings]
         self._device, self._elapsed = device, 0
-        device.control.claim()
         _stop_inputs(device.registers)
         device.control.configure(self._settings, replay=True)
         device.control.run.borrowed = True
@@ -94,10 +91,8 @@ def _as_stream(
     snspd, sync = np.zeros((config.detectors, beats * lanes), np.int16), np.zeros(beats * lanes, np.int16)
     since_click = np.zeros((config.detectors, beats), np.int64)
     for index, (page, part) in enumerate(zip(pages, parts, strict=True)):
-        for stream, channel, samples in (
-            (snspd[index], page.snspd, part.snspd),
-            (sync, page.sync, part.sync),
-        ):
+        channels = (snspd[index], page.snspd, part.snspd), (sync, page.sync, part.sync)
+        for stream, channel, samples in channels:
             slots = stream[lead + channel.offset :][: period * records].reshape(records, -1)
             slots[:, : channel.length] = samples
         since_click[index, (triggers + page.lookback) // lanes] = since_click_code(part.since_click, config)

@@ -7,9 +7,9 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from importlib.metadata import version
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,13 +25,13 @@ from ..support.display import announce
 from ..support.errors import DeviceError
 from ..support.outputs import SELF_TEST, check_output, sealed_output
 from ..waveforms.digitizer import CODE_MAX
-from .capture.scope import Scope, View, change_noise
+from .capture.scope import Scope, change_noise
 from .device import Device, open_device
 from .replay import Replay
 
 TITLE = "snspd-pnr self-test, report version 1"
 PASSED, FAILED, SKIPPED = "passed", "FAILED", "skipped"
-NOISE_RECORDS, NOISE_LAG = 16, 8
+NOISE_LAG = 8
 MOST_NOISE, MOST_BASELINE, CLIPPING = 0.05, 0.9, 0.999  # of the full scale
 DMA_RATE, DMA_S = 5e6, 1.0
 GATE_ROUNDS = 8
@@ -129,10 +129,7 @@ def _inputs(device: Device) -> str:
         raise NotApplicableError("This board has no converter.")
     if not config.capture_depth:
         raise NotApplicableError("This core has no capture memory.")
-    scope = Scope(device.control, device.sample_rate or math.inf, 2.0)
-    view = View(source=TriggerSource.FREE_RUNNING, samples=scope.longest)
-    if not (taken := scope.take_together(dict.fromkeys(range(config.detectors), view), NOISE_RECORDS)):
-        raise DeviceError("No samples reach the core. Check that the converter is running and feeds it.")
+    taken = Scope(device.control, device.sample_rate or math.inf, 2.0).free_running(range(config.detectors))
     channels = {"sync": taken[0].sync} | {f"input {index + 1}": taken[index].snspd for index in taken}
     lines, faults = [], []
     for name, records in channels.items():
@@ -207,9 +204,7 @@ def _dma(device: Device) -> str:
             last = times[-1]
     counters, rows = control.counters(), control.run.taken
     if not rows or counters.triggers != rows + counters.lost:
-        raise DeviceError(
-            f"Of {counters.triggers:,} triggers, {rows:,} came and {counters.lost:,} were lost."
-        )
+        raise DeviceError(f"Of {counters.triggers:,} triggers, {rows:,} came, {counters.lost:,} were lost.")
     return (
         f"The known records came whole. Of {counters.triggers:,} triggers at {DMA_RATE / 1e6:g} MHz, "
         f"{rows:,} came and {counters.lost:,} were counted as lost: "
@@ -248,16 +243,11 @@ def known_pattern(config: CoreConfig) -> KnownPattern:
     sync[:, trigger] = after
     if trigger:
         sync[:, trigger - 1] = before
-    shared: dict[str, Any] = {
-        "found": np.ones(RECORDS, np.bool_),
-        "sync": sync,
-        "before": before,
-        "after": after,
-    }
+    triggered = partial(Windows, found=np.ones(RECORDS, np.bool_), sync=sync, before=before, after=after)
     pages, windows = [], []
     for index in range(config.detectors):
         since_click = rng.integers(min(1000, config.since_limit), size=RECORDS)
-        windows.append(Windows(snspd=samples(), since_click=since_click, **shared))
+        windows.append(triggered(snspd=samples(), since_click=since_click))
         settings = Settings(
             source=TriggerSource.SYNC,
             level=0,
@@ -282,11 +272,10 @@ def known_pattern(config: CoreConfig) -> KnownPattern:
 
     pages = on_one_core(pages, config)
     earliest, odd = pages[0].earliest_gate(config), (0b10101010,) + (ANY_NUMBER,) * 3
+    latest, all_inputs = earliest + config.max_gate_delay, (1 << len(pages)) - 1
     gates = (
         GateSettings(delay=earliest, width=config.lanes + 1, numbers=odd),
-        GateSettings(
-            delay=earliest + config.max_gate_delay, width=1, summed=(1 << len(pages)) - 1, sums=0x3C3C
-        ),
+        GateSettings(delay=latest, width=1, summed=all_inputs, sums=0x3C3C),
     )
     pages = [replace(page, gates=gates[: config.gates]) for page in pages]
     events = [measure(config, page, cut) for page, cut in zip(pages, windows, strict=True)]

@@ -28,14 +28,7 @@ from ..waveforms.edges import crossing_time
 from ..waveforms.traces import Traces
 from .drift_monitor import LINEAR_PS, DriftCheck
 from .driver.control import Control
-from .driver.loading import (
-    CODE_BITS,
-    UNADJUSTED,
-    Adjustment,
-    LoadedDetector,
-    labelled,
-    read_adjustment,
-)
+from .driver.loading import CODE_BITS, UNADJUSTED, Adjustment, LoadedDetector, labelled, read_adjustment
 
 REVISIONS = 1 << REVISION_BITS
 ROUGHLY = 3  # in `Drift.unexplained`: a step within the last check mixes two sets of peaks
@@ -90,10 +83,7 @@ class Tracker:
         adjustment, calibration = self.adjustments[detector], detector.calibration
         adjusted, bias_ps = adjustment.in_force(detector), np.mean(adjustment.biases) * detector.unit_ps
         if adjustment.level and check and check.records is not None:
-            before, now = (
-                ProjectedRecords.of(calibration, check.records),
-                ProjectedRecords.of(adjusted, check.records),
-            )
+            before, now = (ProjectedRecords.of(used, check.records) for used in (calibration, adjusted))
             singles = before.on_time & now.on_time & (now.projected_ps < calibration.intervals_ps[0][1])
             if singles.any():
                 bias_ps = np.mean(adjustment.scale * now.projected_ps - before.projected_ps, where=singles)
@@ -122,7 +112,7 @@ class Tracker:
         if not changed:
             return []
         if control.status()["revision"] != self._revision % REVISIONS:
-            raise DeviceError("Another program is tracking this device's drift. Stop one of the two.")
+            raise DeviceError("Another program tracks this device's drift too. Stop one.", "other_tracker")
         staged = {detector.index: new.staged(detector) for detector, (new, _) in changed.items()}
         pages = [staged.get(index, {}) for index in range(control.config.detectors)]
         control.revise(pages, (self._revision + 1) % REVISIONS)
@@ -214,11 +204,7 @@ def has_moved(calibration: Calibration, drift: Drift, followed: Changes, *, trim
 
 
 def following_pulses(
-    loaded: LoadedDetector,
-    records: Traces,
-    changes: Changes,
-    trimmed: Adjustment | None,
-    level: int | None = None,
+    loaded: LoadedDetector, records: Traces, changes: Changes, trimmed: Adjustment | None, level: int | None
 ) -> Adjustment:
     """The adjustment under which these records project as they do with `changes` corrected.
 
@@ -228,10 +214,8 @@ def following_pulses(
     calibration, banks = loaded.calibration, loaded.settings.banks
     level = level_for(loaded, changes) if level is None else level
     steered = Adjustment(level=level).in_force(loaded)
-    wanted, given = (
-        ProjectedRecords.of(calibration, corrected_records(calibration, records, changes)),
-        ProjectedRecords.of(steered, records),
-    )
+    wanted = ProjectedRecords.of(calibration, corrected_records(calibration, records, changes))
+    given = ProjectedRecords.of(steered, records)
     rows = wanted.comparable & given.on_time
     bank, wanted_ps = banks_of(steered, given.windows)[rows], wanted.projected_ps[rows]
     bias_ps = np.array(steered.bias_ps)
@@ -239,9 +223,8 @@ def following_pulses(
     assert calibration.statistics is not None
     width_ps, (one_ps, two_ps) = calibration.statistics.widths_ps[0], calibration.statistics.centres_ps[:2]
     if trimmed is not None and len(bank):
-        offset_ps = np.mean(
-            ProjectedRecords.of(trimmed.in_force(loaded), records).projected_ps[rows] - wanted_ps
-        )
+        trimmed_ps = ProjectedRecords.of(trimmed.in_force(loaded), records).projected_ps[rows]
+        offset_ps = np.mean(trimmed_ps - wanted_ps)
         wanted_ps += offset_ps * (abs(offset_ps) < width_ps)  # further out, it has misnumbered the peaks
 
     def in_banks(values: Floats) -> Floats:

@@ -91,6 +91,7 @@ class RunRecord(Mapping[str, "RunRecord"]):
 
     counters.triggers == rows + counters.waiting + counters.filtered + counters.lost
 
+    rows: the events that were read from the core.
     joint_counts, gates, keep: as a `Device` has them. `counters.gates` says how often each gate opened.
     corrections: what drift tracking changed. findings: the rows that do not fit the calibration, and why.
     ended: "complete", "stopped" before the events or seconds that were asked for, or "unfinished".
@@ -104,6 +105,7 @@ class RunRecord(Mapping[str, "RunRecord"]):
     """
 
     calibrations: Mapping[str, Calibration] = field(repr=False)
+    rows: int
     counters: ByDetector[Counters]
     histogram: ByDetector[Histogram]
     joint_counts: NDArray[np.int64] = field(repr=False)
@@ -136,20 +138,14 @@ class RunRecord(Mapping[str, "RunRecord"]):
             for key in ("calibrations", "counters", "histogram", "total", "drift_ps", "changes")
             if (values := getattr(self, key))
         }
+        others = tuple(axis for axis, name in enumerate(self) if name not in names)
         return replace(
             self,
             **by_name,
-            joint_counts=self.joint_counts.sum(
-                tuple(at for at, name in enumerate(self) if name not in names)
-            ),
+            joint_counts=self.joint_counts.sum(others),
             corrections=[made for made in self.corrections if made.detector in (None, *names)],
             findings=[finding for finding in self.findings if finding.detector in (None, *names)],
         )
-
-    @property
-    def rows(self) -> int:
-        """The events that were read from the core."""
-        return self.counters.first.read
 
     @property
     def top_classes(self) -> dict[str, int]:
@@ -190,9 +186,8 @@ class RunRecord(Mapping[str, "RunRecord"]):
         if list(stored) != list(calibrations):
             raise ValueError(f"they are not those of {' and '.join(calibrations)}")
         counters = ByDetector({name: Counters(**stored[name]["counters"]) for name in stored})
-        joint_counts = np.array(
-            about.get("joint_counts", [*counters.first.photons, counters.first.no_verdict])
-        )
+        first = counters.first
+        joint_counts = np.array(about.get("joint_counts", [*first.photons, first.no_verdict]))
         histograms = ByDetector[Histogram]()
         for name, counted in counters.items():
             edges_ps, counts = (np.array(stored[name]["histogram"][key]) for key in ("edges_ps", "counts"))
@@ -201,11 +196,13 @@ class RunRecord(Mapping[str, "RunRecord"]):
                 raise ValueError("the histogram's edges do not fit its bins")
             if joint_counts.shape != (len(counted.photons) + 1,) * len(stored):
                 raise ValueError("the joint counts do not fit the detectors")
-            if (
-                len(counted.photons) <= len(calibrations[name].intervals_ps)
-                or counted.stray > counted.no_verdict
-            ):
+            top_class = len(calibrations[name].intervals_ps)
+            if len(counted.photons) <= top_class or counted.stray > counted.no_verdict:
                 raise ValueError("they do not fit the calibration's classes")
         return cls(
-            calibrations=calibrations, counters=counters, histogram=histograms, joint_counts=joint_counts
+            calibrations=calibrations,
+            rows=first.read,
+            counters=counters,
+            histogram=histograms,
+            joint_counts=joint_counts,
         )

@@ -43,9 +43,7 @@ def simulate(
     snspd, adapt: as in `classify`, which also describes several detectors and the check of the set-up.
     """
     if device is not None and lanes not in (None, check_device(device).config.lanes):
-        raise InputError(
-            f"The device has {device.config.lanes} lanes, not {lanes}. Omit lanes.", "wrong_option"
-        )
+        raise InputError(f"The device has {device.config.lanes} lanes. Omit lanes={lanes}.", "wrong_option")
     calibrations = calibrations_in(calibration)
     wide = {} if lanes is None else {"lanes": lanes}
     config = device.config if device else CoreConfig(detectors=len(calibrations), **wide)

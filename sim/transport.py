@@ -1,9 +1,9 @@
 """The device behind `sim://`: the real gateware, simulated, and reached only through its ports."""
 
 import math
+import re
 from collections.abc import Sequence
-from dataclasses import asdict, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,7 +13,8 @@ from ..gateware.integer_model import Beats
 from ..host.transports import Transport, Words
 from ..host.transports.urls import DeviceUrl, register_scheme
 from ..support.errors import BuildError, DeviceError, InputError, warn
-from .detector import Detector, DetectorStream, find_detector, several_detectors
+from .detector.parameters import Detector, described_detectors
+from .detector.sampling import DetectorStream
 from .engines import bench
 from .engines.bench import Stimulus
 from .engines.compiled import CompiledEngine
@@ -24,7 +25,6 @@ Engine = CompiledEngine | InterpretedEngine
 IDLE_CLOCKS = 40  # lets the pipeline run empty
 STREAM_DEFAULTS = {"mu": 1.5, "light": "laser", "efficiency": "1", "laser_rate": 10e6, "seed": 0}
 SIM_DEFAULTS = STREAM_DEFAULTS | {"detector": "demo", "detectors": "", "lanes": 16, "pulses_per_wait": 128}
-DETECTOR_OPTIONS = {name: int if name == "adc_bits" else float for name in (*asdict(Detector()), "drift")}
 DRIFT_PULSES = 100_000  # a drift is complete after this many, unless `drift_s` says otherwise
 MAX_WAIT_SAMPLES = 1 << 22
 
@@ -108,51 +108,24 @@ class SimTransport(Transport):
 
 def open_simulated(url: DeviceUrl) -> SimTransport:
     if url.path:
-        raise InputError(
-            f"{url.text!r} is no device URL. Options follow a ?, as in sim://?mu=1.5.", "bad_url"
-        )
-    by_name = {key: url.given.pop(key) for key in list(url.given) if "." in key}
-    options = url.options(**DETECTOR_OPTIONS, **{name: type(value) for name, value in SIM_DEFAULTS.items()})
-    setup = {name: options.pop(name, default) for name, default in SIM_DEFAULTS.items()}
+        raise InputError(f"{url.text!r} is no device URL. Put a ? before options: sim://?mu=1.5.", "bad_url")
+    settings = {key: url.given.pop(key) for key in list(url.given) if "." in key}
+    defaults = SIM_DEFAULTS | dict.fromkeys([*vars(Detector()), "drift"], "")
+    given = url.options(**{name: type(value) for name, value in defaults.items()})
+    setup = {name: given.pop(name, default) for name, default in SIM_DEFAULTS.items()}
     setup["efficiency"] = [url.parse("efficiency", text, float) for text in setup["efficiency"].split(",")]
-    if setup["pulses_per_wait"] < 1:
-        raise InputError(
-            f"pulses_per_wait must be 1 or more, not {setup['pulses_per_wait']}.", "out_of_range"
-        )
-    detectors = _detectors(url, setup, options, by_name)
-    stream = DetectorStream(detectors, **{name: setup[name] for name in STREAM_DEFAULTS})
-    detector, config = stream.detector, CoreConfig(lanes=setup["lanes"], detectors=len(detectors))
-    wait = min(setup["pulses_per_wait"] * detector.sample_rate / setup["laser_rate"], MAX_WAIT_SAMPLES)
-    engine = fastest_engine(config, round(detector.sample_rate / 1e3))
-    return SimTransport(engine, stream, config.beats(math.ceil(wait)), instant_bursts=True)
-
-
-def _detectors(
-    url: DeviceUrl, setup: dict[str, Any], for_all: dict[str, Any], by_name: dict[str, str]
-) -> dict[str, Detector]:
-    """for_all: fields of all detectors. by_name: the texts of options such as signal.noise."""
-
-    def changed(detector: Detector, fields: dict[str, Any]) -> Detector:
-        return replace(detector, **{"drift_ps" if key == "drift" else key: to for key, to in fields.items()})
-
-    names = setup["detectors"] or ("2" if setup["light"] == "pairs" else "1")
-    model = changed(find_detector(setup["detector"]), for_all)
-    detectors = several_detectors(int(names) if names.isdecimal() else names.split(","), model)
-    for key, text in by_name.items():
-        name, _, field = key.partition(".")
-        if name not in detectors or field not in DETECTOR_OPTIONS:
-            raise InputError(
-                f"{url.text}: there is no option {key!r}. For one detector, give NAME.FIELD, where NAME is "
-                f"{' or '.join(detectors)}, and FIELD one of {', '.join(sorted(DETECTOR_OPTIONS))}.",
-                "unknown_option",
-            )
-        detectors[name] = changed(detectors[name], {field: url.parse(key, text, DETECTOR_OPTIONS[field])})
+    if (pulses := setup["pulses_per_wait"]) < 1:
+        raise InputError(f"pulses_per_wait must be 1 or more, not {pulses}.", "out_of_range")
+    settings = {re.sub(r"\bdrift$", "drift_ps", key): text for key, text in (given | settings).items()}
+    detectors = described_detectors(setup["detector"], setup["detectors"], setup["light"], settings)
     for name, detector in detectors.items():
-        is_timed = "drift_s" in for_all or f"{name}.drift_s" in by_name
         drifts = detector.drift_ps or detector.gain_drift or detector.sync_drift
-        if drifts and setup["laser_rate"] > 0 and not is_timed:
+        if drifts and setup["laser_rate"] > 0 and not settings.keys() & {"drift_s", f"{name}.drift_s"}:
             detectors[name] = replace(detector, drift_s=DRIFT_PULSES / setup["laser_rate"])
-    return detectors
+    stream = DetectorStream(detectors, **{name: setup[name] for name in STREAM_DEFAULTS})
+    rate, config = stream.detector.sample_rate, CoreConfig(lanes=setup["lanes"], detectors=len(detectors))
+    wait = config.beats(math.ceil(min(pulses * rate / setup["laser_rate"], MAX_WAIT_SAMPLES)))
+    return SimTransport(fastest_engine(config, round(rate / 1e3)), stream, wait, instant_bursts=True)
 
 
 register_scheme("sim", open_simulated)

@@ -15,7 +15,6 @@ from ...calibration.drift.assess import assess
 from ...calibration.drift.peak_search import SIGNIFICANT
 from ...calibration.pulses.placement import default_window, lay_out
 from ...calibration.pulses.survey import survey
-from ...gateware.formats import TriggerSource
 from ...support.display import announce
 from ...support.errors import CalibrationError, DeviceError, PnrWarning, reworded, warn
 from ...support.stopping import IdleTimeout
@@ -38,7 +37,7 @@ FIRST_RECORDS, SECOND_RECORDS = 48, 256  # for those two measurements
 CLEARLY_WIDER = 1.3  # a ratio of two jitters
 MOST_ROUNDS = 16  # of the search for coincidences
 TIMEOUT_S = 2.0  # this and the rest are for `check_offset`
-FREE_RECORDS, CLICKS, ANY_RECORDS, MARGIN = 16, 750, 250, 16
+CLICKS, ANY_RECORDS, MARGIN = 750, 250, 16
 SAME_SAMPLES = 0.25  # two tiles differ by whole or half samples, so a smaller change is the set-up's own
 UNCHECKED = {  # why a delay cannot be checked. The first five are codes of the search's refusals.
     "no_samples": "No samples reach the core",
@@ -111,9 +110,7 @@ def find_pulse(scope: Scope, trigger: View, free_running: Traces, near: int) -> 
         timed, noise_level = steeper, max(noise_level, level // 2)
         records = _trial_records(scope, trigger, timed, noise_level)
     if records is None or len(records) < TRIAL_RECORDS:
-        raise DeviceError(
-            "No light: the clicks are too rare. Check the light, or raise --timeout.", "no_light"
-        )
+        raise DeviceError("No light: clicks are too rare. Check the light, or raise --timeout.", "no_light")
     check_clipping(records, "snspd", refuse=True)
     return _place_window(scope, trigger, records, timed)
 
@@ -314,9 +311,7 @@ def check_offset(control: Control, detector: LoadedDetector) -> None:
 def _lateness_ps(scope: Scope, detector: LoadedDetector, same_ps: float) -> tuple[float, str | None]:
     """A clear delay or else 0, and any key of `UNCHECKED` for why a small one proves nothing."""
     calibration, settings = detector.calibration, detector.settings
-    free_running = scope.take(View(source=TriggerSource.FREE_RUNNING, samples=scope.longest), FREE_RECORDS)
-    if free_running is None:
-        raise DeviceError("No samples reach the core.", "no_samples")
+    free_running = scope.free_running([detector.index])[detector.index]
     level = settings.level * scope.code_step
     trigger = View(source=settings.source, level=level, falling=settings.falling, holdoff=settings.holdoff)
     window = calibration.snspd

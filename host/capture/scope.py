@@ -1,6 +1,6 @@
 """The core as an oscilloscope, with a search for its trigger. Levels and samples are 16-bit codes here."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -23,12 +23,12 @@ from ..driver.spots import unpack_notes
 
 MEDIAN_SIGMAS = 0.6745  # the median distance of Gaussian noise from its mean
 NAMES = {"snspd": "SNSPD", "sync": "sync"}
-SYNC_RECORDS = 16
+FREE_RECORDS = SYNC_RECORDS = 16
 PULSE_SIGMAS = 8  # of the change between two samples; noise alone stays well below
 TRY_S = 0.02  # the wait for a pulse of one polarity, before the other is tried
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class View:
     """The oscilloscope's settings: what triggers, and which samples are kept, counted from the trigger.
 
@@ -82,6 +82,13 @@ class Scope:
     def take(self, view: View, records: int, timeout_s: float | None = None) -> Traces | None:
         """Take `records` records, or fewer if none comes for `timeout_s`. None if there is none at all."""
         return self.take_together({self.detector: view}, records, timeout_s).get(self.detector)
+
+    def free_running(self, inputs: Iterable[int]) -> dict[int, Traces]:
+        """A few untriggered records of these inputs, by index."""
+        view = View(source=TriggerSource.FREE_RUNNING, samples=self.longest)
+        if not (taken := self.take_together(dict.fromkeys(inputs, view), FREE_RECORDS)):
+            raise DeviceError("No samples reach the core. Check that the digitizer feeds it.", "no_samples")
+        return taken
 
     def take_together(
         self,
@@ -144,9 +151,7 @@ class Scope:
         self._configure(views, CaptureMode.OFF)
         events = self._run(self.config.event_depth, None)
         if len(events) < 2:
-            raise DeviceError(
-                "No sync: no trigger comes. Check the laser, and the cable of its trigger.", "no_sync"
-            )
+            raise DeviceError("No sync: no trigger comes. Check the laser and its trigger cable.", "no_sync")
         gaps = np.diff(events["timestamp"], axis=0, prepend=0) % (1 << self.config.timestamp_bits)
         events["timestamp"] = gaps.cumsum(axis=0)
         return events
@@ -228,9 +233,7 @@ def find_sync(scope: Scope, free_running: Traces) -> View:
     baseline, margin = float(np.median(samples)), PULSE_SIGMAS * noise
     lead = -scope.reachable(-scope.longest // 4)
     # A hold-off of a whole record keeps ringing from triggering before its length is known.
-    view = View(
-        source=TriggerSource.SYNC, samples=scope.longest, sync_offset=-lead, holdoff=scope.longest - lead
-    )
+    view = View(TriggerSource.SYNC, samples=scope.longest, sync_offset=-lead, holdoff=scope.longest - lead)
 
     if np.abs(samples - baseline).max() < margin:
         samples = _wait_for_pulses(scope, view, baseline, margin)
@@ -243,9 +246,7 @@ def find_sync(scope: Scope, free_running: Traces) -> View:
     found = find_sync_level(np.median(np.asarray(pulses.sync), axis=0), noise / np.sqrt(2), near=lead)
     if found is None or abs(found.height) < margin:
         raise _no_sync("its input has only noise")
-    return View(
-        source=TriggerSource.SYNC, level=round(found.level), falling=found.height < 0, holdoff=found.holdoff
-    )
+    return View(TriggerSource.SYNC, level=round(found.level), falling=found.height < 0, holdoff=found.holdoff)
 
 
 def _wait_for_pulses(scope: Scope, view: View, baseline: float, margin: float) -> NDArray[np.int16]:
@@ -253,9 +254,7 @@ def _wait_for_pulses(scope: Scope, view: View, baseline: float, margin: float) -
     timeout, sign = IdleTimeout(scope.timeout_s), 1
     while True:
         level = int(np.clip(baseline + sign * margin, CODE_MIN, CODE_MAX))
-        if (
-            pulses := scope.take(replace(view, level=level, falling=sign < 0), SYNC_RECORDS, TRY_S)
-        ) is not None:
+        if pulses := scope.take(replace(view, level=level, falling=sign < 0), SYNC_RECORDS, TRY_S):
             return np.asarray(pulses.sync)
         if sign < 0 and timeout.overdue():
             raise _no_sync(f"its input stayed within {margin:.0f} codes of {baseline:.0f}")

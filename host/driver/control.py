@@ -2,7 +2,8 @@
 
 import math
 import secrets
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -154,6 +155,21 @@ class Control:
         if self._ownership:
             self._ownership.release()
 
+    @contextmanager
+    def borrowed(self) -> Iterator[None]:
+        """Own the core for a capture or a replay, and leave it disarmed however that ends."""
+        self.claim()
+        try:
+            yield
+            self.disarm()
+        except BaseException:
+            with suppress(DeviceError):  # the link is lost, or the core is another program's by now
+                self._check_token(self.registers["token"])
+                self.disarm()
+            raise
+        finally:
+            self.release()
+
     @property
     def armed(self) -> bool:
         return bool(self.registers["armed"])
@@ -202,14 +218,11 @@ class Control:
         self.registers["run"] = 0
         self.registers.wait_until(lambda: not self.armed, "The core did not disarm")
 
-    def revise(self, staged: Values | Sequence[Values], revision: int) -> None:
-        """Write staged values, and return once they are in force for every event that is yet to finish.
-
-        staged: the first detector's, or those of each input.
-        """
+    def revise(self, staged: Sequence[Values], revision: int) -> None:
+        """Write each input's staged values, and return once they hold for all events yet to finish."""
         self.claim()
         self._finish_commit()
-        for index, values in enumerate([staged] if isinstance(staged, Mapping) else staged):
+        for index, values in enumerate(staged):
             self.registers.store(values, index)
         self.registers["revision"] = revision
         self._finish_commit()
@@ -320,9 +333,7 @@ class Control:
         self.claim()
         words, status = self.read(*ring_spans("events", freed, count, depth, config.event_words))
         if status["events_freed"] != freed % (2 * depth):
-            raise DeviceError(
-                "Another program is reading this device's events. Stop one of the two.", "other_reader"
-            )
+            raise DeviceError("Another program reads this device's events too. Stop one.", "other_reader")
         self.registers["release"] = (freed + count) % (2 * depth)
         self.run.taken += count
         return np.concatenate(words)

@@ -3,7 +3,7 @@
 import math
 import operator
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
 
@@ -58,9 +58,7 @@ def with_gates(
             "no_gates",
         )
     if len(given) > GATES:
-        raise InputError(
-            f"There are {len(given)} gates, and a core has {GATES}. Give at most that many.", "too_many_gates"
-        )
+        raise InputError(f"A core has {GATES} gates, not {len(given)}. Give fewer.", "too_many_gates")
     shut = GateSettings(delay=detectors[0].settings.earliest_gate(config), width=0)
     placed = [_timed(gate, detectors) if gate else shut for gate in given + [None] * (GATES - len(given))]
     index = None
@@ -114,8 +112,8 @@ def gates_in(detectors: Sequence[LoadedDetector]) -> tuple[Gates, Gate | None]:
         return Gate(in_words(gate, detectors), doubtful=len(names) == len(detectors) or names or False)
 
     def timed(gate: GateSettings) -> Gate:
-        times = round(gate.delay * ns, 6), round(gate.width * ns, 6)
-        return replace(described(gate), delay_ns=times[0], width_ns=times[1])
+        delay_ns, width_ns = round(gate.delay * ns, 6), round(gate.width * ns, 6)
+        return replace(described(gate), delay_ns=delay_ns, width_ns=width_ns)
 
     gates = [timed(gate) if gate.width else None for gate in settings.gates]
     while gates and gates[-1] is None:
@@ -136,14 +134,10 @@ def with_gates_of_core(detectors: Sequence[LoadedDetector], registers: Registers
     earliest, gates = detectors[0].settings.earliest_gate(config), []
     for index in range(GATES):
         held = {name: words[index] for name, words in zip(fields, others, strict=True)}
-        delay, width = (
-            held.pop(f"{name}_beats") * config.lanes + held.pop(f"{name}_lanes")
-            for name in ("delay", "width")
-        )
+        delay = earliest + held.pop("delay_beats") * config.lanes + held.pop("delay_lanes")
+        width = (held.pop("width_beats") * config.lanes + held.pop("width_lanes")) * (enabled >> index & 1)
         masks = (*numbers[index::GATES], *[ANY_NUMBER] * MAX_DETECTORS)[:MAX_DETECTORS]
-        gates.append(
-            GateSettings(delay=earliest + delay, width=width * (enabled >> index & 1), numbers=masks, **held)
-        )
+        gates.append(GateSettings(delay=delay, width=width, numbers=masks, **held))
     filter_gate = filtering.bit_length() - 1 if filtering else None
     return [detector.with_settings(gates=tuple(gates), filter_gate=filter_gate) for detector in detectors]
 
@@ -209,10 +203,7 @@ def masks_of(text: str, detectors: Sequence[LoadedDetector]) -> GateSettings:
         group = _group(found[1], number, detectors, text)
         allowed[group] = allowed.get(group, EVERY) & sum(holds(n, number) << n for n in range(NO_SUM))
     if len(sums := [group for group in allowed if len(group) > 1]) > 1:
-        raise InputError(
-            f"{text!r} has {len(sums)} different sums, and a gate can test one. Use two gates.",
-            "several_sums",
-        )
+        raise InputError(f"{text!r} has several sums, and a gate tests one. Use two gates.", "several_sums")
     _check_decidable(text, allowed, detectors)
 
     numbers = [ANY_NUMBER] * MAX_DETECTORS
@@ -246,9 +237,7 @@ def named(name: str, detectors: Sequence[LoadedDetector], where: str, for_all: s
     if name.casefold() in (*ALL_NAMES, for_all) or (name.casefold() == LONE and len(detectors) == 1):
         return tuple(detectors)
     known = " or ".join([*(detector.name for detector in detectors), for_all])
-    raise InputError(
-        f"{where} names {name!r}, and no detector of that name is loaded. Use {known}.", "unknown_detector"
-    )
+    raise InputError(f"{where} names {name!r}, which is no loaded detector. Use {known}.", "unknown_detector")
 
 
 def _group(names: str, number: int, detectors: Sequence[LoadedDetector], text: str) -> Group:
@@ -290,9 +279,7 @@ def _check_decidable(text: str, allowed: dict[Group, int], detectors: Sequence[L
                 raise _undecidable(text, *open_questions[0])
             can_be_met = True
     if not can_be_met:
-        raise InputError(
-            f"No event can meet {text!r}. A comma means that both sides must hold.", "nothing_passes"
-        )
+        raise InputError(f"No event can meet {text!r}. A comma means that both must hold.", "nothing_passes")
 
 
 def _undecidable(text: str, group: Group, detector: LoadedDetector) -> InputError:
@@ -308,17 +295,12 @@ def _undecidable(text: str, group: Group, detector: LoadedDetector) -> InputErro
     )
 
 
-def _terms(name: str, mask: int, bits: int) -> Iterator[str]:
-    numbers = [n for n in range(bits) if mask >> n & 1]
-    if not numbers:
-        yield f"{name}<0"
-        return
+def _terms(name: str, mask: int, bits: int) -> list[str]:
+    if not (numbers := [n for n in range(bits) if mask >> n & 1]):
+        return [f"{name}<0"]
     low, high = numbers[0], numbers[-1]
     if low == high < bits - 1:
-        yield f"{name}={low}"
-        return
-    if low or len(numbers) == bits:
-        yield f"{name}>={low}"
-    if high < bits - 1:
-        yield f"{name}<={high}"
-    yield from (f"{name}!={n}" for n in range(low, high) if n not in numbers)
+        return [f"{name}={low}"]
+    terms = [f"{name}>={low}"] if low or len(numbers) == bits else []
+    terms += [f"{name}<={high}"] if high < bits - 1 else []
+    return terms + [f"{name}!={n}" for n in range(low, high) if n not in numbers]

@@ -223,18 +223,17 @@ def labelled(label: str | None, message: str) -> str:
 
 def inputs_of(names: Sequence[str], chosen: Inputs | None, config: CoreConfig) -> dict[str, int]:
     """The index of each chosen detector. By default, all of `names` are on the core's inputs in order."""
+    if isinstance(chosen, Mapping):
+        chosen = [f"{name}={n if isinstance(n, Integral) else repr(n)}" for name, n in chosen.items()]
     known, indices = {name.casefold(): name for name in names}, dict[str, int]()
-    for given, number in _pairs(names if chosen is None else chosen):
-        if (name := known.get(given.casefold())) is None:
-            raise InputError(
-                f"The calibration has no detector {given!r}. Choose {' or '.join(names)}.", "unknown_detector"
-            )
-        index = names.index(name) if number is None else number - 1
+    remedy = f"Choose {' or '.join(names)}, as NAME or as NAME=INPUT from 1."
+    for text in names if chosen is None else chosen if isinstance(chosen, list | tuple) else [chosen]:
+        found = isinstance(text, str) and re.fullmatch(r"([^=]+)(?:=([0-9]{1,3}))?", text)
+        if not found or (name := known.get(found[1].casefold())) is None:
+            raise InputError(f"The calibration has no detector {text!r}. {remedy}", "unknown_detector")
+        index = int(found[2]) - 1 if found[2] else names.index(name)
         if name in indices or index in indices.values():
-            raise InputError(
-                f"{name} or its input {index + 1} is given twice. Give each detector its own.",
-                "detector_twice",
-            )
+            raise InputError(f"{name} or input {index + 1} is given twice. Give each once.", "detector_twice")
         if not 0 <= index < config.detectors:
             has = "1 SNSPD input" if config.detectors == 1 else f"the SNSPD inputs 1 to {config.detectors}"
             needed = max(len(names), index + 1)
@@ -247,22 +246,8 @@ def inputs_of(names: Sequence[str], chosen: Inputs | None, config: CoreConfig) -
             )
         indices[name] = index
     if not indices:
-        raise InputError(f"No detector is chosen. Name some of {', '.join(names)}.", "unknown_detector")
+        raise InputError(f"No detector is chosen. {remedy}", "unknown_detector")
     return {name: indices[name] for name in names if name in indices}
-
-
-def _pairs(chosen: Inputs) -> list[tuple[str, int | None]]:
-    if isinstance(chosen, Mapping):
-        chosen = [f"{name}={n if isinstance(n, Integral) else repr(n)}" for name, n in chosen.items()]
-    pairs = []
-    for text in chosen if isinstance(chosen, list | tuple) else [chosen]:
-        if not (found := isinstance(text, str) and re.fullmatch(r"([^=]+)(?:=([0-9]{1,3}))?", text)):
-            raise InputError(
-                f"{text!r} names no detector of a device. Give NAME, or NAME=INPUT from 1.",
-                "unknown_detector",
-            )
-        pairs.append((found[1], None if found[2] is None else int(found[2])))
-    return pairs
 
 
 def for_all_inputs(used: Mapping[int, Settings], config: CoreConfig) -> list[Settings]:
@@ -363,9 +348,8 @@ def read_adjustment(registers: Registers, loaded: LoadedDetector) -> Adjustment 
         are_apart = len(set(biases)) > 1 and (level or scale != 1)
         found = Adjustment(level=level, biases=tuple(biases if are_apart else biases[:1]), scale=scale)
         # The scale comes from a rounded threshold, so the others may be off by a few units.
-        if all(
-            np.abs(held[name] - np.array(words)).max() <= 4 for name, words in found.staged(loaded).items()
-        ):
+        wanted = found.staged(loaded)
+        if all(np.abs(held[name] - np.array(wanted[name])).max() <= 4 for name in wanted):
             return found
         registers.transport.wait()  # a tracker may be writing them just now
     return None

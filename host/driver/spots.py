@@ -71,17 +71,14 @@ class SpotReader:
         """
         control, config, index = self._control, self._control.config, self._detector.index
         steps = control.run.settings.steps(config)
-        nothing = np.zeros(0, np.uint32)
-        if not self.available:
-            return self._decode(nothing, nothing)
         counter = span("spots_taken", detector=index)
-        taken = int(control.read(counter)[0][0][0])
+        taken = int(control.read(counter)[0][0][0]) if self.available else 0
         if self._token != control.run.token:
             self._token, self._had = control.run.token, 0
         room = config.spot_rows // steps - 1  # the core may be writing one
         count = min(limit, room, taken, (taken - self._had) % COUNT_RANGE)
         if count <= 0:
-            return self._decode(nothing, nothing)
+            return self._decode(np.zeros(0, np.uint32), np.zeros(0, np.uint32))
 
         first, self._had = taken - count, taken
         words, _ = control.read(

@@ -92,7 +92,7 @@ class Transport(ABC):
 def checked_span(address: int, count: int) -> range:
     """The addresses of `count` words, which must all lie in the register map."""
     if not 0 <= address <= address + count <= MAP_WORDS:
-        raise InputError(f"{count} words from address {address:#x} do not lie in the register map.")
+        raise InputError(f"{count} words from {address:#x} do not lie in the register map.", "bad_access")
     return range(address, address + count)
 
 
@@ -100,5 +100,5 @@ def checked_words(address: int, words: Sequence[int]) -> dict[int, int]:
     """The words to write by their addresses, as Python integers, which is all that some drivers take."""
     plain = [operator.index(word) for word in words]
     if wrong := [word for word in plain if not 0 <= word < 1 << 32]:
-        raise InputError(f"{wrong[0]} does not fit a register. Give unsigned 32-bit words.")
+        raise InputError(f"{wrong[0]} does not fit a register. Give unsigned 32-bit words.", "bad_access")
     return dict(zip(checked_span(address, len(plain)), plain, strict=True))

@@ -47,7 +47,7 @@ Answer = tuple[Message, list[bytes]]
 
 
 class RefusalError(Exception):
-    """Its text goes to the user."""
+    """Its arguments, a message and a code, become those of the host's `DeviceError`."""
 
 
 def send(pipe: BinaryIO, message: Message, parts: list[bytes]) -> None:
@@ -68,7 +68,7 @@ def wait_for(condition: Any, failure: str) -> None:
     deadline = time.monotonic() + START_S
     while not condition():
         if time.monotonic() > deadline:
-            raise RefusalError(f"{failure} Run `pnr program` again, after a power cycle if need be.")
+            raise RefusalError(f"{failure} Power-cycle if need be, and run `pnr program`.", "board_not_ready")
         time.sleep(POLL_S)
 
 
@@ -145,7 +145,9 @@ class PacketPump:
             time.sleep(POLL_S)
         if status & ERRORS:
             self._reset()
-            raise RefusalError(f"The DMA stopped with the status {status:#x}. Run `pnr program` again.")
+            raise RefusalError(
+                f"The DMA failed with status {status:#x}. Run `pnr program` again.", "dma_error"
+            )
         packet = self._buffer[: dma.read(LENGTH)]
         packet.invalidate()
         self._packets.append(packet.tobytes())
@@ -179,11 +181,11 @@ class Agent:
             with self._answering:
                 answer: Answer = getattr(self, f"do_{request.pop('do')}")(data, **request)
         except RefusalError as error:
-            return {"error": str(error)}, []
+            return {"error": error.args}, []
         except ImportError as error:
-            return {"error": f"The board lacks {error.name}. Start it from the RFSoC 4x2's PYNQ image."}, []
+            return {"error": [f"The board lacks {error.name}. Start it from its PYNQ image.", "no_pynq"]}, []
         except Exception as error:
-            return {"error": f"The board reports {type(error).__name__}: {error}"}, []
+            return {"error": [f"The board reports {type(error).__name__}: {error}", "board_error"]}, []
         return answer
 
     def stop(self) -> None:
@@ -200,7 +202,7 @@ class Agent:
         # Importing xrfdc gives the overlay its driver.
         pynq, xrfclk, _ = map(import_module, ("pynq", "xrfclk", "xrfdc"))
         if not self._lock("design", shared=False):  # an access during the download would hang the processor
-            raise RefusalError("Another program is connected to this board. Stop that one first.")
+            raise RefusalError("Another program is connected to this board. Stop it first.", "board_in_use")
         self._started.unlink(missing_ok=True)
         self._bitstream.parent.mkdir(exist_ok=True)
         self._bitstream.write_bytes(data[:bitstream_bytes])
@@ -223,9 +225,7 @@ class Agent:
             # On a line that is mostly quiet, the background calibration would wander off.
             adc = converter.adc_tiles[tile].blocks[block]
             adc.CalFreeze["FreezeCalibration"] = 1
-            wait_for(
-                lambda adc=adc: adc.CalFreeze["CalFrozen"], "The converter's calibration did not freeze."
-            )
+            wait_for(lambda adc=adc: adc.CalFreeze["CalFrozen"], "The ADC's calibration did not freeze.")
         self._map_core(pynq)
         self._started.write_text(time.strftime("%Y-%m-%d %H:%M:%S"))
         return {"build_id": int(self._core[np.array([BUILD_ID_WORD])][0])}, []
@@ -233,12 +233,13 @@ class Agent:
     def do_open(self, _: bytes) -> Answer:
         pynq = import_module("pynq")
         if not self._lock("design", shared=True):
-            raise RefusalError("The board is being programmed. Try again when that is done.")
+            raise RefusalError("The board is being programmed. Try again when that is done.", "board_in_use")
         # In another design, nothing may answer at our addresses, and the processor would hang.
         if not self._started.exists() or _last_overlay(pynq) != self._bitstream:
             raise RefusalError(
                 "The board does not hold our design: it has been restarted, or was given another overlay. "
-                "Run `pnr program` with this --device."
+                "Run `pnr program` with this --device.",
+                "not_programmed",
             )
         self._map_core(pynq)
         versions = {"PYNQ": pynq.__version__, "Python": platform.python_version(), "NumPy": np.__version__}
@@ -247,10 +248,10 @@ class Agent:
     def do_access(self, data: bytes, writes: list[list[int]], reads: list[list[int]]) -> Answer:
         """Indexing by an array moves one word at a time, in order. A slice may use wider accesses."""
         if not all(0 <= start <= start + count <= CORE_BYTES // 4 for start, count in writes + reads):
-            raise RefusalError("An access lies outside the core's registers.")
+            raise RefusalError("An access lies outside the core's registers.", "bad_access")
         words = np.frombuffer(data, "<u4")
         if len(words) != sum(count for _, count in writes):
-            raise RefusalError("A write lacks its words.")
+            raise RefusalError("A write lacks its words.", "bad_access")
         for start, count in writes:
             self._core[np.arange(start, start + count)], words = words[:count], words[count:]
         return {}, [self._core[np.arange(start, start + count)].tobytes() for start, count in reads]
@@ -274,7 +275,7 @@ class Agent:
 
     def _own_pump(self) -> PacketPump:
         if self._core is None or "run" not in self._locks:
-            raise RefusalError("Only the program that owns the run may take its events.")
+            raise RefusalError("Only the program that owns the run may take its events.", "device_owned")
         self._pump = self._pump or PacketPump(import_module("pynq"))
         return self._pump
 

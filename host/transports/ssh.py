@@ -54,7 +54,8 @@ def ssh_command(place: str) -> list[str]:
     if not (found := PLACE.fullmatch(place)) or not 0 < int(found["port"] or 22) < 1 << 16:
         raise InputError(
             f"{'ssh://' + place!r} names no board. Give ssh://USER@HOST or ssh://USER@HOST:PORT, in letters, "
-            "digits, dots and hyphens. Anything else, such as a key's file, goes into ~/.ssh/config."
+            "digits, dots and hyphens. Anything else, such as a key's file, goes into ~/.ssh/config.",
+            "bad_url",
         )
     if (ssh := shutil.which("ssh")) is None:
         raise DeviceError(
@@ -65,64 +66,47 @@ def ssh_command(place: str) -> list[str]:
     options = [f"-o{option}" for option in OPTIONS]
     if sys.platform != "win32":  # there, OpenSSH before 8.5 spends all of this time on each connection
         options.append("-oConnectTimeout=10")
-    options += [
-        part for flag, name in (("-l", "user"), ("-p", "port")) if found[name] for part in (flag, found[name])
-    ]
+    for flag, value in (("-l", found["user"]), ("-p", found["port"])):
+        options += [flag, value] if value else []
     return [ssh, "-T", "-enone", *options, "--", found["host"] or found["ipv6"], REMOTE_COMMAND]
 
 
 class AgentLink:
-    """Requests are answered in order, and several may be on their way. Any failure raises `DeviceError`."""
+    """The ssh process. Requests are answered in order, and several may be on their way.
 
-    def __init__(self, place: str) -> None:
-        self._pipes = pipes = _Pipes(ssh_command(place), f"ssh://{place}")
-        self.close = weakref.finalize(self, pipes.close)
-        try:
-            pipes.start()
-        except BaseException:
-            self.close()
-            raise
+    Threads wait on its pipes, as Windows has no other way to do that with a time limit.
 
-    @property
-    def is_up(self) -> bool:
-        return self._pipes.failure is None
+    failure: the message and the code of the `DeviceError` that has ended the link, if any.
+    """
 
-    def request(self, message: Message, data: bytes = b"") -> Reply:
-        return self._pipes.request(message, data)
-
-    def result(self, reply: Reply, seconds: float = ANSWER_S) -> tuple[Message, bytes]:
-        answer, data = self._pipes.result(reply, seconds)
-        if "error" in answer:
-            raise DeviceError(f"{self._pipes.name}: {answer['error']}")
-        return answer, data
-
-    def ask(self, message: Message, data: bytes = b"", seconds: float = ANSWER_S) -> tuple[Message, bytes]:
-        return self.result(self.request(message, data), seconds)
-
-
-class _Pipes:
-    """The ssh process, with threads on its pipes: Windows has no other way to wait for one with a limit."""
-
-    def __init__(self, command: list[str], name: str) -> None:
-        self.name, self.failure = name, cast(tuple[str, str] | None, None)  # its message and its code
+    def __init__(self, url: DeviceUrl) -> None:
+        if url.scheme != "ssh":
+            raise InputError(f"{url.text!r} is no RFSoC's URL. Give ssh://USER@BOARD.", "bad_url")
+        url.options()
+        self.name, self.failure = f"ssh://{url.path}", cast(tuple[str, str] | None, None)
         self._replies, self._said = deque([Reply()]), deque[str](maxlen=4)
         self._sending, self._closed = threading.Lock(), threading.Event()
         pipes: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
-        self._process = subprocess.Popen(command, **pipes, **_deaf_to_the_terminal())
+        self._process = subprocess.Popen(ssh_command(url.path), **pipes, **_deaf_to_the_terminal())
         self._in, self._out = cast(BinaryIO, self._process.stdin), cast(BinaryIO, self._process.stdout)
         with suppress(ImportError, AttributeError, OSError):  # only Linux can, and it may refuse
             fcntl = import_module("fcntl")
             fcntl.fcntl(self._out, fcntl.F_SETPIPE_SZ, PIPE_BYTES)
         self._collector = threading.Thread(target=self._collect_complaints, daemon=True)
+        try:
+            greeted, source = self._replies[0], files(__package__).joinpath("agent.py").read_bytes()
+            self._collector.start()
+            threading.Thread(target=self._read_answers, args=(source,), daemon=True).start()
+            self.result(greeted, START_S)
+            threading.Thread(target=self._beat, daemon=True).start()
+        except BaseException:
+            self.close()
+            raise
 
-    def start(self) -> None:
-        greeted, source = self._replies[0], files(__package__).joinpath("agent.py").read_bytes()
-        self._collector.start()
-        threading.Thread(target=self._read_answers, args=(source,), daemon=True).start()
-        self.result(greeted, START_S)
-        threading.Thread(target=self._beat, daemon=True).start()
+    def ask(self, message: Message, data: bytes = b"", seconds: float = ANSWER_S) -> tuple[Message, bytes]:
+        return self.result(self.request(message, data), seconds)
 
-    def request(self, message: Message, data: bytes) -> Reply:
+    def request(self, message: Message, data: bytes = b"") -> Reply:
         reply = Reply()
         with uninterrupted(), self._sending:  # half a message would garble all that follow
             if self.failure:
@@ -132,12 +116,16 @@ class _Pipes:
                 agent.send(self._in, message, [data])
         return reply
 
-    def result(self, reply: Reply, seconds: float) -> tuple[Message, bytes]:
+    def result(self, reply: Reply, seconds: float = ANSWER_S) -> tuple[Message, bytes]:
         try:
-            return reply.result(seconds)
+            answer, data = reply.result(seconds)
         except TimeoutError:
             message = f"{self.name} did not answer for {seconds:g} s. Connect again, or restart the board."
             raise self._fail(message, "no_answer") from None
+        if "error" in answer:
+            message, code = answer["error"]
+            raise DeviceError(f"{self.name}: {message}", code)
+        return answer, data
 
     def close(self) -> None:
         """Without its input the agent ends, and with it ssh."""
@@ -212,13 +200,6 @@ def _deaf_to_the_terminal() -> dict[str, Any]:
     return {"preexec_fn": lambda: [signal.signal(number, signal.SIG_IGN) for number in ENDING]}
 
 
-def connect(url: DeviceUrl) -> AgentLink:
-    if url.scheme != "ssh":
-        raise InputError(f"{url.text!r} is no RFSoC's URL. Give ssh://USER@BOARD.")
-    url.options()
-    return AgentLink(url.path)
-
-
 class BoardOwnership:
     """The board holds the lock, so it also keeps other computers away."""
 
@@ -243,12 +224,12 @@ class RfsocTransport(Transport):
     )
 
     def __init__(self, link: AgentLink) -> None:
-        self._link = link
-        self._asked_ahead = deque[Reply]()
+        self._link, self._asked_ahead = link, deque[Reply]()
+        self._close = weakref.finalize(self, link.close)  # also for a device that is never closed
         try:
             self.facts = link.ask({"do": "open"})[0]
         except BaseException:
-            link.close()
+            self._close()
             raise
 
     def read(self, address: int, count: int) -> Words:
@@ -281,12 +262,12 @@ class RfsocTransport(Transport):
         ahead, link = self._asked_ahead, self._link
         answer, data = link.result(ahead.popleft() if ahead else link.request({"do": "packets"}))
         # At a high rate, the next ones cross the network while the caller works on these.
-        while len(data) > BUSY_BYTES and len(ahead) < AHEAD and link.is_up:
+        while len(data) > BUSY_BYTES and len(ahead) < AHEAD and not link.failure:
             ahead.append(link.request({"do": "packets"}))
         return _split(data, answer["lengths"])
 
     def close(self) -> None:
-        self._link.close()
+        self._close()
 
 
 def _split(data: bytes, lengths: Sequence[int]) -> list[Words]:
@@ -295,4 +276,4 @@ def _split(data: bytes, lengths: Sequence[int]) -> list[Words]:
     return np.split(np.frombuffer(data, "<u4"), np.cumsum(lengths, dtype=np.int64) // 4)[:-1]
 
 
-register_scheme("ssh", lambda url: RfsocTransport(connect(url)))
+register_scheme("ssh", lambda url: RfsocTransport(AgentLink(url)))

@@ -185,9 +185,7 @@ def _not_open(name: str, error: Exception) -> DeviceError:
     number = getattr(error, "errno", None)
     # On Windows, pyserial gives no number, only the text of the system's error.
     if number in (errno.EAGAIN, errno.EBUSY) or "PermissionError" in str(error):
-        return DeviceError(
-            f"{name} is in use. Close the other program that has this port open.", "port_in_use"
-        )
+        return DeviceError(f"{name} is in use. Close the other program that has it open.", "port_in_use")
     if number == errno.EACCES:
         return DeviceError(f"This user may not open {name}. Join the group that owns it, usually dialout.")
     if number == errno.ENOENT or "FileNotFoundError" in str(error):

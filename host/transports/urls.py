@@ -63,7 +63,5 @@ def open_transport(text: PathLike) -> Transport:
             register_scheme(entry.name, entry.load())
     if url.scheme not in _OPENERS:
         known = ", ".join(f"{name}://" for name in sorted(_OPENERS))
-        raise InputError(
-            f"{url.text!r} is no device URL. Give a serial port, or one of {known}", "unknown_scheme"
-        )
+        raise InputError(f"{url.text!r} is no device URL. Give a port, or one of {known}", "unknown_scheme")
     return _OPENERS[url.scheme](url)

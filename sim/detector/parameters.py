@@ -168,6 +168,26 @@ def several_detectors(names: int | Sequence[str] = 2, like: Detector | str = "de
     }
 
 
+def described_detectors(
+    preset: str, names: str | None, light: str, settings: Mapping[str, str]
+) -> dict[str, Detector]:
+    """The detectors that the options of `pnr synth` or of sim:// describe.
+
+    names: their number, or their names with commas.
+    settings: the text of each FIELD that changes for all detectors, and of each NAME.FIELD.
+    """
+    changes: dict[str, dict[str, str]] = {}
+    for key, text in settings.items():
+        name, _, field = key.rpartition(".")
+        changes.setdefault(name, {})[field] = text
+    names, model = names or ("2" if light == "pairs" else "1"), find_detector(preset, changes.pop("", {}))
+    detectors = several_detectors(int(names) if names.isdecimal() else names.split(","), model)
+    if unknown := changes.keys() - detectors:
+        remedy = f"Choose {' or '.join(detectors)}."
+        raise InputError(f"There is no detector {min(unknown)!r} to change. {remedy}", "unknown_detector")
+    return {name: find_detector(detector, changes.get(name, {})) for name, detector in detectors.items()}
+
+
 def find_detectors(given: DetectorOrSeveral, light: str) -> dict[str, Detector]:
     """Each detector by name. One without a name is "snspd", or for photon pairs the model of both."""
     if not isinstance(given, Mapping):

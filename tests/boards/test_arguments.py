@@ -1,8 +1,9 @@
 from dataclasses import replace
 
 import pytest
+from problems import refused
 
-from snspd_pnr import BOARDS, CoreConfig, Header, InputError, build, export, program
+from snspd_pnr import BOARDS, CoreConfig, Header, build, export, program
 
 pytestmark = pytest.mark.quick
 BOARD = BOARDS["ulx3s-adc"]
@@ -24,9 +25,8 @@ BOARD = BOARDS["ulx3s-adc"]
     ],
 )
 def test_a_wrong_argument_is_named_before_anything_is_written(tmp_path, call, facts):
-    with pytest.raises(InputError) as caught:
+    with refused("unknown_board" if facts == ["absent.py"] else "wrong_type", *facts):
         call(tmp_path)
-    assert all(fact in str(caught.value) for fact in facts), caught.value
     assert list(tmp_path.iterdir()) == []
 
 

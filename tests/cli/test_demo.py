@@ -6,8 +6,9 @@ from unittest.mock import Mock
 
 import pytest
 from demo_calibrations import calibration_of
+from problems import refused, warned
 
-from snspd_pnr import BuildError, InputError, PnrWarning
+from snspd_pnr import BuildError, InputError
 from snspd_pnr.cli.main import main
 from snspd_pnr.sim import demo
 from snspd_pnr.sim.engines import compiled
@@ -28,10 +29,10 @@ def test_demo_and_then_the_five_line_script(tmp_path, monkeypatch, capsys):
 
 def test_the_demo_leaves_a_labs_own_files_alone(tmp_path):
     (tmp_path / "bright.npz").write_bytes(b"precious")
-    with pytest.raises(InputError, match=r"bright\.npz"):
+    with refused("output_exists", "bright.npz"):
         demo.demo(tmp_path)
     calibration_of().save(tmp_path / "lab/cal.json")
-    with pytest.raises(InputError, match=r"cal\.json"):
+    with refused("would_overwrite", "cal.json"):
         demo.demo(tmp_path / "lab")
 
 
@@ -55,7 +56,7 @@ def test_the_demo_is_short_if_the_compiler_fails(tmp_path, monkeypatch):
     monkeypatch.setattr(demo, "Device", Mock(return_value=nullcontext()))
     monkeypatch.setattr(demo, "simulate", replayed)
     with (
-        pytest.warns(PnrWarning, match="It does not load"),
+        warned("slow_simulator", "It does not load"),
         pytest.raises(InputError, match=r"^1000 records"),
     ):
         demo.demo(tmp_path)

@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 from demo_calibrations import calibration_of
+from problems import refused
 
 from snspd_pnr import (
-    InputError,
     classify,
     open_device,
     read_events,
@@ -96,10 +96,10 @@ def test_no_function_writes_over_its_input():
     write_traces("made.npz", synthesize(mu=1, records=20).traces)
     before, made = contents(), read_traces("made.npz")
     for given in (made[:2], iter([made, made]), "made.npz"):
-        with pytest.raises(InputError, match=r"made\.npz"):
+        with refused("output_is_input", "made.npz"):
             write_traces("made.npz", given)
     for given in ("events.csv", ["events.csv", "events.csv"]):
-        with pytest.raises(InputError, match=r"events\.csv"):
+        with refused("output_is_input", "events.csv"):
             write_events("events.csv", given)
     assert contents() == before
     write_traces("made.npz", made[:2], overwrite=True)
@@ -138,9 +138,9 @@ def test_a_calibration_is_replaced_until_it_is_edited():
     for _ in range(2):
         calibration_of().save(path)
     path.write_bytes(path.read_bytes().replace(b'"gain": 1.0', b'"gain": 1.1', 1))
-    with pytest.raises(InputError, match="--overwrite"):
+    with refused("output_exists", "--overwrite"):
         calibration_of().save(path)
-    with pytest.raises(InputError, match=r"overwrite.*str"):
+    with refused("wrong_type", "overwrite", "str"):
         calibration_of().save(path, overwrite="no")
     calibration_of().save(path, overwrite=True)
     assert path.read_text() == calibration_of().to_json()
@@ -150,7 +150,7 @@ def test_a_calibration_is_replaced_until_it_is_edited():
 def test_a_calibration_without_a_checksum_may_have_been_edited_and_is_kept(folder):
     shutil.copy(STORED.parent / folder / "cal.json", "cal.json")
     before = contents()
-    with pytest.raises(InputError, match="--overwrite"):
+    with refused("output_exists", "--overwrite"):
         calibration_of().save("cal.json")
     assert contents() == before
 
@@ -167,7 +167,7 @@ def test_a_run_is_kept_in_any_form(suffix):
     before = contents()
     for name in (run, copy, rows, alone):
         assert main([*recording, name]) == 1
-        with pytest.raises(InputError, match="--overwrite"):
+        with refused("output_exists", "--overwrite"):
             write_events(name, "events.npy")
     assert contents() == before
     assert main([*recording, rows, "--overwrite"]) == 0
@@ -176,7 +176,7 @@ def test_a_run_is_kept_in_any_form(suffix):
 
 @pytest.mark.parametrize("name", ["events.csv", "events.npy", "events.h5"])
 def test_older_events_are_kept_as_no_checksum_shows_them_unedited(name):
-    with pytest.raises(InputError, match="--overwrite"):
+    with refused("output_exists", "--overwrite"):
         write_events(name, classify("cal.json", "traces.npz"))
 
 

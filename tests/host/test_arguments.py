@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from demo_calibrations import calibration_of
+from problems import refused
 
 import snspd_pnr as pnr
 
@@ -42,7 +43,7 @@ def test_numbers_that_numpy_read_from_a_file_are_numbers():
 
 
 @pytest.mark.parametrize(
-    ("call", "fact"),
+    ("call", "facts"),
     [
         (lambda _: pnr.classify({}, "traces.npz"), "Calibration"),
         (lambda _: pnr.classify("cal.json", "traces.npz", config=16), "CoreConfig"),
@@ -54,22 +55,22 @@ def test_numbers_that_numpy_read_from_a_file_are_numbers():
         (lambda _: pnr.read_events(None), "NoneType"),
         (lambda _: pnr.read_about(np.zeros(3)), "ndarray"),
         (lambda _: pnr.write_events(np.zeros(3), "events.npy"), "ndarray"),
-        (lambda _: pnr.demo(1), r"\bint\b"),
-        (lambda _: pnr.synthesize(1.5, mu=1, records=3), "Detector.*float"),
-        (lambda _: pnr.synthesize(mu="1", records=3), "mu.*str"),
-        (lambda _: pnr.synthesize(mu=1, records=1e3), "records.*float"),
-        (lambda _: pnr.Detector(noise="90"), "noise.*str"),
+        (lambda _: pnr.demo(1), "int"),
+        (lambda _: pnr.synthesize(1.5, mu=1, records=3), "Detector float"),
+        (lambda _: pnr.synthesize(mu="1", records=3), "mu str"),
+        (lambda _: pnr.synthesize(mu=1, records=1e3), "records float"),
+        (lambda _: pnr.Detector(noise="90"), "noise str"),
         (lambda device: device.load(None), "Calibration"),
-        (lambda device: device.load("cal.json", stream="no"), "stream.*str"),
-        (lambda device: device.read_events("5"), "limit.*str"),
-        (lambda device: pnr.record(device, "cal.json", "e.npy", stop=None), "stop.*NoneType"),
-        (lambda device: pnr.record(device, "cal.json", "e.npy", track="no"), "track.*str"),
-        (lambda device: pnr.capture(device, 1e3), "records.*float"),
+        (lambda device: device.load("cal.json", stream="no"), "stream str"),
+        (lambda device: device.read_events("5"), "limit str"),
+        (lambda device: pnr.record(device, "cal.json", "e.npy", stop=None), "stop NoneType"),
+        (lambda device: pnr.record(device, "cal.json", "e.npy", track="no"), "track str"),
+        (lambda device: pnr.capture(device, 1e3), "records float"),
         (lambda device: pnr.record(device, "cal.json", None), "NoneType"),
-        (lambda device: pnr.record(device, "cal.json", "e.npy", events="5"), "events.*str"),
-        (lambda device: pnr.record(device, "cal.json", "e.npy", seconds="5"), "seconds.*str"),
+        (lambda device: pnr.record(device, "cal.json", "e.npy", events="5"), "events str"),
+        (lambda device: pnr.record(device, "cal.json", "e.npy", seconds="5"), "seconds str"),
     ],
 )
-def test_a_wrong_type_is_refused_with_a_remedy(call, fact, device):
-    with pytest.raises(pnr.InputError, match=fact):
+def test_a_wrong_type_is_refused_with_a_remedy(call, facts, device):
+    with refused("wrong_type", *facts.split(), kind=pnr.InputError):
         call(device)

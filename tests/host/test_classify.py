@@ -61,16 +61,16 @@ def test_bad_records_are_flagged_and_reported(channel, value, flag, code):
 
 
 @pytest.mark.parametrize(
-    ("change", "fact"),
+    ("change", "code", "fact"),
     [
-        (lambda traces: replace(traces, sample_rate=4e9), "4"),
-        (lambda traces: in_form(traces, "volts"), "volts"),
-        (lambda traces: in_form(traces, "no sync"), "sync"),
-        (lambda traces: replace(traces, snspd=traces.snspd[:, :40]), "40"),
+        (lambda traces: replace(traces, sample_rate=4e9), "different_sample_rate", "4"),
+        (lambda traces: in_form(traces, "volts"), "different_unit", "volts"),
+        (lambda traces: in_form(traces, "no sync"), "no_sync", "sync"),
+        (lambda traces: replace(traces, snspd=traces.snspd[:, :40]), "records_too_short", "40"),
     ],
 )
-def test_traces_of_another_kind_are_refused(change, fact):
-    with pytest.raises(CalibrationError, match=fact):
+def test_traces_of_another_kind_are_refused(change, code, fact):
+    with refused(code, fact, kind=CalibrationError):
         classify(calibration_of(), change(synthesize(mu=1, records=5).traces))
 
 

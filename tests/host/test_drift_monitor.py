@@ -12,7 +12,6 @@ from problems import refused, warned
 from snspd_pnr import (
     CalibrationError,
     Flag,
-    PnrWarning,
     monitor,
     open_device,
     read_about,
@@ -149,7 +148,7 @@ def test_clicks_that_vanish_in_mid_run_are_flagged_in_the_file_itself(tmp_path, 
     monkeypatch.setattr(record_and_monitor, "FLUSH_ROWS", 200)
     with (
         open_device(URL + "&gain_drift=-0.7&drift_s=0&drift_after_s=1.5e-4") as device,
-        pytest.warns(PnrWarning),
+        warned("drift"),
     ):
         (finding,) = record(device, calibration_of(), tmp_path / name, events=6500).findings
     monkeypatch.setattr(files, "flag_misfits", lambda *_: None)  # as any other reader sees the file

@@ -6,7 +6,7 @@ from demo_calibrations import calibration_of
 from live_bench import Tap
 from problems import refused
 
-from snspd_pnr import Device, DeviceError, InputError, capture, monitor, open_device, record, write_events
+from snspd_pnr import Device, DeviceError, capture, monitor, open_device, record, write_events
 from snspd_pnr.gateware.registers import address_of
 from snspd_pnr.results.counters import COUNTERS
 from snspd_pnr.results.events.table import LIVE
@@ -40,9 +40,9 @@ def test_others_can_only_look_on_at_a_run(programs, tmp_path):
             ):
                 with refused("device_owned", kind=DeviceError):
                     attempt()
-            with open_device(URL) as third, pytest.raises(InputError, match=r"e\.npy"):
+            with open_device(URL) as third, refused("in_use", "e.npy"):
                 record(third, calibration, tmp_path / "." / "e.npy", events=10)
-            with pytest.raises(InputError, match=r"e\.npy"):
+            with refused("in_use", "e.npy"):
                 write_events(tmp_path / "e.npy", np.zeros(3, LIVE), overwrite=True)
             assert set(other.registers.transport.written) == {address_of("snapshot")}
         return False
@@ -69,11 +69,11 @@ def test_a_captures_settings_are_never_armed():
 
 @pytest.mark.parametrize("options", [{"events": 0}, {"events": 2.5}, {"timeout_s": 0}])
 def test_a_refused_run_writes_nothing(options, programs, tmp_path):
-    with pytest.raises(InputError):
+    with refused("bad_option" if "timeout_s" in options else "out_of_range"):
         record(programs[0], calibration_of(), tmp_path / "e.npy", **options)
     assert programs[0].registers.transport.written == []
     programs[0].load(calibration_of())
-    with pytest.raises(InputError):
+    with refused("bad_option" if "timeout_s" in options else "out_of_range"):
         programs[0].events(options.get("events"), timeout_s=options.get("timeout_s", 1))
     assert not programs[0].armed
 

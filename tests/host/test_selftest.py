@@ -2,8 +2,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from problems import refused
 
-from snspd_pnr import CoreConfig, Device, InputError, selftest
+from snspd_pnr import CoreConfig, Device, selftest
 from snspd_pnr.cli.main import main
 from snspd_pnr.gateware.readout.gates import meets
 from snspd_pnr.gateware.registers import address_of
@@ -62,5 +63,5 @@ def test_a_device_that_does_not_open_still_gives_a_report(tmp_path, capsys):
     assert "attach" in capsys.readouterr().err
     assert "FAILED   link" in (tmp_path / "report.txt").read_text(encoding="utf-8")
     (tmp_path / "notes.txt").write_text("my notes " * 100)
-    with pytest.raises(InputError, match=r"notes\.txt.*--overwrite"):
+    with refused("output_exists", "notes.txt", "--overwrite"):
         selftest("sim://", tmp_path / "notes.txt")

@@ -8,7 +8,7 @@ from demo_calibrations import calibration_of
 from live_bench import Tap, tapped
 from problems import warned
 
-from snspd_pnr import CoreConfig, Device, Flag, PnrWarning, classify, quantise, simulate, synthesize
+from snspd_pnr import CoreConfig, Device, Flag, classify, quantise, simulate, synthesize
 from snspd_pnr.calibration.calibration import ArrivalTest
 from snspd_pnr.calibration.projection import project_events
 from snspd_pnr.gateware.registers import address_of
@@ -31,7 +31,7 @@ def test_the_float_method_the_model_and_the_gateware_find_the_same_stray_clicks(
     calibration, traces = with_arrival_test(), synthesize(DARK, mu=1, records=2000).traces
     expected = project_events(calibration, traces).photons
     untested = project_events(replace(calibration, arrival=None), traces).photons
-    with pytest.warns(PnrWarning):
+    with warned("stray"):
         events, simulated = classify(calibration, traces), simulate(calibration, traces)
     stray = events["flags"] & Flag.STRAY > 0
     assert np.count_nonzero(stray & (untested > 0)) > 20
@@ -100,7 +100,7 @@ def test_lowering_the_level_brings_back_the_triggers_of_a_dimmed_laser():
         level = device.load(calibration_of()).settings.level
         device.arm()
         assert len(device.read_events()) == 0
-        device.control.revise({"trigger_level": [int(0.1 * level)]}, 1)
+        device.control.revise([{"trigger_level": [int(0.1 * level)]}], 1)
         events = np.concatenate([*device.events(300)])
     assert (events["revision"] == 1).all()
     assert np.abs(np.diff(events["timestamp"]) - 500).max() <= 2

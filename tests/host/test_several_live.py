@@ -12,7 +12,6 @@ from snspd_pnr import (
     Device,
     DeviceError,
     Flag,
-    PnrWarning,
     capture,
     classify,
     monitor,
@@ -93,7 +92,7 @@ def test_a_dark_input_is_named_with_the_way_to_leave_it_out():
 def test_replay_equals_the_model():
     traces = synthesize(light="pairs", mu=1.5, records=600, laser_rate=50e6, seed=3).traces
     traces["herald"].sync[4] = 0
-    with pytest.warns(PnrWarning):
+    with warned("no_trigger", "1 of 600"):
         expected, events = classify(PAIR, traces), simulate(PAIR, traces)
     assert events.tobytes() == expected.tobytes()
 

@@ -10,7 +10,7 @@ from problems import warned
 
 from snspd_pnr import open_device
 from snspd_pnr.calibration.drift.changes import Changes, corrected_records
-from snspd_pnr.calibration.drift.evidence import Projected
+from snspd_pnr.calibration.drift.evidence import ProjectedRecords
 from snspd_pnr.calibration.projection import banks_of
 from snspd_pnr.host.driver.loading import read_adjustment
 from snspd_pnr.host.tracking import Tracker, following_pulses
@@ -33,8 +33,8 @@ def phases_and_errors(loaded, adjustment, records):
     """Each record's phase, and each phase's mean distance in ps from where its clicks belong."""
     calibration, in_force = loaded.calibration, adjustment.in_force(loaded)
     wanted, given = (
-        Projected.of(calibration, corrected_records(calibration, records, CHANGES)),
-        Projected.of(in_force, records),
+        ProjectedRecords.of(calibration, corrected_records(calibration, records, CHANGES)),
+        ProjectedRecords.of(in_force, records),
     )
     phases, off_ps = banks_of(in_force, given.windows), given.projected_ps - wanted.projected_ps
     clicks = wanted.comparable & given.on_time
@@ -49,10 +49,10 @@ def with_phase_moved(loaded, adjustment, phase, by_ps):
 
 @pytest.mark.parametrize("unseen", [[0], [3], [6], [7], [0, 1, 2], [1, 3, 5, 6, 7]])
 def test_a_phase_without_clicks_gets_the_right_bias(loaded, records, unseen):
-    phases, _ = phases_and_errors(loaded, following_pulses(loaded, records, CHANGES, None), records)
+    phases, _ = phases_and_errors(loaded, following_pulses(loaded, records, CHANGES, None, None), records)
     rows = ~np.isin(phases, unseen)
     some = replace(records, **{name: values[rows] for name, values in records.arrays().items()})
-    _, errors_ps = phases_and_errors(loaded, following_pulses(loaded, some, CHANGES, None), records)
+    _, errors_ps = phases_and_errors(loaded, following_pulses(loaded, some, CHANGES, None, None), records)
     assert np.abs(errors_ps).max() < 8  # the first two peaks lie 68 ps apart
 
 

@@ -9,7 +9,7 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -65,14 +65,6 @@ def calibration(lab):
     dim = pnr.synthesize(detector, mu=0.003, records=2000, clicks_only=True, seed=1).traces
     pnr.calibrate(dim, [pnr.synthesize(detector, mu=1.5, records=8000, seed=2).traces]).save("made.json")
     return "made.json"
-
-
-@contextmanager
-def board_refuses(*facts):
-    """The agent on the board sends text and no code."""
-    with pytest.raises(pnr.DeviceError) as caught:
-        yield
-    assert all(fact in str(caught.value) for fact in facts), caught.value
 
 
 def record_until(fault, url, calibration):
@@ -144,7 +136,7 @@ def test_a_dropped_connection_keeps_the_rows_and_another_joins_the_run(board, ss
 def test_a_restarted_board_keeps_the_rows_and_asks_for_its_design(board, ssh, calibration):
     error, _ = record_until(lambda: (ssh.signal_agent(), board.power_cycle()), ssh.url, calibration)
     assert error.code == "link_lost" and "pnr program" in str(error)
-    with board_refuses("overlay", "pnr program"):
+    with refused("not_programmed", "pnr program"):
         pnr.open_device(ssh.url)
     # PYNQ opens this file when the board loads its stock overlay.
     assert Path(json.loads(Path("pl_state.json").read_text())[0]).exists()
@@ -152,7 +144,7 @@ def test_a_restarted_board_keeps_the_rows_and_asks_for_its_design(board, ssh, ca
 
 def test_a_new_design_is_not_taken_for_the_last_one(board, ssh):
     try:
-        with board_refuses("AttributeError", "converter"):
+        with refused("board_error", "AttributeError", "converter"):
             pnr.program(write_build(Path("other"), blocks=b"core"), device=ssh.url)
     finally:
         board.power_cycle()
@@ -164,7 +156,7 @@ def test_an_overlay_from_jupyter_does_not_block_ours(board, ssh, is_kept):
     if is_kept:
         shutil.copy("bitstream/a.bit", "theirs.bit")
     Path("pl_state.json").write_text(json.dumps([str(Path("theirs.bit").resolve()), ["converter"]]))
-    with board_refuses("overlay", "pnr program"):
+    with refused("not_programmed", "pnr program"):
         pnr.open_device(ssh.url)
     pnr.program("bitstream", device=ssh.url)
     pnr.open_device(ssh.url).close()
@@ -278,13 +270,13 @@ def test_the_board_lets_one_program_own_the_run_and_reaches_only_the_core(board,
         owner.load(calibration)
         with refused("device_owned"):
             other.load(calibration)
-        with board_refuses("connected"):
+        with refused("board_in_use"):
             pnr.program("bitstream", device=ssh.url)
         link = other.registers.transport._link
-        with board_refuses("owns"):
+        with refused("device_owned"):
             link.ask({"do": "packets"})
         for span in ([-1, 1], [(1 << 18) - 1, 2], [5, -1]):
-            with board_refuses("registers"):
+            with refused("bad_access"):
                 link.ask({"do": "access", "writes": [], "reads": [span]})
         owner.disarm()
         other.load(calibration)

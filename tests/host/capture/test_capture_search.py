@@ -96,11 +96,10 @@ def test_a_sync_too_rare_to_meet_by_chance():
     ],
 )
 def test_says_what_is_wrong_with_the_signals(options, code, fact):
-    with (
-        open_device(f"sim://?laser_rate=25e6&{options}") as device,
-        refused(code, fact, kind=DeviceError),
-    ):
-        capture(device, 10, timeout_s=0.2)
+    with open_device(f"sim://?laser_rate=25e6&{options}") as device:
+        with refused(code, fact, kind=DeviceError):
+            capture(device, 10, timeout_s=0.2)
+        assert not device.armed
 
 
 def test_a_delay_beyond_the_cores_reach():
@@ -133,6 +132,6 @@ def test_refuses_before_any_write(shown, arguments, code):
 
 
 def test_a_bad_timeout_is_refused_before_any_write():
-    with tapped() as device, pytest.raises(InputError, match="timeout"):
+    with tapped() as device, refused("bad_option", "timeout"):
         capture(device, 10, timeout_s=0)
     assert device.registers.transport.written == []

@@ -107,7 +107,7 @@ def test_refusals(gate, code, fact):
 
 
 def test_a_number_is_no_gate():
-    with pytest.raises(InputError, match=r"Gate.*int"):
+    with refused("wrong_type", "Gate", "int"):
         settings(2)
 
 

@@ -109,7 +109,7 @@ def test_each_reader_gets_each_spot_once_with_its_revision_and_writes_nothing():
         start = device.registers["spots_taken"]
         waited(device, 2)
         first, _ = own.read(100)
-        device.control.revise({"trigger_level": [7000]}, 5)
+        device.control.revise([{"trigger_level": [7000]}], 5)
         waited(device, 2)
         second, revisions = own.read(100)
         onlooker.registers.transport.written.clear()

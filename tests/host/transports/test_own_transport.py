@@ -10,7 +10,7 @@ from demo_calibrations import calibration_of
 from live_bench import Tap
 from problems import refused
 
-from snspd_pnr import Device, DeviceError, InputError, record, simulate, synthesize
+from snspd_pnr import Device, DeviceError, record, simulate, synthesize
 from snspd_pnr.host.transports import Transport
 from snspd_pnr.host.transports.urls import open_transport
 
@@ -67,7 +67,7 @@ def test_the_driver_needs_few_round_trips():
 
 @pytest.mark.parametrize("given", ["sim://", SimpleNamespace(read=None, write=None, close=None)])
 def test_only_a_subclass_is_a_transport(given):
-    with pytest.raises(InputError, match=r"Transport.*open_device"):
+    with refused("wrong_type", "Transport", "open_device"):
         Device(given)
 
 

@@ -12,7 +12,7 @@ from problems import refused
 from snspd_pnr.gateware.adapters.uart_bridge import REPLY_HEADER, REQUEST_HEADER, VERSION
 from snspd_pnr.host.transports import uart
 from snspd_pnr.host.transports.uart import SerialTransport, decode_frame, encode_frame, encode_request
-from snspd_pnr.support.errors import DeviceError, InputError
+from snspd_pnr.support.errors import DeviceError
 
 
 class Bridge:
@@ -167,6 +167,6 @@ def test_nothing_outside_the_map_or_a_word_is_sent():
     with FaultyLine(bridge.step) as line:
         link = SerialTransport(line.port)
         for address, words in [(2**18 - 1, [1, 2]), (-1, [1]), (0, [1] * 20 + [-1]), (0, [2**32])]:
-            with pytest.raises(InputError):
+            with refused("bad_access"):
                 link.write(address, words)
     assert bridge.writes == []

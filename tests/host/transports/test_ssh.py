@@ -10,7 +10,7 @@ from unittest.mock import Mock
 import pytest
 from problems import refused
 
-from snspd_pnr import DeviceError, InputError, open_device
+from snspd_pnr import DeviceError, open_device
 from snspd_pnr.host.transports import agent
 from snspd_pnr.host.transports.ssh import REMEDIES, REMOTE_COMMAND, ssh_command
 
@@ -55,7 +55,7 @@ def test_the_url_reaches_ssh_only_as_user_port_and_host(place, end):
     ],
 )
 def test_any_other_text_is_refused(place):
-    with pytest.raises(InputError):
+    with refused("bad_url"):
         open_device(f"ssh://{place}")
 
 
@@ -90,7 +90,7 @@ def test_an_agent_lives_on_heartbeats_and_ends_without_them():
             agent.send(process.stdin, {}, [])
             time.sleep(0.2)
         agent.send(process.stdin, {"do": "open"}, [])
-        assert "The board lacks pynq" in agent.receive(process.stdout.read)[0]["error"]
+        assert agent.receive(process.stdout.read)[0]["error"][1] == "no_pynq"
         assert process.wait(10) == 0
 
 

@@ -36,20 +36,22 @@ def test_bad_urls(url, code, fact):
 
 
 @pytest.mark.parametrize(
-    ("url", "fact"),
+    ("url", "code", "facts"),
     [
-        ("sim://scope", "sim://scope"),
-        ("sim://?mu=-1", "mu.*-1"),
-        ("sim://?laser_rate=0&drift=60", "laser.rate"),
-        ("sim://?detector=ideal", "'ideal'"),
-        ("sim://?light=pairs&idler.noise=1", "herald.*signal"),
-        ("sim://?light=pairs&detectors=3", "pairs.*2"),
-        ("sim://?efficiency=0.5,0.6", "2 efficienc"),
-        ("sim://?pulses_per_wait=0", "pulses_per_wait"),
+        ("sim://scope", "bad_url", ["sim://scope"]),
+        ("sim://?mu=-1", "out_of_range", ["mu", -1]),
+        ("sim://?laser_rate=0&drift=60", "out_of_range", ["laser rate"]),
+        ("sim://?detector=ideal", "unknown_preset", ["'ideal'"]),
+        ("sim://?light=pairs&idler.noise=1", "unknown_detector", ["idler", "herald", "signal"]),
+        ("sim://?light=pairs&signal.nois=1", "unknown_option", ["'nois'", "noise"]),
+        ("sim://?noise=loud", "not_a_number", ["noise", "'loud'"]),
+        ("sim://?light=pairs&detectors=3", "detector_count", [2, 3]),
+        ("sim://?efficiency=0.5,0.6", "detector_count", [2]),
+        ("sim://?pulses_per_wait=0", "out_of_range", ["pulses_per_wait"]),
     ],
 )
-def test_bad_urls_of_the_simulator(url, fact):
-    with pytest.raises(InputError, match=fact):
+def test_bad_urls_of_the_simulator(url, code, facts):
+    with refused(code, *facts):
         open_device(url)
 
 

@@ -9,7 +9,8 @@ from scipy import stats
 from snspd_pnr.calibration.projection import crossings
 from snspd_pnr.cli.main import main
 from snspd_pnr.recordings import read_traces
-from snspd_pnr.sim.detector import DETECTORS, Detector, DetectorStream, synthesize, write_synthetic
+from snspd_pnr.sim.detector import DETECTORS, Detector, DetectorStream, synthesize
+from snspd_pnr.sim.detector.records import write_synthetic
 
 PS_PER_SAMPLE = 200
 QUIET = Detector(

@@ -9,7 +9,6 @@ from snspd_pnr.host.transports.urls import open_transport
 from snspd_pnr.recordings import read_traces
 from snspd_pnr.sim.detector import Detector, DetectorStream, synthesize
 from snspd_pnr.sim.detector.light_source import photon_distribution
-from snspd_pnr.support.errors import InputError
 
 NUMBERS = np.arange(100)
 SOURCES = [
@@ -146,10 +145,10 @@ def test_synth_takes_the_light(tmp_path):
     ("query", "source"),
     [("light=thermal", ("thermal", 1.5, 1)), ("mu=1.8&light=number&efficiency=0.6", ("number", 1.8, 0.6))],
 )
-def test_a_url_takes_the_light(query, source):
+def test_a_url_takes_the_light(query, source, monkeypatch):
+    monkeypatch.setattr("snspd_pnr.sim.transport.fastest_engine", lambda *_: None)  # no core is compiled
     transport = open_transport(f"sim://?{query}&laser_rate=100e6")
     photons = transport.detector.read(500_000).photons
-    transport.close()
     assert_follows(photons, probabilities(*source))
 
 
@@ -182,7 +181,6 @@ def test_bad_light_is_refused_by_name(tmp_path, capsys, options, code, facts):
 def test_an_efficiency_that_is_no_number_is_refused(tmp_path):
     with refused("out_of_range", "efficiency", "nan"):
         synthesize(mu=1, light="squeezed", efficiency=np.nan, records=1)
-    with pytest.raises(InputError) as caught:
+    with refused("not_a_number", "efficiency"):
         open_transport("sim://?light=squeezed&efficiency=nan")
-    assert "efficiency" in str(caught.value)
     assert main(["synth", "-o", str(tmp_path / "traces.npz"), "--mu=1", "--efficiency=nan"]) == 1
