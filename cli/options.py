@@ -233,7 +233,7 @@ def gate_options(args: Arguments) -> dict[str, Any]:
         if values and not has_gate:
             raise InputError(f"{flag} belongs to a gate. Add its condition, as --gate herald=2.")
         if len(values) not in (0, 1, len(fields)):
-            raise InputError(f"{len(values)} {flag} do not fit {len(fields)} --gate. Give one, or as many.")
+            raise InputError(f"{len(values)} {flag} for {len(fields)} --gate: give one, or one for each.")
         for of_gate, value in zip(fields, cycle(values)):
             of_gate[field] = value
     gates = [None if is_none(text) else Gate(text, **fields[at]) for at, text in enumerate(args.gate)]

@@ -203,7 +203,7 @@ def masks_of(text: str, detectors: Sequence[LoadedDetector]) -> GateSettings:
         group = _group(found[1], number, detectors, text)
         allowed[group] = allowed.get(group, EVERY) & sum(holds(n, number) << n for n in range(NO_SUM))
     if len(sums := [group for group in allowed if len(group) > 1]) > 1:
-        raise InputError(f"{text!r} has several sums, and a gate tests one. Use two gates.", "several_sums")
+        raise InputError(f"{text!r} has {len(sums)} sums; a gate tests one. Use two gates.", "several_sums")
     _check_decidable(text, allowed, detectors)
 
     numbers = [ANY_NUMBER] * MAX_DETECTORS
@@ -237,7 +237,8 @@ def named(name: str, detectors: Sequence[LoadedDetector], where: str, for_all: s
     if name.casefold() in (*ALL_NAMES, for_all) or (name.casefold() == LONE and len(detectors) == 1):
         return tuple(detectors)
     known = " or ".join([*(detector.name for detector in detectors), for_all])
-    raise InputError(f"{where} names {name!r}, which is no loaded detector. Use {known}.", "unknown_detector")
+    cause = f"{where} names {name!r}, and no detector of that name is loaded"
+    raise InputError(f"{cause}. Use {known}.", "unknown_detector")
 
 
 def _group(names: str, number: int, detectors: Sequence[LoadedDetector], text: str) -> Group:

@@ -126,21 +126,21 @@ DetectorOrSeveral = Detector | str | Mapping[str, Detector | str]
 
 
 def find_detector(detector: Detector | str, changes: Mapping[str, str] = MappingProxyType({})) -> Detector:
-    """The detector itself or the preset of that name, with any changes to its fields, given as text."""
+    """The detector itself or the preset of that name, with changes as text, by [NAME.]FIELD."""
     require_type(detector, Detector | str, "detector")
     if isinstance(detector, str):
         if detector not in DETECTORS:
             presets = ", ".join(DETECTORS)
             raise InputError(f"There is no detector {detector!r}. Choose one of {presets}.", "unknown_preset")
         detector = DETECTORS[detector]
-    for name, text in changes.items():
-        if name not in vars(detector):
+    for key, text in changes.items():
+        if (name := key.rpartition(".")[2]) not in vars(detector):
             fields = ", ".join(vars(detector))
             raise InputError(f"The detector has no field {name!r}. Choose from {fields}.", "unknown_option")
         try:
             value: Any = int(text) if name == "adc_bits" else parse_setting(name, text)
         except ValueError:
-            raise InputError(f"{name} cannot be {text!r}. Give a number.", "not_a_number") from None
+            raise InputError(f"{key} cannot be {text!r}. Give a number.", "not_a_number") from None
         detector = replace(detector, **{name: value})
     return detector
 
@@ -178,8 +178,7 @@ def described_detectors(
     """
     changes: dict[str, dict[str, str]] = {}
     for key, text in settings.items():
-        name, _, field = key.rpartition(".")
-        changes.setdefault(name, {})[field] = text
+        changes.setdefault(key.rpartition(".")[0], {})[key] = text
     names, model = names or ("2" if light == "pairs" else "1"), find_detector(preset, changes.pop("", {}))
     detectors = several_detectors(int(names) if names.isdecimal() else names.split(","), model)
     if unknown := changes.keys() - detectors:

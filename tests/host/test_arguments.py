@@ -38,6 +38,11 @@ def test_a_device_takes_a_calibrations_file_and_its_results_fit_on_a_screen(devi
     assert max(len(repr(result)) for result in shown) < 1200
 
 
+def test_nothing_is_no_table_of_events():
+    with refused("not_events", "NoneType", kind=pnr.InputError):
+        pnr.read_events(None)
+
+
 def test_numbers_that_numpy_read_from_a_file_are_numbers():
     assert len(pnr.synthesize(mu=np.array(1.5), records=np.int32(3), seed=np.array(1)[()]).traces) == 3
 
@@ -52,7 +57,6 @@ def test_numbers_that_numpy_read_from_a_file_are_numbers():
         (lambda _: pnr.capture("COM3", 10), "open_device"),
         (lambda _: pnr.record("COM3", "cal.json", "events.npy"), "open_device"),
         (lambda _: next(pnr.monitor("COM3", "cal.json")), "open_device"),
-        (lambda _: pnr.read_events(None), "NoneType"),
         (lambda _: pnr.read_about(np.zeros(3)), "ndarray"),
         (lambda _: pnr.write_events(np.zeros(3), "events.npy"), "ndarray"),
         (lambda _: pnr.demo(1), "int"),

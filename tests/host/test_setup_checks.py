@@ -31,7 +31,7 @@ def test_the_float_method_the_model_and_the_gateware_find_the_same_stray_clicks(
     calibration, traces = with_arrival_test(), synthesize(DARK, mu=1, records=2000).traces
     expected = project_events(calibration, traces).photons
     untested = project_events(replace(calibration, arrival=None), traces).photons
-    with warned("stray"):
+    with warned("drift"):
         events, simulated = classify(calibration, traces), simulate(calibration, traces)
     stray = events["flags"] & Flag.STRAY > 0
     assert np.count_nonzero(stray & (untested > 0)) > 20

@@ -55,7 +55,7 @@ def test_the_url_reaches_ssh_only_as_user_port_and_host(place, end):
     ],
 )
 def test_any_other_text_is_refused(place):
-    with refused("bad_url"):
+    with refused("unknown_option" if "?" in place else "bad_url"):
         open_device(f"ssh://{place}")
 
 
