@@ -181,9 +181,8 @@ def described_detectors(
         changes.setdefault(key.rpartition(".")[0], {})[key] = text
     names, model = names or ("2" if light == "pairs" else "1"), find_detector(preset, changes.pop("", {}))
     detectors = several_detectors(int(names) if names.isdecimal() else names.split(","), model)
-    if unknown := changes.keys() - detectors:
-        remedy = f"Choose {' or '.join(detectors)}."
-        raise InputError(f"There is no detector {min(unknown)!r} to change. {remedy}", "unknown_detector")
+    if unknown := [key for name in changes if name not in detectors for key in changes[name]]:
+        raise InputError(f"{unknown[0]} names no detector. Use {' or '.join(detectors)}.", "unknown_option")
     return {name: find_detector(detector, changes.get(name, {})) for name, detector in detectors.items()}
 
 

@@ -42,7 +42,7 @@ def test_bad_urls(url, code, fact):
         ("sim://?mu=-1", "out_of_range", ["mu", -1]),
         ("sim://?laser_rate=0&drift=60", "out_of_range", ["laser rate"]),
         ("sim://?detector=ideal", "unknown_preset", ["'ideal'"]),
-        ("sim://?light=pairs&idler.noise=1", "unknown_detector", ["idler", "herald", "signal"]),
+        ("sim://?light=pairs&idler.noise=1", "unknown_option", ["idler", "herald", "signal"]),
         ("sim://?light=pairs&signal.nois=1", "unknown_option", ["'nois'", "noise"]),
         ("sim://?noise=loud", "not_a_number", ["noise", "'loud'"]),
         ("sim://?light=pairs&detectors=3", "detector_count", [2, 3]),
