@@ -167,6 +167,7 @@ class Acquisition(Iterator[Events]):
         events = joined(
             {loaded.name: decode(raw[:, loaded.index], loaded.unit_ps, first) for loaded in run.detectors}
         )
+        events.top_classes = {loaded.name: loaded.top_class for loaded in run.detectors}
         self._pairing.add(events)
         return events
 

@@ -127,6 +127,7 @@ def counted_together(
         if detectors[name].clicks_only or detectors[name].is_selection:
             events["flags"][:] |= Flag.FILTERED.value
         events.source = {"name": detectors[name].name, **(detectors[name].source or {})}
+        events.top_classes = {name: len(calibrations[name].intervals_ps)}
         remedy = "Calibrate again" if adapt else "Follow the change with --adapt, or calibrate again"
         problems += _problems(events, detectors[name].name, "Check the channels" if swap else remedy)
     events = joined(parts)
