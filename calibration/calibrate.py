@@ -17,15 +17,7 @@ from ..recordings import TracesLike, read_recordings
 from ..recordings.detector_names import LONE, Channels
 from ..recordings.recording import DetectorsLike, read_detector_recordings
 from ..support.arguments import check_types
-from ..support.errors import (
-    CalibrationError,
-    InputError,
-    PnrWarning,
-    hold_warnings,
-    release_warnings,
-    reworded,
-    warn,
-)
+from ..support.errors import CalibrationError, InputError, hold_warnings, release_warnings, reworded, warn
 from ..waveforms.digitizer import Digitizer
 from ..waveforms.traces import Traces
 from .calibration import Calibration, delay_by_whole_samples
@@ -39,7 +31,7 @@ from .learning.job import USUAL_TOLERANCE, Job, Request
 from .learning.labelling import label
 from .learning.labels import Labels
 from .learning.thresholds import with_thresholds
-from .learning.training import TrainedFilter, best_window, train, train_in, validate_filter
+from .learning.training import TrainedFilter, best_window, train, train_in
 from .learning.validation import (
     NO_INFORMATION,
     check_alike,
@@ -47,6 +39,7 @@ from .learning.validation import (
     report,
     too_few_clicks,
     validate_clicks,
+    validate_filter,
     with_timing_cause,
 )
 from .peaks.histogram import ENOUGH_CLICKS, MIN_CLICKS
@@ -57,9 +50,7 @@ from .pulses.placement import default_window
 from .waits import with_waits
 
 FOR_ALL = ("method", "digitizer")  # the options that decide the trigger and the sample rate
-
 MAX_OFFSET = 2500  # samples after its trigger at which the standard core can still start a window
-DELAY_ROUNDS = 2  # in the second, the peaks of all recordings show what is left of each delay
 NO_RECORDINGS = "There is nothing to calibrate on. Give a recording with a mu of 1 to 2."
 
 
@@ -132,11 +123,8 @@ def calibrate_detectors(
     given = [chosen.get("rewiring") for chosen in options.values()]
     rewirings = [rewiring if isinstance(rewiring, Rewiring) else Rewiring() for rewiring in given]
     if len({None if r.gain is None else (r.gain[1], r.zero[1]) for r in rewirings}) > 1:
-        raise InputError(
-            "The detectors share their sync channel, but not its gain and zero. Give each a gain, as "
-            "SNSPD,SYNC, with the same value for the sync.",
-            "different_sync",
-        )
+        text = "The detectors share their sync channel, but not its gain and zero."
+        raise InputError(f"{text} Give each a gain, as SNSPD,SYNC, with the same SYNC.", "different_sync")
     as_recorded, jobs = all(rewiring == Rewiring() for rewiring in rewirings), {}
     for name in names:
         traces = [detectors[name] for detectors in recordings]
@@ -223,10 +211,11 @@ def label_all(job: Job) -> Labels:
     laws = job.request.laws if job.request.light == "free" else LAWS
     descriptions = (without_rough_drift(features, clicks) for features in describe_clicks(clicks, rise))
     labels, refusals, remarks = label(clicks, descriptions, [_most_varied(clicks, rise)], laws, classes)
-    for _ in range(DELAY_ROUNDS):
+    for _ in range(2):  # in the second round, the peaks of all recordings show what is left of each delay
         earlier = None if refusals else labels
         clicks = without_delays(earlier, job.survey) if earlier else clicks
-        if labels.are_final_for(clicks):
+        has_all = {*clicks.bright} <= {*labels.fitted}
+        if has_all and clicks is labels.clicks and not labels.features.rough_drift_ps.any():
             break
         again = describe_clicks(clicks, rise)
         labels, refusals, remarks = label(clicks, again, clicks.bright, laws, classes, earlier)
@@ -237,20 +226,20 @@ def label_all(job: Job) -> Labels:
 def finish(trained: TrainedFilter, usual: TrainedFilter | None = None) -> TrainedFilter:
     """Validate a filter, and give it thresholds and a pulse template. `usual` has the default window."""
     job, labels, fit = trained.job, trained.labels, trained.fit
-    least = labels.fit.least_error(job.request.trained_classes, labels.fit.working)
+    least = labels.fit.least_error(job.request.trained_classes, labels.fit.fractions)
     is_blurred = fit.merged or trained.error > least + 2 * SLIGHT_ERROR
     report(with_timing_cause(job.survey, labels, validate_filter(trained), is_blurred=is_blurred))
     report(delay_warnings(labels.clicks))
-    rows = labels.clicks.among(np.compress(fit.working_shares > 0, trained.peaks.fitted).tolist())
+    rows = labels.clicks.among(np.compress(fit.contributions > 0, trained.peaks.fitted).tolist())
     rows &= labels.clicks.windows.found
     calibration = with_thresholds(trained, usual)
     clicks = labels.clicks.windows.rows(rows), labels.posteriors[rows], labels.features.gains[rows]
     return replace(trained, calibration=_within_reach(with_template(calibration, *clicks), job))
 
 
-def projection_alone(job: Job) -> Calibration:
-    """The paper's filter and the click test, from a job of one recording. It has no classes."""
-    job = job.for_paper().without_synthetic_sync()
+def projection_alone(job: Job, index: int = 0) -> Calibration:
+    """The paper's filter and the click test, from one recording of the job. It has no classes."""
+    job = job.alone(index)
     layout = job.layout(job.request.window or default_window(job.survey))
     clicks = collect(job.survey, layout, has_reference=False)
     (counts,), since = clicks.counts, clicks.windows.since_click
@@ -283,7 +272,7 @@ def _paper_if_as_good(learned: TrainedFilter, labels: Labels) -> TrainedFilter:
     if optimal - learned.spent < papers - noise:
         return learned
     paper = train_in(job.for_paper(), labels, learned.calibration.snspd.length)  # with windows of its own
-    is_valid = all(isinstance(problem, PnrWarning) for problem in validate_filter(paper))
+    is_valid = not any(isinstance(problem, CalibrationError) for problem in validate_filter(paper))
     return paper if is_valid and paper.error <= learned.error + 3 * noise else learned
 
 
@@ -372,9 +361,6 @@ def _with_one_synthetic_sync(calibrations: Mapping[str, Calibration]) -> dict[st
             f"{' and '.join(without)}. Give a bright recording that has trigger offsets for all detectors.",
             "no_trigger_offsets",
         )
-    first = next(iter(calibrations.values())).preparation
-    at = next(iter(placed.values()))
-    return {
-        name: replace(delay_by_whole_samples(member, placed[name] - at), preparation=first)
-        for name, member in calibrations.items()
-    }
+    first = next(iter(calibrations))
+    moved = {key: delay_by_whole_samples(calibrations[key], at - placed[first]) for key, at in placed.items()}
+    return {name: replace(moved[name], preparation=calibrations[first].preparation) for name in moved}

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, Self
@@ -27,31 +27,30 @@ if TYPE_CHECKING:
 
 MAX_FILE_BYTES = 1 << 24  # a hundred times the largest calibration
 MAX_CORRECTIONS = 32
-SET_FORMAT_NAME = "calibration set"
-ONE_OF_A_SET = (
-    "Calibrate that detector alone, with one --snspd, or take it from the set in Python: "
-    "CalibrationSet.load(path)[name]."
-)
+ONE_OF_A_SET = "Calibrate that detector alone, with one --snspd, or use CalibrationSet.load(path)[name]."
 EDGE_LAG = 8  # the edge detector compares each SNSPD sample with the one this many samples earlier
 
 
-def _from_version_1(document: Document) -> None:
-    """Version 1 took recordings as they were. The statistics that it lacks are right at their defaults."""
-    document.setdefault("preparation", {"digitizer": None, "average": 1, "drawn_sync_at": None})
-
-
-def _from_version_2(document: Document) -> None:
-    """Version 2 took a click at any time for the laser's, and had no pulse template."""
-    document.setdefault("arrival", None)
-    document.setdefault("setup", None)
+def _adding(**fields: object) -> Callable[[Document], None]:
+    """The migration to a version that has these further fields. Added statistics are right by default."""
+    return lambda document: document.update(fields | document)
 
 
 FILE_FORMAT = JsonFormat(
     name="calibration",
     remedy="Make one with `pnr calibrate`.",
-    # Version 4 adds statistics, which are right at their defaults, and version 5 adds the checksum.
-    migrations=(_from_version_1, _from_version_2, lambda _: None, lambda _: None),
+    migrations=(
+        _adding(preparation={"digitizer": None, "average": 1, "drawn_sync_at": None}),
+        _adding(arrival=None, setup=None),
+        _adding(),  # version 4 adds statistics
+        _adding(),  # and version 5 the checksum
+    ),
     defaults_for=(Statistics, RecordingSummary),  # anywhere else, a guessed value could change the counts
+)
+SET_FORMAT = JsonFormat(
+    name="calibration set",
+    remedy="Make one with `pnr calibrate`, and a --snspd for each.",
+    migrations=(_adding(),),  # version 2 adds the checksum
 )
 
 
@@ -122,9 +121,6 @@ class ClickTest:
 
     __repr__ = short_repr
 
-    def __post_init__(self) -> None:
-        require(np.isin(self.signs, (-1, 0, 1)).all(), "click.signs must be -1, 0 or 1")
-
     def passes(self, windows: NDArray[np.int16]) -> NDArray[np.bool_]:
         return np.asarray(windows @ self.signs.astype(np.int32) >= self.threshold)
 
@@ -143,7 +139,6 @@ class ArrivalTest:
     __repr__ = short_repr
 
     def __post_init__(self) -> None:
-        require(np.isin(self.signs, (-1, 0, 1)).all(), "arrival.signs must be -1, 0 or 1")
         require(self.low <= 0 <= self.high, "arrival.low and arrival.high must lie on either side of 0")
 
 
@@ -171,10 +166,8 @@ class Recovery:
     def __post_init__(self) -> None:
         require(self.flag_below >= 0, "recovery.flag_below must not be negative")
         require(self.step > 0 and not self.step & (self.step - 1), "recovery.step must be a power of two")
-        require(
-            len(self.corrections_ps) <= MAX_CORRECTIONS and np.isfinite(self.corrections_ps).all(),
-            f"recovery.corrections_ps must be at most {MAX_CORRECTIONS} finite numbers",
-        )
+        fits = len(self.corrections_ps) <= MAX_CORRECTIONS and np.isfinite(self.corrections_ps).all()
+        require(fits, f"recovery.corrections_ps must be at most {MAX_CORRECTIONS} finite numbers")
 
     @property
     def polarity(self) -> int:
@@ -200,10 +193,7 @@ class CalibrationFile(ABC):
     def _tables(self) -> Mapping[str, Mapping[str, str]]: ...
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write the JSON file, whole or not at all.
-
-        overwrite: replace any file, and not only an unedited calibration.
-        """
+        """Write the JSON file, whole or not at all. Only an unedited one is replaced, unless `overwrite`."""
         check_output(path, CALIBRATION, overwrite=overwrite)
         with atomic_path(path) as scratch:
             scratch.write_text(self.to_json(), encoding="utf-8", newline="\n")
@@ -211,7 +201,7 @@ class CalibrationFile(ABC):
     @classmethod
     def load(cls, path: PathLike) -> Self:
         """Read a file that `save` or `pnr calibrate` wrote, in this release or an earlier one."""
-        return cls.from_json(read_calibration_file(path), str(path))
+        return cls.from_json(read_bytes(path), str(path))
 
     def __repr__(self) -> str:
         return "\n".join(text_table(*table) for table in self._tables().items())
@@ -263,14 +253,11 @@ class Calibration(CalibrationFile):
         require((self.sync is None) == (self.trigger is None), "sync and trigger must be given together")
         require(self.banks in (1, 2, 4, 8), "bias_ps must have 1, 2, 4 or 8 entries, one for each bank")
         require(np.isfinite(self.bias_ps).all(), "bias_ps must be finite")
-        require(
-            len(self.trained) == self.banks
-            and all(len(channel.weights_ps) == self.banks for channel in self.channels),
-            "weights_ps, bias_ps and trained must have the same number of banks",
-        )
+        banks = {self.banks, len(self.trained), *(len(channel.weights_ps) for channel in self.channels)}
+        require(len(banks) == 1, "weights_ps, bias_ps and trained must have the same number of banks")
         for name, test in (("click", self.click), ("arrival", self.arrival)):
-            fits = test is None or test.signs.shape == (self.snspd.length,)
-            require(fits, f"{name}.signs must match the SNSPD window")
+            fits = test is None or (test.signs.shape == (self.snspd.length,) and {*test.signs} <= {-1, 0, 1})
+            require(fits, f"{name}.signs must be -1, 0 or 1 for each sample of the SNSPD window")
         is_inside = 0 < self.baseline_samples <= self.snspd.length
         require(is_inside, "recovery.lookback must lie inside the SNSPD window")
         if setup := self.setup:
@@ -278,10 +265,8 @@ class Calibration(CalibrationFile):
             windows = [(channel.length,) for channel in self.channels]
             require(shapes == windows, "the pulses in setup must match the windows")
         ends = np.ravel(self.intervals_ps)
-        require(
-            len(self.intervals_ps) <= MAX_CLASSES and (ends[:-1] <= ends[1:]).all(),
-            f"intervals_ps must be at most {MAX_CLASSES} rising intervals that do not overlap",
-        )
+        rise = len(self.intervals_ps) <= MAX_CLASSES and (ends[:-1] <= ends[1:]).all()
+        require(rise, f"intervals_ps must be at most {MAX_CLASSES} rising intervals that do not overlap")
 
     @property
     def banks(self) -> int:
@@ -305,7 +290,23 @@ class Calibration(CalibrationFile):
         return self.recovery.lookback - self.snspd.offset + 1
 
     def _tables(self) -> Mapping[str, Mapping[str, str]]:
-        return {"Calibration": summary_rows(self)}
+        statistics, classes = self.statistics, len(self.intervals_ps)
+        labels = class_labels(classes)
+        rows = {"photon numbers": ", ".join(labels) if classes else "none"}
+        if statistics is None:
+            rows["error"] = "unknown, as it was made from a reference alone"
+        else:
+            error = f"{statistics.error:.2%} +/- {statistics.error_uncertainty:.2%} of the counted clicks"
+            rows["error"] = f"{error}, for {statistics.light} light of mu = {statistics.mu:.3g}"
+            if statistics.efficiency < 1:
+                rows["rejected"] = f"{1 - statistics.efficiency:.1%} of the clicks"
+        for label, (low, high) in zip(labels, self.intervals_ps, strict=False):
+            rows[f"counted as {label}"] = f"projected_ps from {low:.1f} to {high:.1f}"
+        rows["filter"] = f"{self.method}, {sum(self.trained)} of {self.banks} banks trained"
+        rows["samples"] = f"{self.sample_rate / 1e9:.6g} GS/s, in {self.unit}"
+        for name, channel in zip(("snspd", "sync"), self.channels, strict=False):
+            rows[f"{name} window"] = f"{channel.length} samples, starting {channel.offset:+} from the trigger"
+        return {"Calibration": rows}
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw each photon number's fitted peak, with an area of 1, and the thresholds. Return the axes.
@@ -337,7 +338,7 @@ class Calibration(CalibrationFile):
         try:
             return FILE_FORMAT.loads(cls, text, name)
         except InputError:
-            if not replace(FILE_FORMAT, name=SET_FORMAT_NAME).is_format_of(text):
+            if not SET_FORMAT.is_format_of(text):
                 raise
         raise InputError(f"{name} holds a set of detectors, and this takes one. {ONE_OF_A_SET}", "is_a_set")
 
@@ -349,30 +350,7 @@ def delay_by_whole_samples(calibration: Calibration, samples: int) -> Calibratio
     return replace(calibration, snspd=snspd, recovery=recovery)
 
 
-def summary_rows(calibration: Calibration) -> dict[str, str]:
-    """What a user most wants to know about a calibration, by heading."""
-    statistics, classes = calibration.statistics, len(calibration.intervals_ps)
-    labels = class_labels(classes)
-    rows = {"photon numbers": ", ".join(labels) if classes else "none"}
-    if statistics is None:
-        rows["error"] = "unknown, as it was made from a reference alone"
-    else:
-        rows["error"] = (
-            f"{statistics.error:.2%} +/- {statistics.error_uncertainty:.2%} of the counted clicks, "
-            f"for {statistics.light} light of mu = {statistics.mu:.3g}"
-        )
-        if statistics.efficiency < 1:
-            rows["rejected"] = f"{1 - statistics.efficiency:.1%} of the clicks"
-    for label, (low, high) in zip(labels, calibration.intervals_ps, strict=False):
-        rows[f"counted as {label}"] = f"projected_ps from {low:.1f} to {high:.1f}"
-    rows["filter"] = f"{calibration.method}, {sum(calibration.trained)} of {calibration.banks} banks trained"
-    rows["samples"] = f"{calibration.sample_rate / 1e9:.6g} GS/s, in {calibration.unit}"
-    for name, channel in zip(("snspd", "sync"), calibration.channels, strict=False):
-        rows[f"{name} window"] = f"{channel.length} samples, starting {channel.offset:+} from the trigger"
-    return rows
-
-
-def read_calibration_file(path: PathLike) -> bytes:
+def read_bytes(path: PathLike) -> bytes:
     try:
         with as_path(path).open("rb") as file:
             content = file.read(MAX_FILE_BYTES + 1)

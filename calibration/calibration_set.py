@@ -9,24 +9,10 @@ from typing import cast
 from ..recordings.detector_names import LONE, check_names
 from ..support.arguments import require_type
 from ..support.errors import InputError
-from ..support.jsonfile import Document, JsonFormat
+from ..support.jsonfile import Document
 from ..support.outputs import CALIBRATION, sealed_json
 from ..waveforms.traces import RATE_TOLERANCE
-from .calibration import (
-    FILE_FORMAT,
-    SET_FORMAT_NAME,
-    Calibration,
-    CalibrationFile,
-    CalibrationLike,
-    read_calibration_file,
-    summary_rows,
-)
-
-SET_FORMAT = JsonFormat(
-    name=SET_FORMAT_NAME,
-    remedy="Make one with `pnr calibrate`, and a --snspd for each.",
-    migrations=(lambda _: None,),  # version 2 adds the checksum
-)
+from .calibration import FILE_FORMAT, SET_FORMAT, Calibration, CalibrationFile, CalibrationLike, read_bytes
 
 
 @dataclass(frozen=True)
@@ -75,7 +61,7 @@ class CalibrationSet(CalibrationFile, Mapping[str, Calibration]):
         return len(self._members)
 
     def _tables(self) -> Mapping[str, Mapping[str, str]]:
-        return {f"CalibrationSet[{name!r}]": summary_rows(member) for name, member in self.items()}
+        return {f"CalibrationSet[{name!r}]": member._tables()["Calibration"] for name, member in self.items()}
 
     def to_json(self) -> str:
         members = (_StoredDetector(name, json.loads(member.to_json())) for name, member in self.items())
@@ -99,7 +85,7 @@ def as_calibration_or_set(source: CalibrationsLike) -> Calibration | Calibration
     lone = require_type(cast(CalibrationLike, source), CalibrationLike | CalibrationSet, "calibration")
     if isinstance(lone, Calibration):
         return lone
-    return _from_either_json(read_calibration_file(lone), str(lone))
+    return _from_either_json(read_bytes(lone), str(lone))
 
 
 def calibrations_in(source: CalibrationsLike) -> dict[str, Calibration]:
@@ -125,19 +111,13 @@ def _from_either_json(text: str | bytes, name: str) -> Calibration | Calibration
 
 def _timing_difference(first: Calibration, other: Calibration) -> str | None:
     """The first thing in which two calibrations differ although a core has it only once."""
-
-    def shared(calibration: Calibration) -> dict[str, object]:
-        sync = calibration.sync
-        return {
-            "unit": calibration.unit,
-            "trigger": calibration.trigger,
-            "the sync channel's scale": sync and (sync.gain, sync.zero, sync.clip_low, sync.clip_high),
-            "preparation": calibration.preparation,
-        }
-
     if not isclose(first.sample_rate, other.sample_rate, rel_tol=RATE_TOLERANCE):
         return f"sample rate ({first.sample_rate:g} and {other.sample_rate:g} Hz)"
-    for (what, mine), theirs in zip(shared(first).items(), shared(other).values(), strict=True):
-        if mine != theirs:
-            return f"{what} ({mine} and {theirs})"
-    return None
+    scales = (s and (s.gain, s.zero, s.clip_low, s.clip_high) for s in (first.sync, other.sync))
+    shared = (
+        ("unit", first.unit, other.unit),
+        ("trigger", first.trigger, other.trigger),
+        ("the sync channel's scale", *scales),
+        ("preparation", first.preparation, other.preparation),
+    )
+    return next((f"{what} ({mine} and {theirs})" for what, mine, theirs in shared if mine != theirs), None)

@@ -1,6 +1,7 @@
 """Changes recordings into what the core will be given: other cables, gains and rates, and a sync pulse."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,8 +20,6 @@ from .quality import require
 # The synthetic sync pulse is a Gaussian. Stored calibrations hold weights for it, so it must never change.
 SYNC_OFFSET, SYNC_SAMPLES = -24, 64
 SYNC_TOP, SYNC_WIDTH = 4.0, 3.0  # in samples
-SYNC_CODES, SYNC_VOLTS = 16_000, 1.0
-LEAST_SPREAD = 0.01  # samples; offsets that differ less are those of a locked clock
 
 
 def redigitize(traces: TracesLike, digitizer: Digitizer) -> Traces:
@@ -69,12 +68,11 @@ class Preparation:
         return traces if self.drawn_sync_at is None else with_synthetic_sync(traces, self.drawn_sync_at)
 
 
-def needs_trigger_offsets(traces: Traces) -> bool:
-    """Whether only the trigger offsets say where the laser pulse fell between two samples."""
-    offsets_ps = traces.trigger_offset_ps
-    if traces.sync is not None or offsets_ps is None or not len(offsets_ps):
-        return False
-    return bool(np.ptp(offsets_ps) * 1e-12 * traces.sample_rate > LEAST_SPREAD)
+def need_synthetic_sync(recordings: Sequence[Traces]) -> bool:
+    """Whether only the trigger offsets say where the laser pulse fell. A locked clock's hardly differ."""
+    offsets = [t.trigger_offset_ps for t in recordings if t.sync is None and t.trigger_offset_ps is not None]
+    spreads = (np.ptp(ps) * 1e-12 * recordings[0].sample_rate for ps in offsets if len(ps))
+    return len(offsets) == len(recordings) and any(samples > 0.01 for samples in spreads)
 
 
 def with_synthetic_sync(traces: Traces, at: int) -> Traces:
@@ -87,14 +85,12 @@ def with_synthetic_sync(traces: Traces, at: int) -> Traces:
         )
     starts = traces.trigger_offset_ps * 1e-12 * traces.sample_rate - at
     usual_start = round(float(np.median(starts))) if len(starts) else 0
-    in_volts = traces.unit == "volts"
+    height, dtype = (1.0, np.dtype("f4")) if traces.unit == "volts" else (16_000, np.dtype("i2"))
 
     def pulses(late: NDArray[np.float64], _: int) -> NDArray[np.float64]:
         times = late + np.arange(SYNC_OFFSET, SYNC_OFFSET + SYNC_SAMPLES)
-        height = SYNC_VOLTS if in_volts else SYNC_CODES
         return height * np.exp(-(((times - SYNC_TOP) / SYNC_WIDTH) ** 2) / 2)
 
-    dtype = np.dtype(np.float32 if in_volts else np.int16)
     sync = mapped_records((starts - usual_start)[:, None], pulses, SYNC_SAMPLES, dtype, traces.name)
     bare = replace(traces, sync_range=None, trigger_level=None)
     return replace(bare, sync=sync, sync_offset=SYNC_OFFSET, snspd_offset=usual_start)

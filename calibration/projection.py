@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +17,6 @@ from .calibration import Calibration, CalibrationLike, Channel, Recovery, Trigge
 WORD_BITS = 32
 LONGEST_RECOVERY_S = 1e-6
 SKIPPED = 1.5  # times the usual gap between triggers: a longer one hides laser pulses that may have clicked
-
 UNCLASSIFIED = -1
 LONG_AGO = 1 << 16  # samples; stands for any longer or unknown time since a click
 
@@ -33,7 +32,7 @@ class _Columns:
         return cls(**{name: np.concatenate([vars(part)[name] for part in parts]) for name in vars(parts[0])})
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Windows(_Columns):
     """The core's windows of each record, in codes. Rows where `found` is False hold no meaning.
 
@@ -191,28 +190,24 @@ def check_compatible(calibration: Calibration, traces: Traces) -> None:
             "different_unit",
         )
     if calibration.sync is not None and traces.sync is None:
-        raise CalibrationError(
-            f"{traces.name} has no sync channel, but the calibration needs one. "
-            "Record both channels, or calibrate without sync.",
-            "no_sync",
-        )
+        text = f"{traces.name} has no sync channel, but the calibration needs one."
+        raise CalibrationError(f"{text} Record both channels, or calibrate without sync.", "no_sync")
 
 
 def cut_windows(calibration: Calibration, traces: Traces) -> Windows:
     """The windows of all records in `traces`, which should be one chunk."""
     check_compatible(calibration, traces)
-    count = len(traces)
+    snspd, trigger, count = calibration.snspd, calibration.trigger, len(traces)
     since_click = np.full(count, UNKNOWN) if traces.since_click is None else traces.since_click
-    snspd, trigger = calibration.snspd, calibration.trigger
 
-    def cut(channel: Channel, records: NDArray[Any], at: NDArray[np.intp]) -> NDArray[np.int16]:
-        return channel.codes(take_windows(records, at + channel.offset, channel.length), traces.name)
+    def cut(at: NDArray[np.intp]) -> NDArray[np.int16]:
+        return snspd.codes(take_windows(traces.snspd[:], at + snspd.offset, snspd.length), traces.name)
 
     if calibration.sync is None or trigger is None or traces.sync is None:
         at = -(calibration.record_offset if traces.snspd_offset is None else traces.snspd_offset)
         first, last = _room(snspd, traces.snspd.shape[1], 0)
         _check_room(traces, first <= at <= last)
-        found, codes = np.ones(count, np.bool_), cut(snspd, traces.snspd[:], np.full(count, at))
+        found, codes = np.ones(count, np.bool_), cut(np.full(count, at))
         return replace(blank_windows(calibration, count), found=found, snspd=codes, since_click=since_click)
 
     sync, lead = calibration.sync, snspd_lead(traces)
@@ -226,14 +221,7 @@ def cut_windows(calibration: Calibration, traces: Traces) -> Windows:
         before, after = sync_windows[:, -sync.offset - 1], sync_windows[:, -sync.offset]
     else:
         before, after = take_windows(codes, triggers - 1, 2).T
-    return Windows(
-        found=found,
-        snspd=cut(snspd, traces.snspd[:], triggers + lead),
-        sync=sync_windows,
-        before=before,
-        after=after,
-        since_click=since_click,
-    )
+    return Windows(found, cut(triggers + lead), sync_windows, before, after, since_click)
 
 
 def has_early_crossing(calibrations: Sequence[Calibration], detectors: Sequence[Traces]) -> NDArray[np.bool_]:

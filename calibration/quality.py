@@ -9,8 +9,6 @@ from numpy.typing import NDArray
 from ..support.errors import InputError
 from .peaks.shapes import Peak
 
-LONGEST_TUPLE = 8
-
 
 def require(holds: object, rule: str) -> None:
     """Refuse a calibration, or a part of one, that breaks this rule."""
@@ -28,7 +26,7 @@ def _short(value: object) -> str:
     if isinstance(value, np.ndarray):
         return f"<array of shape {value.shape}>"
     if isinstance(value, tuple):
-        if len(value) > LONGEST_TUPLE or any(map(is_dataclass, value)):
+        if len(value) > 8 or any(map(is_dataclass, value)):
             return f"<tuple of {len(value)}>"
         return f"({', '.join(map(_short, value))})"
     return f"{value:.4g}" if isinstance(value, float) else repr(value)
@@ -124,23 +122,19 @@ class Statistics:
 
     def __post_init__(self) -> None:
         classes, rows, waits, gains = len(self.shares), len(self.densities), self.waits, self.gains
-
-        def check(holds: object, rule: str) -> None:
-            require(holds, f"statistics.{rule}")
-
-        check(len(self.centres_ps) == len(self.widths_ps) == classes, "shares need a centre and a width each")
-        check(self.confusion.shape == (classes, classes + 1), f"confusion must be {classes} × {classes + 1}")
-        check(len(self.peak_shares) in (0, rows), "peak_shares must have one entry for each row of densities")
+        require(len(self.centres_ps) == len(self.widths_ps) == classes, "shares need a centre and a width")
+        require(self.confusion.shape == (classes, classes + 1), "confusion must match the shares")
+        require(len(self.peak_shares) in (0, rows), "peak_shares need one entry for each row of densities")
         columns = () if self.peak_deviations is None else self.peak_deviations.shape[1:]
         wanted = (len(self.peaks) * len(fields(Peak)),) if self.peaks else ()
-        check(columns == wanted, "peak_deviations must have one column for each field of each peak")
+        require(columns == wanted, "peak_deviations must have one column for each field of each peak")
         fits = all(peak.is_possible for peak in self.peaks) and not 0 < len(self.peaks) < rows
-        check(fits, "peaks must hold a possible shape for each row of densities")
+        require(fits, "peaks must hold a possible shape for each row of densities")
         if waits is not None:
-            check(waits.shape[1:] == (4,) and len(waits) <= 200, "waits must be up to 200 rows of 4 numbers")
-            check((waits >= 0).all() and (waits[:, 3] <= waits[:, 2]).all(), "waits must be possible counts")
+            require(waits.shape[1:] == (4,) and len(waits) <= 200, "waits must be up to 200 rows of 4")
+            require((waits >= 0).all() and (waits[:, 3] <= waits[:, 2]).all(), "waits must be valid counts")
         if gains is not None:
-            check(gains.shape[1:] == (2,) and (gains > 0).all(), "gains must be rows of a time and a height")
-        check(0 <= self.recovery_depth < 1, "recovery_depth must be from 0 to below 1")
+            require(gains.shape[1:] == (2,) and (gains > 0).all(), "gains must be rows of time and height")
+        require(0 <= self.recovery_depth < 1, "recovery_depth must be from 0 to below 1")
         fits = self.grid_ps.ndim == 1 and self.densities.shape[1:] == self.grid_ps.shape
-        check(fits, "densities must have one column for each point of grid_ps")
+        require(fits, "densities must have one column for each point of grid_ps")

@@ -35,12 +35,9 @@ from .result import Analysis, Dataset
 from .summary import warn_of_weak_points
 from .sweep import SweepPoint, most_decimation, sweep_calibration
 
-PAPER_RATE = 5e9
 EDGES = 1500  # traces kept for the picture of rising edges
 SWEPT_REFERENCE = 4000  # clicks; more would only slow the sweep
-
 LEAST_ERROR, FREE_LIGHT_ERROR = 0.002, 0.05  # of an absorbed mu: for laser or thermal light, and others
-CLEAR_LOSS = 3  # standard errors
 BEYOND_CHANCE = 1e-3
 
 
@@ -151,7 +148,7 @@ def _project_all(filters: Filters, remove_baseline: bool) -> _Projections:
                 components = principal_components(offline.align(clicks.sample), offline.weights_ps)
         if components and index >= filters.has_reference and projections_ps[main.method].mean() > highest:
             brightest, highest = index, projections_ps[main.method].mean()
-        needed = {brightest, filters.with_singles % count, filters.working % count}
+        needed = {brightest, filters.with_singles % count, filters.main_recording % count}
         kept = {at: kept[at] for at in needed & kept.keys()}
         tally = Tally.of(job.clicks.counts[index], fates)
         datasets.append(Dataset(traces.name, traces.mu is not None, tally, projections_ps, components))
@@ -161,9 +158,8 @@ def _project_all(filters: Filters, remove_baseline: bool) -> _Projections:
 
 def _warn_of_changes(recordings: Sequence[Traces], calibration: Calibration) -> None:
     """The figures pool all recordings, so the set-up must have held still through them."""
-    if calibration.statistics is None:
-        return
-    for traces, summary in zip(recordings, calibration.statistics.recordings, strict=False):
+    summaries = calibration.statistics.recordings if calibration.statistics else ()
+    for traces, summary in zip(recordings, summaries, strict=False):
         if summary.in_fit:
             findings = findings_in(assess_recording(calibration, prepared(calibration, traces)))
             how = ", with the delay taken out" if summary.delay_ps or summary.drift_ps else ""
@@ -177,13 +173,11 @@ def _conclude(
     """Fit each method's peaks, and state their errors at this absorbed `mu`."""
     announce("Fitting peaks")
     offline, bright, deployed = seen.offline, seen.kept[seen.brightest], filters.deployed
-    names = "offline", *sorted(filters.calibrations, reverse=True)
-    fits = {name: _fit(name, filters, seen.datasets) for name in names}
+    fits = {name: _fit(name, filters, seen.datasets) for name in (*filters.calibrations, "offline")}
     shown = deployed.fit if deployed else fits["offline"]
     plane = filtered_plane = None
     if seen.brightest >= filters.has_reference:
-        plane = _plane(seen, Digitizer())
-        filtered_plane = _plane(seen, _papers_digitizer(bright.sample))
+        plane, filtered_plane = _plane(seen, Digitizer()), _plane(seen, _papers_digitizer(bright.sample))
     if plane is not None and fits["offline"].informative and fits["offline"].anchored:
         pair = shown.mu[0], shown.mu[seen.brightest]
         fits["pca"] = _fit_as_known(plane.angle_ps, KnownLight(laws=(shown.law,), reference=0, mu=pair))
@@ -193,10 +187,12 @@ def _conclude(
         extra = filters.trained[name].extra_error if name in filters.trained else 0.0
         return replace(found, error=found.error + extra, extra_error=extra)
 
+    width_ps = fits["offline"].peaks[0].std_ps
+    if not (fits["offline"].informative or fits["offline"].anchored):
+        width_ps = float(offline.project(offline.align(seen.singles)).std())
     # A stated mu that the recordings contradict has been estimated instead.
     held = np.r_[[False] * (len(seen.datasets) - len(shown.mu)), np.isfinite(shown.likelihood.given_mu)]
-    edges, pulses = offline.align(bright.sample.rows(0, EDGES)), offline.align(bright.whole)
-    projections, sample_rate = bright.projections_ps.items(), bright.sample.sample_rate
+    edges, sample_rate = offline.align(bright.sample.rows(0, EDGES)), bright.sample.sample_rate
     return Analysis(
         datasets=tuple(replace(dataset, mu_given=bool(held[at])) for at, dataset in enumerate(seen.datasets)),
         has_reference=filters.job.has_reference or filters.has_reference,
@@ -207,16 +203,17 @@ def _conclude(
         stated_light="laser" if shown.law == "free" and mu and procedure == "joint" else shown.law,
         fits=fits,
         resolutions={name: resolution(name) for name, fit in fits.items() if fit.informative},
-        budget=width_budget(seen.singles, offline, _one_photon_width_ps(seen, fits["offline"])),
+        budget=width_budget(seen.singles, offline, width_ps),
         brightest=seen.brightest,
         offline=offline,
         plane=plane,
         filtered_plane=filtered_plane,
         times_ns=(np.arange(edges.shape[1]) + (bright.sample.snspd_offset or 0)) / sample_rate * 1e9,
         edges=edges,
-        edge_projections_ps={name: ps[:: bright.stride][:EDGES] for name, ps in projections},
-        pulses=pulses,
-        pulse_projections_ps={name: ps[: len(pulses)] for name, ps in projections},
+        edge_projections_ps={
+            name: ps[:: bright.stride][:EDGES] for name, ps in bright.projections_ps.items()
+        },
+        pulses=offline.align(bright.whole),
     )
 
 
@@ -246,16 +243,10 @@ def _fit_as_known(projections_ps: Sequence[Floats], known: KnownLight) -> PeakFi
     return replace(fit, problem=find_problem(fit))
 
 
-def _one_photon_width_ps(seen: _Projections, fit: PeakFit) -> float:
-    if fit.informative or fit.anchored:
-        return fit.peaks[0].std_ps
-    return float(seen.offline.project(seen.offline.align(seen.singles)).std())
-
-
 def _sweep(analysis: Analysis, filters: Filters, seen: _Projections) -> tuple[SweepPoint, ...]:
     resolution = analysis.resolutions[analysis.shown]
     fit, samples = resolution.fit, []
-    for index in [*[0] * filters.has_reference, filters.working]:
+    for index in [*[0] * filters.has_reference, filters.main_recording]:
         sample = replace(seen.kept[index % len(seen.datasets)].wide_sample, mu=fit.mu[index])
         if sample.trigger_offset_ps is not None:  # its sync pulse is synthetic, and no digitizer spoils that
             sample = replace(sample, sync=None, sync_offset=None)
@@ -267,15 +258,15 @@ def _sweep(analysis: Analysis, filters: Filters, seen: _Projections) -> tuple[Sw
 def _papers_digitizer(sample: Traces) -> Digitizer:
     """The paper's band-pass and sample rate, as far as the recording goes beyond them."""
     rate, (low, high) = sample.sample_rate, PAPER_BAND_HZ
-    factor = min(round(rate / PAPER_RATE) or 1, most_decimation(sample))
+    factor = min(round(rate / 5e9) or 1, most_decimation(sample))
     return Digitizer(band_hz=(min(low, rate / 100), high if high < rate / 2 else np.inf), decimate=factor)
 
 
 def _plane(seen: _Projections, digitizer: Digitizer) -> Plane:
     samples = seen.singles, seen.kept[seen.brightest].sample
-    pair = [redigitize(sample, digitizer).rows(0, len(sample)) for sample in samples]
-    method = learn_offline(pair[0], remove_baseline=seen.offline.baseline_samples > 0)
-    return fit_plane(method.align(pair[0]), method.align(pair[1]), method.weights_ps, pair[0].sample_rate)
+    dim, bright = (redigitize(sample, digitizer).rows(0, len(sample)) for sample in samples)
+    method = learn_offline(dim, remove_baseline=seen.offline.baseline_samples > 0)
+    return fit_plane(method.align(dim), method.align(bright), method.weights_ps, dim.sample_rate)
 
 
 def fitted_efficiency(arriving: Sequence[float | None], fit: PeakFit) -> tuple[float, float] | None:
@@ -285,13 +276,13 @@ def fitted_efficiency(arriving: Sequence[float | None], fit: PeakFit) -> tuple[f
     """
     floor = FREE_LIGHT_ERROR if fit.law == "free" else LEAST_ERROR
     rows = [row for row in zip(arriving[::-1], fit.mu[::-1], fit.mu_error[::-1], strict=False) if row[0]]
-    given, absorbed, errors = np.array(rows, np.float64).reshape(-1, 3).T
     if not rows:
         return None
+    given, absorbed, errors = np.array(rows, np.float64).T
     logs, weights = np.log(absorbed / given), 1 / ((errors / absorbed) ** 2 + floor**2)
     mean = float(np.average(logs, weights=weights))
     chi2, dof = weights @ (logs - mean) ** 2, max(len(rows) - 1, 1)
-    if mean > -CLEAR_LOSS / math.sqrt(weights.sum()):
+    if mean > -3 / math.sqrt(weights.sum()):  # the loss is within three standard errors of none
         return None
     if scipy.special.chdtrc(dof, chi2) < BEYOND_CHANCE:
         warn(

@@ -8,13 +8,13 @@ from scipy import linalg
 from ...recordings import TracesLike, read_traces
 from ...support.arguments import require_type
 from ..peaks.shapes import Floats
-from .offline import OfflineMethod, quiet_samples, sync_edge
+from .offline import OfflineMethod, edge_of, quiet_samples
 
 MIN_QUIET = 6  # samples before the pulse, to measure noise on
 NOISE_RECORDS = 4096
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class WidthBudget:
     """Standard deviations of the offline projection of one photon. Their squares add up to its variance.
 
@@ -37,24 +37,21 @@ def width_budget(reference: TracesLike, method: OfflineMethod, total_ps: float) 
     if quiet.shape[1] < MIN_QUIET:
         return None
     weights = method.weights_ps.copy()
-    if method.baseline_samples:
-        weights[: method.baseline_samples] -= weights.sum() / method.baseline_samples
+    weights[: method.baseline_samples] -= weights.sum() / max(method.baseline_samples, 1)
     noise, wander = _carried(quiet, weights)
     sync_noise = 0.0
     if method.timing is not None and reference.sync is not None:
         sync = reference.sync[:NOISE_RECORDS].astype(np.float64)
         mean = sync.mean(axis=0)
-        edge = sync_edge(reference, mean)
+        edge = edge_of(reference, "sync", mean)
         if quiet_samples(edge) < MIN_QUIET:
             return None
         nudge = 1e-4 * edge.height
         nudged = method.timing.delays(mean + nudge * np.eye(len(mean)))
         slopes = (nudged - method.timing.delays(mean[None])) / nudge
         sync_noise, _ = _carried(sync[:, : quiet_samples(edge)], slopes * 1e12 / reference.sample_rate)
-    jitter, noise, wander, sync_noise = np.sqrt(
-        np.maximum([total_ps**2 - noise - wander - sync_noise, noise, wander, sync_noise], 0)
-    ).tolist()
-    return WidthBudget(jitter_ps=jitter, snspd_noise_ps=noise, baseline_ps=wander, sync_noise_ps=sync_noise)
+    variances = total_ps**2 - noise - wander - sync_noise, noise, wander, sync_noise
+    return WidthBudget(*np.sqrt(np.maximum(variances, 0)).tolist())
 
 
 def _carried(quiet: Floats, weights: Floats) -> tuple[float, float]:

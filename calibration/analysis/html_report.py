@@ -14,7 +14,6 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter
 from numpy.typing import NDArray
 
 from ...support.arguments import PathLike, as_path, require_type
@@ -24,33 +23,23 @@ from ...support.outputs import check_folder, write_together
 from ..peaks.photon_distributions import Law, click_weights
 from ..peaks.shapes import Floats
 from .pca import Plane
-from .peak_by_peak import fit_one_peak
+from .resolution import fit_one_peak
 from .result import METHOD_NAMES, Analysis
 from .summary import SWEEP_AXES, light_in_words, percent, summarize, title
 from .sweep import SweepPoint
 
 PROJECTION_AXIS = "Projected time (ps)"
 TIME_AXIS = "Time after the trigger (ns)"
-
-DRAWN_EDGES = 300
-
+UNITS = {"volts": "V", "codes": "ADC codes"}
 PAGE_DPI = 150
 REPORT = "a report"
 
 
-def name_filter(figure: Figure, analysis: Analysis, method: str | None = None, text: str = "{}") -> None:
-    """Head a figure with its projection, by default the shown one, so that it also stands alone."""
+def _headed(figure: Figure, analysis: Analysis, method: str | None = None, text: str = "{}") -> Figure:
+    """The figure under the name of its projection, by default the shown one, so that it also stands alone."""
     heading = text.format(title(analysis, method or analysis.shown))
     figure.suptitle(heading[0].upper() + heading[1:], fontsize="medium", fontweight="bold")
-
-
-def projection_label(analysis: Analysis, method: str) -> str:
-    kind = analysis.measures(method)
-    return PROJECTION_AXIS if kind == "time" else f"Projected {kind} (two photons at 100)"
-
-
-def unit_of(analysis: Analysis) -> str:
-    return "V" if analysis.unit == "volts" else "ADC codes"
+    return figure
 
 
 def light_label(analysis: Analysis, index: int) -> str:
@@ -73,12 +62,12 @@ def by_light(analysis: Analysis, most: int) -> list[tuple[int, Any]]:
 
 def _label_counts(axes: Axes, analysis: Analysis, method: str, counts: Floats) -> None:
     """Name the axes, and show the bins that hold all but the outermost of `counts`."""
-    histograms, unit = analysis.fits[method].histograms, " ps" if analysis.measures(method) == "time" else ""
+    histograms, kind = analysis.fits[method].histograms, analysis.measures(method)
     fraction = counts.cumsum() / max(counts.sum(), 1)
     low, high = histograms.centres_ps[np.searchsorted(fraction, [2e-4, 1 - 2e-4]).clip(max=len(fraction) - 1)]
-    margin = histograms.width_ps
-    axes.set(xlabel=projection_label(analysis, method), xlim=(low - margin, high + margin))
-    axes.set_ylabel(f"Clicks per {histograms.bin_ps:.2g}{unit}")
+    label = PROJECTION_AXIS if kind == "time" else f"Projected {kind} (two photons at 100)"
+    axes.set(xlabel=label, ylabel=f"Clicks per {histograms.bin_ps:.2g}" + (" ps" if kind == "time" else ""))
+    axes.set_xlim(low - histograms.width_ps, high + histograms.width_ps)
 
 
 def _draw_fit(axes: Axes, analysis: Analysis, method: str) -> None:
@@ -107,8 +96,7 @@ def histograms(analysis: Analysis) -> Figure:
     is_time = analysis.measures(analysis.shown) == "time"
     axes.set_ylabel("Probability density (1/ps)" if is_time else "Probability density")
     legend(axes)
-    name_filter(figure, analysis)
-    return figure
+    return _headed(figure, analysis)
 
 
 def peak_fit(analysis: Analysis) -> Figure | None:
@@ -130,7 +118,6 @@ def peak_fit(analysis: Analysis) -> Figure | None:
     smooth = np.linspace(0, 1.1 * mu.max(), 200)
     classes, arriving = len(resolution.labels), mu / analysis.efficiency
     law: Law = "thermal" if resolution.fit.law == "thermal" else "laser"
-    law_name = "thermal light" if law == "thermal" else "Poisson"
     for number, (label, colour) in enumerate(zip(resolution.labels, COLOURS, strict=False)):
         fractions = resolution.probabilities[seen, number]
         errors = resolution.probability_errors[seen, number]
@@ -140,13 +127,12 @@ def peak_fit(analysis: Analysis) -> Figure | None:
         excess = fractions - click_weights(mu, classes, law)[:, number]
         departures.errorbar(arriving, excess, errors, fmt="o", ms=3, lw=0.8, color=colour)
     statistics.set(ylabel="Fraction of the clicks", ylim=(-0.04, 1.3), yticks=np.linspace(0, 1, 6))
-    statistics.set_title(f"Lines: {law_name}", fontsize="medium")
+    statistics.set_title("Lines: thermal light" if law == "thermal" else "Lines: Poisson", fontsize="medium")
     legend(statistics, title="Photons", loc="upper right", ncols=min(classes, 4))
     departures.axhline(0, color="black", lw=0.8)
     departures.set(xlabel="μ (photons per pulse)", ylabel="Fraction − line")
     fitted.set_xlabel("")
-    name_filter(figure, analysis)
-    return figure
+    return _headed(figure, analysis)
 
 
 def one_photon(analysis: Analysis) -> Figure | None:
@@ -167,9 +153,8 @@ def one_photon(analysis: Analysis) -> Figure | None:
         axes.plot(found.centres_ps, higher, color=COLOURS[2], ls=":", label="more than one photon")
     _label_counts(axes, analysis, analysis.shown, counts)
     axes.set(yscale="log", ylim=(0.5, 3 * counts.max()))
-    name_filter(figure, analysis)
     legend(axes, loc="upper left", bbox_to_anchor=(1, 1))
-    return figure
+    return _headed(figure, analysis)
 
 
 def methods(analysis: Analysis) -> Figure | None:
@@ -192,11 +177,8 @@ def response(analysis: Analysis) -> Figure | None:
     matrix.imshow(resolution.confusion, cmap="Blues", vmin=0, vmax=1)
     for (row, column), fraction in np.ndenumerate(resolution.confusion):
         size, colour = "medium" if len(labels) < 6 else "x-small", "white" if fraction > 0.5 else "black"
-        matrix.text(
-            column, row, f"{100 * fraction:.1f}", ha="center", va="center", color=colour, fontsize=size
-        )
-    matrix.set_xticks(places, labels)
-    matrix.set_yticks(places, labels)
+        matrix.text(column, row, f"{100 * fraction:.1f}", ha="center", va="center", color=colour, size=size)
+    matrix.set(xticks=places, xticklabels=labels, yticks=places, yticklabels=labels)
     matrix.set(xlabel="Photons counted", ylabel="Photons absorbed")
     matrix.set_title("Fraction of each row (%)", fontsize="medium")
     for probabilities, label, colour in zip(povm, ["0", *labels], ["black", *COLOURS], strict=False):
@@ -204,8 +186,7 @@ def response(analysis: Analysis) -> Figure | None:
     what = "absorbed" if analysis.efficiency == 1 else f"arriving (efficiency {analysis.efficiency:g})"
     curves.set(xlabel=f"Photons {what}", ylabel="Probability of the outcome", xticks=range(povm.shape[1]))
     legend(curves, title="Outcome", loc="upper left", bbox_to_anchor=(1, 1))
-    name_filter(figure, analysis)
-    return figure
+    return _headed(figure, analysis)
 
 
 def digitizer_sweep(analysis: Analysis) -> Figure | None:
@@ -227,15 +208,12 @@ def digitizer_sweep(analysis: Analysis) -> Figure | None:
         wrong.plot(refused, [0.97] * len(refused), "x", color=COLOURS[5], transform=along_top)
         confident.set(xlabel=f"{name} ({unit})", ylim=(0, 1.03), xscale="linear" if axis == "bits" else "log")
         confident.set_xticks(x, [f"{value:.3g}" if value >= 10 else f"{value:.2g}" for value in x])
-        confident.xaxis.set_minor_formatter(NullFormatter())
-        for axes in (wrong, confident):
-            axes.tick_params(axis="x", which="minor", bottom=False)
+        confident.set_xticks([], minor=True)
     all_axes[0].set(ylabel="Clicks miscounted (%)", ylim=(0, 1.15 * all_axes[0].get_ylim()[1]))
     all_axes[3].set_ylabel("Bhattacharyya confidence")
     legend(all_axes[-1], loc="lower right", ncols=1 + len(pairs) // 4)
     _explain_marks(all_axes[2], analysis)
-    name_filter(figure, analysis, text="{}, calibrated anew for each digitizer")
-    return figure
+    return _headed(figure, analysis, text="{}, calibrated anew for each digitizer")
 
 
 def _merits(point: SweepPoint, pairs: int) -> Floats:
@@ -286,16 +264,16 @@ def _draw_pulses(axes: Axes, analysis: Analysis) -> None:
     if resolution is None:
         axes.plot(times, pulses.mean(axis=0), color="black", lw=1, label="mean")
     else:
-        projected_ps = analysis.pulse_projections_ps[analysis.shown]
-        classes = np.searchsorted(resolution.thresholds_ps, projected_ps, "right")
+        projected_ps = analysis.datasets[analysis.brightest].projections_ps[analysis.shown]
+        classes = np.searchsorted(resolution.thresholds_ps, projected_ps[: len(pulses)], "right")
         _draw_means(axes, times, pulses, classes, [f"mean of {label}" for label in resolution.labels])
         axes.set_title(f"classes of the {title(analysis, analysis.shown)}", fontsize="medium")
-    axes.set(xlabel=TIME_AXIS, ylabel=f"Signal ({unit_of(analysis)})")
+    axes.set(xlabel=TIME_AXIS, ylabel=f"Signal ({UNITS[analysis.unit]})")
     legend(axes)
 
 
 def _draw_means(
-    axes: Axes, times: Floats, traces: NDArray[np.float32], classes: NDArray[np.intp], labels: list[str]
+    axes: Axes, times: Floats, traces: NDArray[Any], classes: NDArray[Any], labels: list[str]
 ) -> None:
     for number, label in enumerate(labels):
         if (classes == number).any():
@@ -320,8 +298,7 @@ def scree(analysis: Analysis) -> Figure | None:
             across.semilogx(light, values, "os"[number], ms=4, color=COLOURS[number], label=f"PC{number + 1}")
         legend(across, loc="center left")
     across.set(xlabel="μ (photons per pulse)", ylabel="Overlap with the derivative", ylim=(-0.04, 1.04))
-    name_filter(figure, analysis, "offline", "Principal components of the traces behind the {}")
-    return figure
+    return _headed(figure, analysis, "offline", "Principal components of the traces behind the {}")
 
 
 def planes(analysis: Analysis) -> Figure | None:
@@ -329,10 +306,11 @@ def planes(analysis: Analysis) -> Figure | None:
     if plane is None or filtered is None:
         return None
     figure, (recorded, lesser, directions, histograms) = panels(2, 2, height=6.4)
-    _draw_plane(recorded, plane, unit_of(analysis), "As recorded")
-    _draw_plane(lesser, filtered, unit_of(analysis), "Band-passed")
+    _draw_plane(recorded, plane, UNITS[analysis.unit], "As recorded")
+    _draw_plane(lesser, filtered, UNITS[analysis.unit], "Band-passed")
 
-    along, across = plane.components.turned(plane.angle_rad)
+    cos, sin = np.cos(plane.angle_rad), np.sin(plane.angle_rad)
+    along, across = np.array([[cos, sin], [-sin, cos]]) @ plane.components.vectors
     directions.plot(analysis.times_ns, along, color=COLOURS[1], lw=1, label="at the fitted angle")
     directions.plot(analysis.times_ns, across, color=COLOURS[6], lw=1, label="perpendicular to it")
     directions.set(xlabel=TIME_AXIS, ylabel="Weight (unit vector)")
@@ -350,8 +328,7 @@ def planes(analysis: Analysis) -> Figure | None:
     histograms.set(xlabel=PROJECTION_AXIS, ylabel=f"Clicks per {edges[1] - edges[0]:.2g} ps")
     histograms.margins(y=0.4)
     legend(histograms, loc="upper right")
-    name_filter(figure, analysis, "offline", "{} (mean derivative) and fitted-angle projection")
-    return figure
+    return _headed(figure, analysis, "offline", "{} (mean derivative) and fitted-angle projection")
 
 
 def _draw_plane(axes: Axes, plane: Plane, unit: str, title: str) -> None:
@@ -376,14 +353,13 @@ def rising_edges(analysis: Analysis) -> Figure | None:
     figure, (single, means) = panels(2)
     classes = np.searchsorted(resolution.thresholds_ps, analysis.edge_projections_ps[analysis.shown], "right")
     times, close, wide = analysis.times_ns, _around_edge(analysis, 0.6, 0.4), _around_edge(analysis, 1.2, 2)
-    for trace, number in zip(analysis.edges[:DRAWN_EDGES], classes, strict=False):
+    for trace, number in zip(analysis.edges[:300], classes, strict=False):
         single.plot(times[close], trace[close], color=COLOURS[number], lw=0.5, alpha=0.4)
     _draw_means(means, times[wide], analysis.edges[:, wide], classes, resolution.labels)
-    single.set(xlabel=TIME_AXIS, ylabel=f"Signal ({unit_of(analysis)})")
-    means.set(xlabel=TIME_AXIS, ylabel=f"Mean signal ({unit_of(analysis)})")
+    single.set(xlabel=TIME_AXIS, ylabel=f"Signal ({UNITS[analysis.unit]})")
+    means.set(xlabel=TIME_AXIS, ylabel=f"Mean signal ({UNITS[analysis.unit]})")
     legend(means, title="Photons")
-    name_filter(figure, analysis, text="Classes of the {}")
-    return figure
+    return _headed(figure, analysis, text="Classes of the {}")
 
 
 _OF_PEAKS = histograms, peak_fit, one_photon, response, methods
@@ -418,13 +394,12 @@ def write_report(analysis: Analysis, folder: PathLike, *, overwrite: bool = Fals
         summary,
         analysis=analysis,
         pictures=pictures,
-        titles={name: title(analysis, name) for name in analysis.methods},
+        titles={name: title(analysis, name) for name in analysis.fits},
         light_in_words=light_in_words(analysis),
         package_version=version("snspd-pnr"),
     )
-    # A file name that is not valid Unicode cannot be encoded as it is.
     contents = {
-        "report.html": page.encode(errors="backslashreplace"),
+        "report.html": page.encode(errors="backslashreplace"),  # a file's name may not be valid Unicode
         "summary.json": (json.dumps(summary, indent=2, allow_nan=False) + "\n").encode(),
     }
     contents |= {f"figures/{name}.pdf": saved(figure, "pdf") for name, figure in figures.items()}

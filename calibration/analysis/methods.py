@@ -61,14 +61,14 @@ class Filters:
         return self.deployed is None or self.deployed.fit.histograms.reference == 0
 
     @property
-    def working(self) -> int:
+    def main_recording(self) -> int:
         """The recording with the most clicks of several photons, counted back from the end."""
-        return self.deployed.fit.working_recording - len(self.deployed.fit.mu) if self.deployed else -1
+        return self.deployed.fit.main_recording - len(self.deployed.fit.mu) if self.deployed else -1
 
     @property
     def with_singles(self) -> int:
         """The recording to take one-photon clicks from."""
-        return 0 if self.has_reference else self.working
+        return 0 if self.has_reference else self.main_recording
 
     def clicks_of(self, index: int) -> Traces:
         """The clicks that calibration kept of a recording, with their delay taken out."""
@@ -88,7 +88,7 @@ def learn_filters(job: Job) -> Filters:
             raise
         warn(f"These recordings give no calibration. {refusal}", "no_calibration")
         refusals = dict.fromkeys(METHODS, refusal.with_traceback(None))
-        return Filters(job, {"paper": projection_alone(job.alone(0))}, {}, refusals)
+        return Filters(job, {"paper": projection_alone(job)}, {}, refusals)
     method = calibration.method
     filters = Filters(job, {method: calibration}, {method: deployed} if deployed else {}, {})
     if deployed and method != "paper":  # then the paper's filter is trained on the same labels, to compare
@@ -100,7 +100,7 @@ def learn_filters(job: Job) -> Filters:
                 filters.calibrations["paper"] = paper.calibration
             except CalibrationError as refusal:
                 filters.refusals["paper"] = refusal.with_traceback(None)
-                filters.calibrations["paper"] = projection_alone(job.alone(filters.with_singles))
+                filters.calibrations["paper"] = projection_alone(job, filters.with_singles)
     return filters
 
 

@@ -80,14 +80,9 @@ def learn_offline(reference: TracesLike, *, remove_baseline: bool = False) -> Of
     """Learn the offline projection from one-photon clicks. They must fit in memory, with none empty."""
     reference = read_traces(reference)
     rough = reference.snspd[:].mean(axis=0, dtype=np.float64)
-    edge = _edge_of(rough, None, f"{reference.name}: the SNSPD channel")
-    method = OfflineMethod(
-        mean=rough,
-        edge=edge,
-        weights_ps=np.zeros_like(rough),
-        timing=_learn_timing(reference),
-        baseline_samples=quiet_samples(edge) if remove_baseline else 0,
-    )
+    edge = edge_of(reference, "SNSPD", rough)
+    quiet, timing = quiet_samples(edge) if remove_baseline else 0, _learn_timing(reference)
+    method = OfflineMethod(mean=rough, edge=edge, weights_ps=0 * rough, timing=timing, baseline_samples=quiet)
     mean = method.align(reference).mean(axis=0, dtype=np.float64)
     return replace(method, mean=mean, weights_ps=derivative_weights_ps(mean, reference.sample_rate))
 
@@ -97,15 +92,11 @@ def quiet_samples(edge: Edge) -> int:
     return max(edge.foot - max(edge.rise // 2, 2), 1)
 
 
-def sync_edge(clicks: Traces, mean: Floats) -> Edge:
-    return _edge_of(mean, stated_trigger(clicks), f"{clicks.name}: the sync channel")
-
-
 def _learn_timing(reference: Traces) -> SyncTiming | None:
     if reference.sync is None:
         return None
     mean = reference.sync[:].mean(axis=0, dtype=np.float64)
-    edge = sync_edge(reference, mean)
+    edge = edge_of(reference, "sync", mean)
     shape = edge.relative(mean)
     fallen = np.flatnonzero(shape[edge.top :] < 0.85)
     on_slope = not len(fallen) or bool(fallen[0] > max(edge.rise, 3))
@@ -118,8 +109,9 @@ def _learn_timing(reference: Traces) -> SyncTiming | None:
     return replace(rough, top=near + float(rough.delays(mean[None])[0]))
 
 
-def _edge_of(mean: Floats, near: int | None, what: str) -> Edge:
-    edge = find_edge(mean, near)
-    if edge is None:
-        raise CalibrationError(f"{what} shows no pulse. Pass records that each hold a click.", "no_pulse")
+def edge_of(clicks: Traces, channel: str, mean: Floats) -> Edge:
+    """The edge of the mean record of the "SNSPD" or the "sync" channel."""
+    if (edge := find_edge(mean, stated_trigger(clicks) if channel == "sync" else None)) is None:
+        text = f"{clicks.name}: the {channel} channel shows no pulse. Pass records that each hold a click."
+        raise CalibrationError(text, "no_pulse")
     return edge

@@ -9,10 +9,8 @@ from ...support.arguments import as_numbers
 from ...support.errors import InputError
 from ..peaks.shapes import Floats
 
-MIN_TRACES = 3
 
-
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Components:
     """The principal components of one recording's clicks.
 
@@ -36,17 +34,12 @@ class Components:
         differences = as_numbers(traces, "traces") - self.mean.astype(np.float32)
         return np.asarray(differences @ self.vectors.T.astype(np.float32), float)
 
-    def turned(self, angle_rad: float) -> Floats:
-        """The direction at this angle from the first component towards the second, and its normal."""
-        cos, sin = np.cos(angle_rad), np.sin(angle_rad)
-        return np.asarray(np.array([[cos, sin], [-sin, cos]]) @ self.vectors)
-
 
 def principal_components(aligned: ArrayLike, derivative: ArrayLike | None = None) -> Components:
     """PCA of records × samples. `derivative` is the one-photon trace's; by default, their own mean's."""
     aligned = as_numbers(aligned, "aligned", 2)
-    if len(aligned) < MIN_TRACES:
-        raise InputError(f"PCA needs at least {MIN_TRACES} traces, and got {len(aligned)}.", "too_few_clicks")
+    if len(aligned) < 3:
+        raise InputError(f"PCA needs at least 3 traces, and got {len(aligned)}.", "too_few_clicks")
     mean = aligned.mean(axis=0, dtype=np.float64)
     centred = aligned - mean
     variances, columns = np.linalg.eigh(centred.T @ centred)
@@ -54,12 +47,8 @@ def principal_components(aligned: ArrayLike, derivative: ArrayLike | None = None
     vectors = columns.T[:-3:-1]
     cosines = vectors @ slope / np.linalg.norm(slope)
     variances = np.maximum(variances[::-1], np.finfo(float).tiny)
-    return Components(
-        mean=mean,
-        vectors=vectors * np.where(cosines < 0, -1, 1)[:, None],
-        explained=variances / variances.sum(),
-        overlaps=(float(abs(cosines[0])), float(abs(cosines[1]))),
-    )
+    signed, (first, second) = vectors * np.where(cosines < 0, -1, 1)[:, None], np.abs(cosines).tolist()
+    return Components(mean, signed, explained=variances / variances.sum(), overlaps=(first, second))
 
 
 def fit_angle(reference_scores: ArrayLike, bright_scores: ArrayLike) -> float:
@@ -73,7 +62,7 @@ def fit_angle(reference_scores: ArrayLike, bright_scores: ArrayLike) -> float:
     return float(np.arctan2(along_second, along_first))
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Plane:
     """A bright recording in the plane of its first two components.
 
@@ -98,11 +87,6 @@ def fit_plane(reference: ArrayLike, bright: ArrayLike, weights_ps: ArrayLike, sa
     dim, lit = (points @ [np.cos(angle), np.sin(angle)] for points in scores)
     dim_ps, lit_ps = (np.asarray(traces) @ np.asarray(weights_ps) for traces in (reference, bright))
     scale = lit_ps.std() / (lit.std() or 1)
-    return Plane(
-        components=components,
-        scores=scores[1],
-        angle_rad=angle,
-        angle_ps=((dim - dim.mean()) * scale, (lit - dim.mean()) * scale),
-        derivative_ps=(dim_ps - dim_ps.mean(), lit_ps - dim_ps.mean()),
-        sample_rate=sample_rate,
-    )
+    angle_ps = (dim - dim.mean()) * scale, (lit - dim.mean()) * scale
+    derivative_ps = dim_ps - dim_ps.mean(), lit_ps - dim_ps.mean()
+    return Plane(components, scores[1], angle, angle_ps, derivative_ps, sample_rate)

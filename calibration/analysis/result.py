@@ -52,14 +52,14 @@ class Analysis:
     refusal: why `calibrate` refuses them, if it does.
     efficiency_error: None unless the efficiency was fitted to a power meter's values.
     stated_light: the kind of light that errors are stated for; "free" for the recorded light as it is.
-    fits: by method: "offline", "paper", and where they could be made, "optimal" and "pca". The last is
+    fits: by method, the deployed one first: any of "optimal", "paper", "offline" and "pca". The last is
         the fitted-angle projection, of the reference and the brightest recording only. The others lack
         the reference if calibration left that out.
     resolutions: likewise, for the methods that show photon number.
     brightest: the index of the recording that `plane`, `filtered_plane`, `edges` and `pulses` show.
     filtered_plane: `plane` after the paper's band-pass, and decimation to about 5 GS/s.
     times_ns, edges, edge_projections_ps: some aligned traces, with their projections by method.
-    pulses, pulse_projections_ps: fewer traces from the same start, but to the end of the pulse.
+    pulses: its first few used clicks, from the same start to the end of the pulse.
     """
 
     datasets: tuple[Dataset, ...]
@@ -84,7 +84,6 @@ class Analysis:
     edges: NDArray[np.float32]
     edge_projections_ps: dict[str, NDArray[np.float32]]
     pulses: NDArray[np.float32]
-    pulse_projections_ps: dict[str, NDArray[np.float32]]
 
     def __repr__(self) -> str:
         errors = ", ".join(f"{name} {self.resolutions[name].error:.2%}" for name in self.compared)
@@ -97,14 +96,9 @@ class Analysis:
         return self.calibration.method if self.calibration else None
 
     @property
-    def methods(self) -> list[str]:
-        """Each method that was tried, the deployed one first."""
-        return sorted(self.fits, key=list(METHOD_NAMES).index)
-
-    @property
     def compared(self) -> list[str]:
         """The methods that cover all recordings and show photon number, the deployed one first."""
-        return [name for name in self.methods if name in self.resolutions and name != "pca"]
+        return [name for name in self.resolutions if name != "pca"]
 
     @property
     def shown(self) -> str:
@@ -114,16 +108,13 @@ class Analysis:
     @property
     def mu(self) -> tuple[float | None, ...]:
         """Each recording's mean photon number before `efficiency`; None where nothing gives it away."""
-        fit, rows = self.fits[self.shown], map(self._row_with_mu, range(len(self.datasets)))
-        return tuple(None if row is None else fit.mu[row] / self.efficiency for row in rows)
+        return self._where_known(self.fits[self.shown].mu)
 
     @property
     def mu_errors(self) -> tuple[float | None, ...]:
         """Their standard errors. None also for free light, where mu rests on high peaks that merge."""
-        fit, rows = self.fits[self.shown], map(self._row_with_mu, range(len(self.datasets)))
-        return tuple(
-            None if row is None or fit.law == "free" else fit.mu_error[row] / self.efficiency for row in rows
-        )
+        fit = self.fits[self.shown]
+        return (None,) * len(self.datasets) if fit.law == "free" else self._where_known(fit.mu_error)
 
     @property
     def povm(self) -> Floats | None:
@@ -141,10 +132,12 @@ class Analysis:
         row = index - len(self.datasets) + len(self.fits[self.shown].mu)
         return row if row >= 0 else None
 
-    def _row_with_mu(self, index: int) -> int | None:
-        dataset, fit, row = self.datasets[index], self.fits[self.shown], self.row(index)
-        if row is None:
-            return None
-        # Except in a dim reference, empty records give mu only once peaks have shown the distribution.
-        counted = fit.counted[row] and (fit.informative or row == 0)
-        return row if dataset.mu_given or counted or (fit.informative and dataset.tally.used) else None
+    def _where_known(self, absorbed: tuple[float, ...]) -> tuple[float | None, ...]:
+        fit = self.fits[self.shown]
+        values: list[float | None] = [None] * (len(self.datasets) - len(fit.mu))
+        for row, dataset in enumerate(self.datasets[len(values) :]):
+            # Except in a dim reference, empty records give mu only once peaks have shown the distribution.
+            counted = fit.counted[row] and (fit.informative or row == 0)
+            is_known = dataset.mu_given or counted or (fit.informative and dataset.tally.used)
+            values.append(absorbed[row] / self.efficiency if is_known else None)
+        return tuple(values)

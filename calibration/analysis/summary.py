@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -14,31 +15,23 @@ from ..peaks.photon_distributions import click_weights
 from ..quality import class_labels
 from .resolution import MOST_ERROR, Resolution
 from .result import METHOD_NAMES, Analysis
-from .sweep import SweepPoint
 
-LEFT_OUT = 0.001  # fractions of records or clicks that are worth a word
-STRAYS = 0.01
+FORMAT, VERSION = "snspd-pnr summary", 2
 FEW_CLICKS = 1000
 LOW_MU = 0.2
-
-NO_NUMBERS = "These recordings show no photon number."
+CLEAR_GAIN = 0.8  # the ratio of errors from which one method is plainly better than another
 NO_CALIBRATION = "These recordings give no calibration."
-SWEEP_LOSS = 0.01  # a digitizer that adds less error is good enough
-NOTABLE = 0.0005  # the least error that shows in a rounded percentage
 SWEEP_AXES = (  # each with its scale, its unit and its name
     ("sample_rate_hz", 1e9, "GS/s", "Sample rate"),
     ("bandwidth_hz", 1e9, "GHz", "Bandwidth"),
     ("bits", 1, "bits", "ADC resolution"),
 )
-CLEAR_GAIN = 0.8  # the ratio of errors from which one method is plainly better than another
 _LIMITS = {
     "jitter_ps": ("the jitter of the detector and the laser", "A quieter readout would gain little."),
     "snspd_noise_ps": ("noise on the SNSPD channel", "Try a quieter amplifier or a higher bias."),
     "baseline_ps": ("a wandering baseline", "Use --remove-baseline; the core's filters ignore it."),
     "sync_noise_ps": ("noise on the sync channel", "Put more light on the photodiode."),
 }
-
-FORMAT, VERSION = "snspd-pnr summary", 2
 
 
 def warn_of_weak_points(analysis: Analysis) -> None:
@@ -50,14 +43,17 @@ def warn_of_weak_points(analysis: Analysis) -> None:
             (tally.recovering, tally.records, "records come before the detector has recovered", "recovering"),
             (tally.clipped, tally.clicks, "clicks are clipped", "clipped"),
         ):
-            if count > LEFT_OUT * among:
+            if count > 0.001 * among:
                 warn(f"{dataset.name}: {count:,} of {among:,} {what}, and are left out.", code)
     reference, fit = analysis.datasets[0], analysis.fits[analysis.shown]
     if analysis.offline.timing is not None and analysis.offline.timing.on_slope:
         warn("The sync pulse has a flat top, so the offline method aligns on its rising edge.", "flat_sync")
     if reference.tally.set_aside:
-        text = f"{reference.name} is not timed by the laser, or its peak differs from the other recordings'."
-        warn(f"{text} It only confirms the peak of one photon, and is in no figure.", "reference_set_aside")
+        warn(
+            f"{reference.name} only confirms the peak of one photon, and is in no figure. That is usual "
+            "for dark counts, continuous light or a fast laser. Otherwise its peak differs from the others'.",
+            "reference_set_aside",
+        )
     elif analysis.has_reference and (used := reference.tally.used) < FEW_CLICKS:
         text = f"{reference.name} has only {used} clicks, too few to show a shoulder on the one-photon peak."
         warn(f"{text} Record several thousand.", "few_clicks")
@@ -77,7 +73,7 @@ def warn_of_weak_points(analysis: Analysis) -> None:
             "than their errors. Check that the light and the set-up were steady, or try --light free.",
             "poor_fit",
         )
-    if fit.stray_share > STRAYS:
+    if fit.stray_share > 0.01:
         text = f"{fit.stray_share:.1%} of the clicks belong to no peak, and the stated errors leave them out."
         warn(f"{text} Look for dark counts, stray light and reflections.", "stray_clicks")
     if resolution.mu < LOW_MU < np.max(fit.mu):
@@ -119,11 +115,17 @@ def conclusions(analysis: Analysis) -> list[str]:
     shown = analysis.resolutions.get(analysis.shown)
     if shown is None:
         problem = analysis.fits["offline"].problem
-        if all(error.code in NO_INFORMATION for error in (problem, analysis.refusal) if error):
-            return [NO_NUMBERS, str(problem)]
+        if all(cause.code in NO_INFORMATION for cause in (problem, analysis.refusal) if cause):
+            return ["These recordings show no photon number.", str(problem)]
         return [NO_CALIBRATION, str(analysis.refusal)]
-    opening = [_headline(shown)] if analysis.deployed else [NO_CALIBRATION, str(analysis.refusal)]
-    paragraphs = [_errors(analysis, shown), _others(analysis), _limit(analysis), _digitizer(analysis)]
+    error, verb = percent(shown.error), "resolve" if shown.resolves else "overlap"
+    if not analysis.deployed:
+        opening = [NO_CALIBRATION, str(analysis.refusal)]
+    elif shown.poorly_fitted:
+        opening = [f"The peaks fit poorly, so more than the estimated {error} may be miscounted."]
+    else:
+        opening = [f"{_listed(shown.labels)} photons {verb}, with {error} of the clicks miscounted."]
+    paragraphs = [*(about(analysis, shown) for about in (_errors, _others, _limit)), _digitizer(analysis)]
     if analysis.efficiency_error is not None:
         fraction = plus_minus(100 * analysis.efficiency, 100 * analysis.efficiency_error)
         paragraphs.append(f"The detector absorbs {fraction} % of the photons, if mu is a true power meter's.")
@@ -132,13 +134,6 @@ def conclusions(analysis: Analysis) -> list[str]:
 
 def _listed(words: list[str]) -> str:
     return " and ".join([", ".join(words[:-1]), words[-1]] if len(words) > 1 else words)
-
-
-def _headline(shown: Resolution) -> str:
-    if shown.poorly_fitted:
-        return f"The peaks fit poorly, so more than the estimated {percent(shown.error)} may be miscounted."
-    verb = "resolve" if shown.resolves else "overlap"
-    return f"{_listed(shown.labels)} photons {verb}, with {percent(shown.error)} of the clicks miscounted."
 
 
 def _errors(analysis: Analysis, shown: Resolution) -> str:
@@ -154,7 +149,7 @@ def _errors(analysis: Analysis, shown: Resolution) -> str:
         f"It holds for {light_in_words(analysis)}, and is estimated from the fitted peaks.",
         f"The fraction counted right is {right}.",
     ]
-    if shown.extra_error >= NOTABLE:
+    if shown.extra_error >= 0.0005:  # the least that shows in a rounded percentage
         sentences.append(f"The whole pulses show that another {percent(shown.extra_error)} are miscounted.")
     if shown.procedure == "paper" and analysis.deployed:
         sentences.append("The peaks were fitted one by one, so pnr calibrate states other figures.")
@@ -168,43 +163,35 @@ def _errors(analysis: Analysis, shown: Resolution) -> str:
 def _other_classes(shown: Resolution) -> str:
     """What more classes would cost, or fewer save."""
     fit, classes = shown.fit, len(shown.labels)
-    if shown.resolves:
-        tried = range(fit.resolved_classes(shown.light, fewest=classes), classes, -1)
-    else:
-        tried = range(classes - 1, 1, -1)
-    for count in tried:
+    most = fit.resolved_classes(shown.light, fewest=classes) if shown.resolves else classes - 1
+    for count in range(most, classes if shown.resolves else 1, -1):
         if (error := fit.least_error(count, shown.light) + shown.extra_error) <= MOST_ERROR:
             return f"With the classes {_listed(class_labels(count))}, its error would be {percent(error)}."
     return ""
 
 
-def _others(analysis: Analysis) -> str:
+def _others(analysis: Analysis, shown: Resolution) -> str:
     others = []
     for method in analysis.compared:
-        if method != analysis.shown:
-            found = analysis.resolutions[method]
+        if (found := analysis.resolutions[method]) is not shown:
             note = f" (its {caveat(found)}, so it may be more)" if caveat(found) else ""
             others.append(f"{percent(found.error)} with the {METHOD_NAMES[method]}{note}")
-    labels = analysis.resolutions[analysis.shown].labels
-    return f"To compare, the error for {_listed(labels)} is {_listed(others)}." if others else ""
+    return f"To compare, the error for {_listed(shown.labels)} is {_listed(others)}." if others else ""
 
 
-def _limit(analysis: Analysis) -> str:
+def _limit(analysis: Analysis, shown: Resolution) -> str:
     offline, budget = analysis.resolutions.get("offline"), analysis.budget
     if offline is None and (kind := analysis.measures(analysis.shown)) != "time":
         return f"Photon number changes the {kind} of these pulses, and hardly their arrival time."
     if offline is None:
         return f"The offline projection gives no figures. {analysis.fits['offline'].problem}"
-    text = (
-        f"On the offline projection two photons come {offline.fit.gap_ps:.0f} ps before one, whose "
-        f"peak is {offline.fwhm_ps:.1f} ps wide (FWHM)."
-    )
+    gap, width = f"{offline.fit.gap_ps:.0f} ps", f"{offline.fwhm_ps:.1f} ps"
+    text = f"On the offline projection two photons come {gap} before one, whose peak is {width} wide (FWHM)."
     if budget is None:
         return f"{text} To learn what sets that width, record more samples before each pulse."
     variances = {name: std**2 for name, std in asdict(budget).items()}
     largest = max(variances, key=lambda name: variances[name])
     cause, remedy = _LIMITS[largest]
-    shown = analysis.resolutions[analysis.shown]
     if analysis.shown == "optimal" and shown.error < CLEAR_GAIN * offline.error and largest == "jitter_ps":
         remedy = "The optimal filter gets round part of it by using the pulse's shape."
     fraction = variances[largest] / sum(variances.values())
@@ -216,19 +203,13 @@ def _digitizer(analysis: Analysis) -> str:
         return ""
     if (recorded := analysis.sweep[0].miscounted) is None:
         return "The sweep's sample of clicks gives no calibration, so it cannot rate lesser digitizers."
-    needs = []
+    needs, allowed = [], recorded + 0.01
     for axis, scale, unit, _ in SWEEP_AXES:
-        least = None
-        for point in (point for point in analysis.sweep if point.axis == axis):
-            if point.miscounted is None or point.miscounted >= recorded + SWEEP_LOSS:
-                break
-            least = point.value
-        if least is not None:
-            needs.append(f"{least / scale:.{2 if least < scale else 3}g} {unit}")
-    return (
-        "Changing one thing at a time, the deployed filter's error rises by less than a point with a "
-        f"digitizer of as little as {_listed(needs)}."
-    )
+        points = [point for point in analysis.sweep if point.axis == axis]
+        if good := [*takewhile(lambda p: p.miscounted is not None and p.miscounted < allowed, points)]:
+            needs.append(f"{good[-1].value / scale:.{2 if good[-1].value < scale else 3}g} {unit}")
+    text = "Changing one thing at a time, the deployed filter's error rises by less than a point"
+    return f"{text} with a digitizer of as little as {_listed(needs)}."
 
 
 def summarize(analysis: Analysis) -> dict[str, Any]:
@@ -254,18 +235,17 @@ def summarize(analysis: Analysis) -> dict[str, Any]:
         "width_budget": analysis.budget and asdict(analysis.budget),
         "pca_angle_deg": plane and math.degrees(plane.angle_rad),
         "methods": methods,
-        "sweep": [_point(point) for point in analysis.sweep],
-    }
-
-
-def _point(point: SweepPoint) -> dict[str, Any]:
-    return {
-        point.axis: point.value,
-        "method": point.method,
-        "error": point.miscounted,
-        "error_uncertainty": point.miscounted_error,
-        "bhattacharyya": [*point.bhattacharyya],
-        "bhattacharyya_error": [*point.errors],
+        "sweep": [
+            {
+                point.axis: point.value,
+                "method": point.method,
+                "error": point.miscounted,
+                "error_uncertainty": point.miscounted_error,
+                "bhattacharyya": [*point.bhattacharyya],
+                "bhattacharyya_error": [*point.errors],
+            }
+            for point in analysis.sweep
+        ],
     }
 
 

@@ -25,15 +25,15 @@ from .offline import learn_offline
 from .resolution import check_choices
 
 Axis = Literal["sample_rate_hz", "bandwidth_hz", "bits"]
+# From recordings to a method's name, its peaks, and the error that those leave out.
+Method = Callable[[Sequence[Traces]], tuple[str, PeakFit, float]]
 BITS = (3, 4, 5, 6, 8, 10, 12)
 FEWEST_CALIBRATED_BITS = 5  # with fewer, calibration may search for minutes among the ADC's steps
 POINTS = 6
-LOWEST_RATE_HZ, LOWEST_BANDWIDTH_HZ = 1e9, 1e8
 TOO_POOR = 0.02  # of added error; calibrating for still worse digitizers is slow, and tells nobody anything
-ADC_RANGE = 1.25  # the ADC's range, over the span of the signal
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class SweepPoint:
     """The result with one lesser digitizer, whose `axis` has this `value`.
 
@@ -72,7 +72,7 @@ def sweep_digitizer(
         fit.require_information()
         return "offline", fit, 0.0
 
-    return _sweep([read_traces(reference), read_traces(bright)], offline, classes, None, ends_early=False)
+    return _sweep([read_traces(reference), read_traces(bright)], offline, classes)
 
 
 def sweep_calibration(
@@ -89,32 +89,24 @@ def sweep_calibration(
             found = learn_photon_numbers(Job.start(request, worse, len(worse) > 1))
         return found.calibration.method, found.fit, found.extra_error
 
-    return _sweep(recordings, calibrated, classes, light, ends_early=True)
+    return _sweep(recordings, calibrated, classes, light)
 
 
 def _sweep(
-    recordings: Sequence[Traces],
-    fitted: Callable[[Sequence[Traces]], tuple[str, PeakFit, float]],
-    classes: int,
-    light: Floats | None,
-    *,
-    ends_early: bool,
+    recordings: Sequence[Traces], method: Method, classes: int, light: Floats | None = None
 ) -> tuple[SweepPoint, ...]:
-    """fitted: from recordings to a method's name, its peaks, and the error that those leave out."""
+    """Only the sweep of a calibration states its `light`, and is slow enough to end an axis early."""
     settings, syncs = _settings(recordings[0]), [t.sync for t in recordings if t.sync is not None]
     snspd_range, sync_range = _range(*(t.snspd for t in recordings)), _range(*syncs) if syncs else None
     recordings = [replace(t, snspd_range=snspd_range, sync_range=sync_range) for t in recordings]
     points: list[SweepPoint] = []
     with progress("Trying lesser digitizers", len(settings), "settings") as advance:
         for axis, value, digitizer in settings:
-            if ends_early and points and _has_ended(axis, value, points[0], points[-1]):
-                advance(1)
-                continue
-            point = SweepPoint(axis=axis, value=value)
-            with suppress(CalibrationError):
-                worse = [redigitize(traces, digitizer).rows(0, len(traces)) for traces in recordings]
-                point = _measured(point, *fitted(worse), classes, light)
-            points.append(point)
+            if light is None or not points or not _has_ended(axis, value, points[0], points[-1]):
+                points.append(SweepPoint(axis, value))
+                with suppress(CalibrationError):
+                    worse = [redigitize(traces, digitizer).rows(0, len(traces)) for traces in recordings]
+                    points[-1] = _measured(points[-1], *method(worse), classes, light)
             advance(1)
     return tuple(points)
 
@@ -133,9 +125,9 @@ def most_decimation(traces: Traces) -> int:
 
 def _settings(traces: Traces) -> list[tuple[Axis, float, Digitizer]]:
     rate = traces.sample_rate
-    most = min(max(rate / LOWEST_RATE_HZ, 4), most_decimation(traces))
+    most = min(max(rate / 1e9, 4), most_decimation(traces))  # down to 1 GS/s
     factors = sorted({round(factor) for factor in np.geomspace(1, math.floor(most), POINTS)})
-    bandwidths = np.geomspace(0.4 * rate, min(LOWEST_BANDWIDTH_HZ, 0.04 * rate), POINTS).tolist()
+    bandwidths = np.geomspace(0.4 * rate, min(100e6, 0.04 * rate), POINTS).tolist()
     return [
         *(("sample_rate_hz", rate / factor, Digitizer(decimate=factor)) for factor in factors),
         *(("bandwidth_hz", hz, Digitizer(band_hz=(min(PAPER_BAND_HZ[0], hz / 10), hz))) for hz in bandwidths),
@@ -145,7 +137,7 @@ def _settings(traces: Traces) -> list[tuple[Axis, float, Digitizer]]:
 
 def _range(*channels: Records) -> tuple[float, float]:
     low, high = min(float(c[:].min()) for c in channels), max(float(c[:].max()) for c in channels)
-    margin = (ADC_RANGE - 1) * (high - low) / 2
+    margin = (high - low) / 8
     return low - margin, high + margin
 
 
@@ -158,12 +150,6 @@ def _measured(
         densities = nearby.densities(grid, classes, light)
         return [nearby.error(intervals, light), *bhattacharyya_confidence(densities).tolist()]
 
-    values, errors = merits(fit), fit.uncertainty(merits).tolist()
-    return replace(
-        point,
-        method=method,
-        miscounted=values[0] + extra_error,
-        miscounted_error=errors[0],
-        bhattacharyya=tuple(values[1:]),
-        errors=tuple(errors[1:]),
-    )
+    (error, *pairs), (uncertainty, *errors) = merits(fit), fit.uncertainty(merits).tolist()
+    miscounted = error + extra_error
+    return SweepPoint(point.axis, point.value, tuple(pairs), tuple(errors), method, miscounted, uncertainty)

@@ -24,9 +24,7 @@ from .regression import predicted
 MAX_CLICKS = 150_000  # of all recordings together
 MAX_SAMPLES = 12_000_000  # likewise, for long windows
 TAIL_GROUPS = 24  # the pulse after the window is kept as the means of so many groups of samples
-
 DIMMING = 4  # about the power of its pulses' height with which a recovering detector's efficiency grows
-
 SAMPLED_CLICKS = 12_000  # enough for any search
 RESOLVED_RISE = 3  # an edge of fewer samples cannot be interpolated
 FAR_FROM_DIM = 0.6  # of the records have a click; dim light stays below that even on a pair of detectors
@@ -54,18 +52,18 @@ class RecordingCounts:
         return fraction * self.triggered < self.clicks < 0.99 * self.triggered
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class ClickWindows(Windows):
     """The windows of clicks from all over a recording. An unknown `since_click` is `LONG_AGO`.
 
     tails: clicks × groups, the rest of each pulse.
     record: each one's number in its recording.
-    records_since_click: 1 if the record before it had a click too, and so on.
+    gap: the records since the last click; 1 if the record before it had one too.
     """
 
     tails: NDArray[np.float32]
     record: NDArray[np.intp]
-    records_since_click: NDArray[np.intp]
+    gap: NDArray[np.intp]
 
 
 Sampled = tuple[RecordingCounts, ClickWindows]
@@ -82,20 +80,18 @@ def sample_recording(layout: Calibration, traces: Traces, limit: int, tail: int 
     click = replace(layout.click, signs=np.pad(layout.click.signs, (0, tail)))
     whole = replace(layout, snspd=snspd, click=click)
     kept: list[ClickWindows] = []
-    repeats, last_click, stride = _Repeats(), -LONG_AGO, 1
+    met, last_click, stride = set[int](), -LONG_AGO, 1
     done = triggered = clicks = clipped = seen = 0
     with progress(f"Finding clicks in {traces.name}", len(traces)) as advance:
         for chunk in traces.chunks():
             windows = cut_windows(layout, chunk)
             rows = np.flatnonzero(is_click(layout, windows))
-            gaps, new = np.diff(done + rows, prepend=last_click), repeats.first_seen(windows.snspd[rows])
+            gaps, new = np.diff(done + rows, prepend=last_click), _first_seen(windows.snspd[rows], met)
             chosen = new[-seen % stride :: stride]
             inside, longer = windows.rows(rows[chosen]), cut_windows(whole, chunk[rows[chosen]])
             inside.since_click[(inside.since_click < 0) | (inside.since_click > LONG_AGO)] = LONG_AGO
             tails = group_means(longer.snspd[:, layout.snspd.length :], tail_group(tail))
-            part = ClickWindows(
-                **vars(inside), tails=tails, record=done + rows[chosen], records_since_click=gaps[chosen]
-            )
+            part = ClickWindows(**vars(inside), tails=tails, record=done + rows[chosen], gap=gaps[chosen])
             kept.append(part.rows(longer.found))
             triggered, clicks = triggered + int(windows.found.sum()), clicks + len(rows)
             clipped += int(is_clipped(layout, windows)[rows].sum())
@@ -131,9 +127,7 @@ def _sample_untimed(layout: Calibration, pulse: MeanPulse, traces: Traces, limit
             advance(len(chunk))
     windows = replace(blank_windows(layout, sum(map(len, kept))), snspd=np.concatenate(kept))
     tails = np.full((len(windows.found), tail // tail_group(tail)), np.nan, np.float32)
-    sample = ClickWindows(
-        **vars(windows), tails=tails, record=np.arange(len(tails)), records_since_click=windows.since_click
-    )
+    sample = ClickWindows(**vars(windows), tails=tails, record=np.arange(len(tails)), gap=windows.since_click)
     return RecordingCounts(traces.name, None, len(traces), len(traces), clicks, 0, is_timed=False), sample
 
 
@@ -146,23 +140,16 @@ def group_means(records: NDArray[np.number], group: int) -> NDArray[np.float32]:
     return np.asarray(np.einsum("ijk->ij", grouped.astype(np.float32)) / np.float32(group))
 
 
-class _Repeats:
-    """Finds records that a recording holds more than once. Counted twice, they would understate the noise."""
-
-    def __init__(self) -> None:
-        self._seen = np.empty(0, np.int64)
-
-    def first_seen(self, samples: NDArray[np.int16]) -> NDArray[np.intp]:
-        """The rows that were not met before."""
-        if 2 * np.count_nonzero(samples[:, 0] != samples[:, 1]) <= len(samples):
-            return np.arange(len(samples))  # with so little noise, different clicks may be equal
-        factors = np.random.default_rng(0).integers(1 << 40, size=samples.shape[1])
-        prints, first = np.unique(samples @ factors, return_index=True)
-        at = np.searchsorted(self._seen, prints)
-        is_new = self._seen.take(at, mode="clip") != prints if len(self._seen) else np.ones(len(at), np.bool_)
-        if len(self._seen) < MAX_CLICKS:
-            self._seen = np.insert(self._seen, at[is_new], prints[is_new])
-        return np.sort(first[is_new])
+def _first_seen(samples: NDArray[np.int16], met: set[int]) -> NDArray[np.intp]:
+    """The rows whose hashes are new to `met`, which gains them. Repeats would understate the noise."""
+    if 2 * np.count_nonzero(samples[:, 0] != samples[:, 1]) <= len(samples):
+        return np.arange(len(samples))  # with so little noise, different clicks may be equal
+    factors = np.random.default_rng(0).integers(1 << 40, size=samples.shape[1])
+    hashes, first = np.unique(samples @ factors, return_index=True)
+    is_new = np.array([value not in met for value in hashes.tolist()])
+    if len(met) < MAX_CLICKS:
+        met.update(hashes.tolist())
+    return np.sort(first[is_new])
 
 
 class RecoveryCurve(NamedTuple):
@@ -228,7 +215,7 @@ class Clicks:
     @property
     def waits(self) -> NDArray[np.integer]:
         """Samples since the last click. Where those are unknown, records: they may be consecutive pulses."""
-        return self.windows.since_click if self.knows_last_clicks else self.windows.records_since_click
+        return self.windows.since_click if self.knows_last_clicks else self.windows.gap
 
     @cached_property
     def heights(self) -> Floats:

@@ -1,7 +1,7 @@
 """Measures each recording's delay, and its drift while it was recorded, from the labelled clicks."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,12 +18,10 @@ from .labels import SCORES, Labels
 from .regression import least_squares
 
 KNOT_PENALTY = 10.0  # in chi-square
-
 PARTS = (np.arange(256) + 0.5) / 256  # of a recording; within one, the delay is taken as constant
 LEAST_DELAY = 0.2  # of the jitter; less adds no error
 DELAY_PENALTY = 0.006  # the log-likelihood for each click that a delay must gain over none
 SLIGHT_PS = 5  # a smaller shift is only noted in the calibration
-MOST_BLOCKS = 48
 
 
 def without_rough_drift(features: Features, clicks: Clicks) -> Features:
@@ -50,7 +48,7 @@ def without_rough_drift(features: Features, clicks: Clicks) -> Features:
 
 def measure_delays(labels: Labels) -> dict[int, Floats]:
     """For each recording that has moved: how many ps later than at the last one's end, in each of `PARTS`."""
-    clicks, fit, model = labels.clicks, labels.fit, _TimedPeaks.of(labels)
+    clicks, fit, model = labels.clicks, labels.fit, _TimedPeaks(labels)
     sizes = np.bincount(clicks.recording, minlength=len(clicks.counts))
     curves = {}
     for recording in clicks.timed:
@@ -94,33 +92,24 @@ def delay_warnings(clicks: Clicks) -> Iterator[PnrWarning]:
             )
 
 
-@dataclass(frozen=True, eq=False)
 class _TimedPeaks:
     """The labels' peaks with a second axis: the part of a click's time that its projection leaves open.
 
     misses: clicks × peaks, that part in units of its spread, if the click were of that peak.
     slopes: how the projection and the misses grow when a click comes one ps earlier.
+    jitter_ps: how well one click of a known number gives the delay.
     """
 
-    labels: Labels
-    misses: Floats
-    slopes: tuple[float, float]
-
-    @classmethod
-    def of(cls, labels: Labels) -> "_TimedPeaks":
+    def __init__(self, labels: Labels) -> None:
         early_ps, rows = labels.features.early_ps, labels.is_bright
         terms = np.c_[np.ones(len(rows)), labels.values, labels.features.history, labels.posteriors @ SCORES]
         # The reference's own delay must not be taken for the effect of its long waits, nor the reverse.
         amounts = least_squares(np.c_[~rows, terms], early_ps, labels.spans_recovery)[1:]
         spread_ps = max((early_ps - terms @ amounts)[rows].std(), 0.03 * early_ps[rows].std())
         misses = (early_ps - terms[:, :-2] @ amounts[:-2])[:, None] - SCORES @ amounts[-2:]
-        slope = labels.time_slope
-        return cls(labels, misses / spread_ps, (slope, (1 - amounts[1] * slope) / spread_ps))
-
-    @property
-    def jitter_ps(self) -> float:
-        """How well one click of a known number gives the delay."""
-        return float(1 / np.hypot(self.slopes[0] / self.labels.fit.peaks[0].std_ps, self.slopes[1]))
+        self.labels, self.misses = labels, misses / spread_ps
+        self.slopes = labels.time_slope, (1 - amounts[1] * labels.time_slope) / spread_ps
+        self.jitter_ps = float(1 / np.hypot(self.slopes[0] / labels.fit.peaks[0].std_ps, self.slopes[1]))
 
     def follow(self, recording: int) -> Floats:
         """The delay in each of `PARTS`, from blocks of clicks."""
@@ -150,7 +139,7 @@ class _TimedPeaks:
         low, high = np.sort(self.labels.class_means(early_ps)[[0, 3]] - np.median(early_ps[rows]))
         trials_ps = np.r_[0, np.linspace(low - 2 * self.jitter_ps, high + 2 * self.jitter_ps, 60)]
         mu = [0.02, 0.1] if is_dim else np.geomspace(0.02, 3.5, 16)
-        recorded = [] if is_dim else [self.labels.fit.working]
+        recorded = [] if is_dim else [self.labels.fit.fractions]
         lights = np.vstack([*(click_weights(mu, PEAKS, law) for law in LAWS[:2]), *recorded])
         logs = np.array([table.mean(axis=0) for table in self._logs(rows, trials_ps, lights)])
         logs[1:] -= DELAY_PENALTY
@@ -172,7 +161,7 @@ class _TimedPeaks:
 
 def block_starts(clicks: int) -> NDArray[np.intp]:
     """Where each block of clicks begins."""
-    blocks = int(np.clip(clicks // BLOCK_CLICKS, 1, MOST_BLOCKS))
+    blocks = int(np.clip(clicks // BLOCK_CLICKS, 1, 48))
     return np.arange(blocks) * clicks // blocks
 
 

@@ -130,12 +130,13 @@ def _features(
 
     # With a locked clock the edge's phase is its time, and banks would each hold one photon number.
     free_clock, terms, phase, banks = _is_free(laser[is_bright]), np.ones((len(timed), 1)), 0 * laser, 1
+    by_phase = np.vander(laser.clip(-1.5, 1.5), 4)  # the sampling phase's effect is taken out
     if align and free_clock and group == 1:
         turns = 2 * np.pi * edges[:, None] * [1, 2]
-        terms = np.c_[_phase_terms(laser), np.cos(turns), np.sin(turns)]
+        terms = np.c_[by_phase, np.cos(turns), np.sin(turns)]
         phase, banks = edges % 1, EDGE_SAMPLES
     elif not align and median_and_width(laser[is_bright])[1] > LOCKED_SPREAD:
-        terms, phase, banks = _phase_terms(laser), laser.argsort().argsort() / len(laser), EDGE_SAMPLES
+        terms, phase, banks = by_phase, laser.argsort().argsort() / len(laser), EDGE_SAMPLES
     columns -= terms @ least_squares(terms, columns, is_bright)
     columns[:, TIME] *= timed
     measured = slice(HEIGHT, columns.shape[1] - recovery.shape[1])
@@ -184,8 +185,3 @@ def _recovery(clicks: Clicks) -> tuple[Floats, Floats]:
 def _is_free(laser: Floats) -> bool:
     """Whether the clock runs free: the phases' mean on the unit circle is then 0, and 1 if it is locked."""
     return bool(abs(np.exp(2j * np.pi * laser).mean()) < 0.5)
-
-
-def _phase_terms(laser: Floats) -> Floats:
-    """Polynomial terms in the sampling phase, whose effect is taken out of the features."""
-    return np.asarray(np.vander(laser.clip(-1.5, 1.5), 4), np.float64)

@@ -17,14 +17,10 @@ from ..peaks.model import SLIGHT_ERROR
 from ..peaks.shapes import Floats
 from ..projection import Windows, trigger_bank, weighted_sum_ps
 from ..pulses.placement import MAX_WINDOW
-from ..pulses.survey import TriggeringEdge
 from .clicks import DIMMING, Clicks
 from .job import Job
 from .labels import SCORES, Clusters, Labels, labelled_error
 from .regression import TIME_STEPS, BankedRegression, noise_of, typical
-
-MIN_PHASE_SPREAD = 0.15  # samples; a free-running clock gives 0.29
-LIKELY_EXCESS = 0.1
 
 MIN_BANK_CLICKS = 40
 MIN_COVERAGE = 0.99  # of the clicks lie in trained banks, or there are fewer banks
@@ -44,11 +40,8 @@ def paper_filter(layout: Calibration, reference: Windows, bright: Sequence[Windo
     def weights(windows: NDArray[np.int16]) -> NDArray[np.float64]:
         return timing_filter(windows.mean(axis=0), layout.sample_rate)[None]
 
-    unbiased = replace(
-        layout,
-        snspd=replace(layout.snspd, weights_ps=weights(reference.snspd)),
-        sync=layout.sync and replace(layout.sync, weights_ps=-weights(reference.sync)),
-    )
+    sync = layout.sync and replace(layout.sync, weights_ps=-weights(reference.sync))
+    unbiased = replace(layout, snspd=replace(layout.snspd, weights_ps=weights(reference.snspd)), sync=sync)
     unbiased = _balanced(unbiased, [clicks for clicks in bright if len(clicks.found)] or [reference])
     return replace(unbiased, bias_ps=(-float(weighted_sum_ps(unbiased, reference).mean()),))
 
@@ -63,10 +56,10 @@ def _balanced(calibration: Calibration, clicks: Sequence[Windows]) -> Calibratio
     sync_ps = [part.sync @ calibration.sync.weights_ps[0] for part in clicks]
     phase = np.concatenate([values - values.mean() for values in sync_ps])
     total = np.concatenate([weighted_sum_ps(calibration, part) for part in clicks])
-    if phase.std() < MIN_PHASE_SPREAD * 1e12 / calibration.sample_rate:
-        return calibration  # a locked clock
-    # With few clicks, the measured excess is trusted no further than its error allows.
-    excess = phase @ total / (phase @ phase + total.var() / LIKELY_EXCESS**2)
+    if phase.std() < 0.15 * 1e12 / calibration.sample_rate:
+        return calibration  # a locked clock: one that runs free gives 0.29 samples
+    # With few clicks, the measured excess is drawn towards 0 by a prior of 10 %.
+    excess = phase @ total / (phase @ phase + total.var() / 0.1**2)
     weights_ps = (1 - excess) * calibration.sync.weights_ps
     return replace(calibration, sync=replace(calibration.sync, weights_ps=weights_ps))
 
@@ -157,17 +150,7 @@ def _assign_banks(
     return np.zeros(len(training), np.int64), np.ones(1, np.bool_)
 
 
-class _Halfway(NamedTuple):
-    """Banks × thresholds: the mean windows halfway between two classes, and their fractions of the clicks."""
-
-    snspd: Floats
-    sync: Floats
-    fractions: Floats
-
-
-def drift_scatter(
-    all_clicks: Clicks, edge: TriggeringEdge | None, features: WindowFeatures, weights: Floats
-) -> Floats:
+def drift_scatter(job: Job, all_clicks: Clicks, features: WindowFeatures, weights: Floats) -> Floats:
     """Banks × features × features: what training with a random gain and sync height would add to the scatter.
 
     It is that of pulses halfway between two classes, since only those near a threshold change their class.
@@ -177,7 +160,8 @@ def drift_scatter(
     total, banks = weights.sum(), len(features.trained)
     clicks, weights = all_clicks.windows.rows(some), weights[some]
 
-    def halfway(bank: NDArray[np.int64], *channels: NDArray[Any]) -> _Halfway:
+    def halfway(bank: NDArray[np.int64], *channels: NDArray[Any]) -> tuple[Floats, Floats, Floats]:
+        """Banks × thresholds: the mean windows halfway between two classes, and their weights."""
         both = np.hstack(channels)
         counts = np.array([weights[bank == at].sum(axis=0) for at in range(banks)])
         sums = np.array([weights[bank == at].T @ both[bank == at] for at in range(banks)])
@@ -185,29 +169,26 @@ def drift_scatter(
         lower, upper = counts[:, :-1], counts[:, 1:]
         fractions = np.sqrt(lower * upper) * (np.minimum(lower, upper) >= MIN_CLICKS)
         snspd, sync = np.split((means[:, :-1] + means[:, 1:]) / 2, [layout.snspd.length], axis=-1)
-        return _Halfway(snspd, sync, fractions / max(fractions.sum(), 1e-9))
+        return snspd, sync, fractions / max(fractions.sum(), 1e-9)
 
-    def features_of(pulses: _Halfway) -> Floats:
-        return np.array([features.in_bank(at, pulses.snspd[at], pulses.sync[at]) for at in range(banks)])
+    snspd, sync, fractions = halfway(features.bank[some], clicks.snspd, clicks.sync)
+    usual = np.array([*map(features.in_bank, range(banks), snspd, sync)])
 
-    usual = halfway(features.bank[some], clicks.snspd, clicks.sync)
+    def scatter(snspd: Floats, sync: Floats, weights: Floats) -> Floats:
+        moves = np.array([*map(features.in_bank, range(banks), snspd, sync)]) - usual
+        return np.asarray(np.einsum("bt,btf,btg->bfg", weights * (fractions > 0), moves, moves))
 
-    def scatter(changed: _Halfway) -> Floats:
-        moves, weights = features_of(changed) - features_of(usual), changed.fractions * (usual.fractions > 0)
-        return np.asarray(np.einsum("bt,btf,btg->bfg", weights, moves, moves))
-
-    quiet = usual.snspd[..., : layout.baseline_samples]
-    pulses = usual.snspd - quiet.mean(axis=-1, keepdims=True)
-    added = scatter(usual._replace(snspd=usual.snspd + GAIN_CHANGE * pulses))
-    if edge is not None:
+    pulses = snspd - snspd[..., : layout.baseline_samples].mean(axis=-1, keepdims=True)
+    added = scatter(snspd + GAIN_CHANGE * pulses, sync, fractions)
+    if edge := job.triggering_edge:
         before, after = clicks.before.astype(np.float64), clicks.after
         phase = (edge.trigger.level - before) / (after - before)
         for change in SYNC_CHANGES:
             # The trigger walks along its edge, so each bank gets the pulses of one of its neighbours.
             later, moved = np.divmod(phase + edge.walk(1 + change), 1)
             windows = (cut_later(channel, later.astype(np.intp)) for channel in (clicks.snspd, clicks.sync))
-            walked = halfway(features.bank_at(moved), *windows)
-            added += scatter(walked._replace(sync=edge.scaled(walked.sync, 1 + change))) / len(SYNC_CHANGES)
+            snspd, sync, walked = halfway(features.bank_at(moved), *windows)
+            added += scatter(snspd, edge.scaled(sync, 1 + change), walked) / len(SYNC_CHANGES)
     return np.asarray(total * added)
 
 
@@ -239,7 +220,7 @@ def optimal_filter(job: Job, labels: Labels) -> tuple[Calibration, Floats, float
         seen = np.c_[terms * with_table, features.values if with_baseline else features.values[:, :-1]]
         regression = BankedRegression(seen, weights, features.bank, len(features.trained), shared)
         held_out = regression.fit(targets).held_out
-        blend = Clusters.of(held_out, posteriors, weights).best_direction(labels.fit.working, classes)
+        blend = Clusters(held_out, posteriors, weights).best_direction(labels.fit.fractions, classes)
         values = held_out @ blend
         cost = error = labels.error_of(values, classes)
         if labels.features.shows_recovery:  # in dim light, all clicks are like the best recovered of these
@@ -262,9 +243,9 @@ def optimal_filter(job: Job, labels: Labels) -> tuple[Calibration, Floats, float
     filters = best.regression.fit(best.target)
     if request.tolerance:
         # Well-resolved higher numbers will get classes too, and count towards the cost.
-        given = int(request.classes or labels.fit.cheap_classes(labels.fit.working))
+        given = int(request.classes or labels.fit.cheap_classes(labels.fit.fractions))
         weights = np.add.reduceat(posteriors, np.arange(given), axis=1) * best.weights[:, None]
-        scatter = drift_scatter(clicks, job.triggering_edge, features, weights)
+        scatter = drift_scatter(job, clicks, features, weights)
         scatter = np.pad(scatter, [(0, 0), (shared, 0), (shared, 0)])
         extra = SPENT * max(request.tolerance - FULL_STRENGTH, 0)
         allowed = labels.error_of(filters.held_out[:, 0], given) + extra

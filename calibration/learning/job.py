@@ -13,7 +13,7 @@ from ...waveforms.traces import Traces
 from ..calibration import Calibration
 from ..peaks.photon_distributions import LAWS, Law
 from ..peaks.shapes import MAX_CLASSES, MIN_CLASSES
-from ..preparation import Preparation, Rewiring, needs_trigger_offsets, with_synthetic_sync
+from ..preparation import Preparation, Rewiring, need_synthetic_sync, with_synthetic_sync
 from ..pulses.placement import MAX_WINDOW, MIN_WINDOW, default_window, lay_out
 from ..pulses.preview import Preview, scan_all
 from ..pulses.survey import Survey, TriggeringEdge, locate_pulses
@@ -95,8 +95,7 @@ class Job:
         """Preview the recordings, with `average` samples averaged into one. `reference`: the first is one."""
         prepared = [averaged(traces, average) for traces in recordings]
         bright = prepared[reference and len(recordings) > 1 :]
-        have_offsets = all(traces.sync is None and traces.trigger_offset_ps is not None for traces in bright)
-        adds_sync = request.as_recorded and have_offsets and any(map(needs_trigger_offsets, bright))
+        adds_sync = request.as_recorded and need_synthetic_sync(bright)
         if adds_sync:
             prepared = [t if t.trigger_offset_ps is None else with_synthetic_sync(t, 0) for t in prepared]
         preparation = Preparation(average=average, drawn_sync_at=0 if adds_sync else None)
@@ -140,13 +139,8 @@ class Job:
         return self if is_paper else replace(self, request=replace(self.request, method="paper"))
 
     def alone(self, index: int) -> "Job":
-        """The job of one recording, with no others beside it."""
-        originals, previews = (self.originals[index],), (self.previews[index],)
-        return replace(self, originals=originals, previews=previews, starts_with_reference=False)
-
-    def without_synthetic_sync(self) -> "Job":
-        """The job with the recordings' trigger offsets left unused. Nothing may have been averaged."""
-        if self.preparation.drawn_sync_at is None:
-            return self
-        previews = (p._replace(traces=t) for p, t in zip(self.previews, self.originals, strict=True))
-        return replace(self, preparation=Preparation(), previews=tuple(previews))
+        """The job of one recording for the paper's filter, with any trigger offsets left unused."""
+        traces, preview, preparation = self.originals[index], self.previews[index], self.preparation
+        if preparation.drawn_sync_at is not None:
+            preview, preparation = preview._replace(traces=traces), Preparation()
+        return Job(self.for_paper().request, (traces,), False, preparation, (preview,), self.first)

@@ -32,14 +32,11 @@ GRID_STEP = GRID[1] - GRID[0]
 FINE, COARSE = 0.1, 0.5
 DENSITY_FLOOR = 2e-4  # keeps stray clicks from counting
 ROUNDS = 25
-LONGEST_TURN, LEAST_TURN = 0.2, 2e-3  # radians
 SAME = 0.96  # directions with a larger cosine are one
-
 SHAPE_AXES = 10
 CLICKS_PER_AXIS = 150  # with fewer, the pursuit finds false peaks in the noise
 LEAST_CONTRAST = 0.012
 PLAIN_SIDE = 0.3  # a correlation with time, height or steepness that tells which way is up
-
 LEAST_SHARPENING = 3e-4  # of the peaks' contrast
 
 
@@ -77,7 +74,7 @@ def label(
             best = _best(tried)
             fit, is_clear = best.labels.fit, not (best.refusals or best.labels.fit.merged)
             # Free weights also fit a projection in which all higher numbers fall together.
-            is_proven = fit.law != "free" or fit.working[2:].sum() > fit.working[1] / 5
+            is_proven = fit.law != "free" or fit.fractions[2:].sum() > fit.fractions[1] / 5
             if is_proven and is_clear and not features.counts_by_height:
                 break
         if is_clear:
@@ -94,7 +91,9 @@ def _like(earlier: Labels | None, features: Features) -> list[Floats]:
 
 
 def _best(tried: list[Candidate]) -> Candidate:
-    proven = [labels.fit.working for labels, errors, _ in tried if labels.fit.is_law_tested and not errors]
+    proven = [
+        labels.fit.fractions for labels, errors, _ in tried if labels.fit.is_light_tested and not errors
+    ]
     best = max(tried, key=lambda candidate: _rank(candidate.labels, candidate.refusals, proven))
     if best.refusals or (fit := best.labels.fit).anchored or fit.law == "laser":
         return best
@@ -121,7 +120,7 @@ def _rank(labels: Labels, refusals: list[CalibrationError], proven: list[Floats]
         is_real = refusals[0].code not in ARTEFACTS
         return False, is_real, False, is_real * peak_contrast(bright)
     if not (fit.merged and fit.anchored) or labels.features.shows_recovery:
-        is_proven = any(np.abs(sizes - fit.working).sum() < 0.1 for sizes in proven)
+        is_proven = any(np.abs(sizes - fit.fractions).sum() < 0.1 for sizes in proven)
         return True, not fit.merged, is_proven and not fit.merged, -fit.usual_error
     # A bent axis makes merged peaks seem sharper, but it does not rank more clicks above the reference's.
     reference = np.sort(labels.values[labels.is_reference])
@@ -143,14 +142,14 @@ def _sharpened(start: Labels, recordings: Sequence[int], known: KnownLight, clas
         return np.transpose(values), filters.weights[:, TIME, 0].mean() / features.step_ps
 
     def relabelled(values: Floats) -> Floats:
-        return Clusters.of(values, posteriors, importance).posteriors(values, priors, features.gains**2)
+        return Clusters(values, posteriors, importance).posteriors(values, priors, features.gains**2)
 
     if features.shows_recovery:
         posteriors = relabelled(start.values[:, None])
     # Two scores and several banks together are free enough to invent peaks, so one bank finds their blend.
     regression = BankedRegression(features.columns, importance)
-    clusters = Clusters.of(projected(regression, SCORES)[0], posteriors, importance)
-    scores = (clusters.centres @ clusters.best_direction(start.fit.working, classes))[:, None]
+    clusters = Clusters(projected(regression, SCORES)[0], posteriors, importance)
+    scores = (clusters.centres @ clusters.best_direction(start.fit.fractions, classes))[:, None]
     if features.bank.any():
         regression = BankedRegression(features.columns, importance, features.bank)
     values, slope = projected(regression, scores)
@@ -205,7 +204,9 @@ def _peaked(features: Features, rows: NDArray[np.intp], reference: Mask, with_he
     unexplained = unit - known @ least_squares(columns @ known, columns)
     shape = unexplained[:, features.in_pulse]
     count = min(max(len(rows) // CLICKS_PER_AXIS, 2), SHAPE_AXES, shape.shape[1] - 1)
-    axes = np.c_[unexplained[:, searched], shape @ _principal_axes(columns @ shape, count)]
+    scores = columns @ shape
+    principal_axes = np.linalg.eigh(scores.T @ scores)[1][:, ::-1][:, :count]
+    axes = np.c_[unexplained[:, searched], shape @ principal_axes]
     whitening, (time, *rest) = _whitening(columns @ axes)
     axes, blended = axes @ whitening, np.array(rest[: len(searched)])
     starts = [time, *rest[: len(searched) + 1], *(time + blended), *(time - blended)]
@@ -223,11 +224,6 @@ def _upwards(features: Features, rows: NDArray[np.intp], weights: Floats) -> lis
     side = 1 if strongest > 0 else -1
     is_plain = abs(strongest) > PLAIN_SIDE and (side * correlations).min() > -abs(strongest) / 2
     return [side * weights] if is_plain else [side * weights, -side * weights]
-
-
-def _principal_axes(features: Floats, count: int) -> Floats:
-    """Features × `count`: the directions in which these centred features vary most, the most first."""
-    return np.asarray(np.linalg.eigh(features.T @ features)[1][:, ::-1][:, :count])
 
 
 def _whitening(values: Floats) -> tuple[Floats, Floats]:
@@ -253,7 +249,7 @@ def _pursue(whitened: Floats, starts: Floats) -> list[Floats]:
                 break
             turn = _newton_step(whitened, direction)
             direction = (direction + turn) / np.linalg.norm(direction + turn)
-            if np.linalg.norm(turn) < LEAST_TURN:
+            if np.linalg.norm(turn) < 2e-3:
                 break
         if all(abs(direction @ other) <= SAME for other in found):
             found.append(direction)
@@ -268,7 +264,7 @@ def _newton_step(whitened: Floats, direction: Floats) -> Floats:
     gradient = (slope[cell] + part * np.diff(slope)[cell]) @ whitened / len(values)
     curvature = fractions @ (GRID * slope - np.gradient(slope, GRID_STEP))
     turn = (gradient - direction * (direction @ gradient)) / max(curvature, 0.05)
-    return np.asarray(turn * min(1, LONGEST_TURN / (np.linalg.norm(turn) + 1e-12)))
+    return np.asarray(turn * min(1, 0.2 / (np.linalg.norm(turn) + 1e-12)))  # at most 0.2 radians
 
 
 def _cells(values: Floats) -> tuple[NDArray[np.intp], Floats]:

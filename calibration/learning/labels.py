@@ -18,31 +18,25 @@ from .features import Features
 # Peaks × 2. A pulse's time follows 1/√n and its height follows n, and most else lies between the two.
 SCORES = np.c_[1 - NUMBERS**-0.5, (NUMBERS - 1) / 5]
 BEYOND_TOP_CLASS = 0.03  # the weight of a mix-up between two numbers that both belong to the top class
-
 DIM_WEIGHT = 0.4  # of dim recordings at most, against the bright: a filter must suit every photon number
 HIGH_WEIGHT = 0.2  # of clicks with more photons than the classes tell apart
 
 
-@dataclass(frozen=True, eq=False)
 class Clusters:
     """Photon numbers as Gaussian clusters, which is cruder than the peak fit but works in two dimensions.
 
     centres: peaks × dimensions. All clusters have the same covariance.
     """
 
-    centres: Floats
-    covariance: Floats
-
-    @classmethod
-    def of(cls, points: Floats, posteriors: Floats, importance: Floats) -> "Clusters":
+    def __init__(self, points: Floats, posteriors: Floats, importance: Floats) -> None:
         """From clicks × dimensions, and each click's posteriors and weight."""
         totals, terms = importance @ posteriors + 1e-6, np.c_[np.ones(PEAKS), SCORES]
         weighted = points * importance[:, None]
         sums = posteriors.T @ weighted
-        centres = terms @ np.linalg.solve((terms.T * totals) @ terms, terms.T @ sums)
+        self.centres = centres = terms @ np.linalg.solve((terms.T * totals) @ terms, terms.T @ sums)
         covariance = (points.T @ weighted - (centres.T * totals) @ centres) / totals.sum()
         variances, axes = np.linalg.eigh(covariance)
-        return cls(centres, axes * np.maximum(variances, 1e-10 * abs(variances).max() + 1e-300) @ axes.T)
+        self.covariance = axes * np.maximum(variances, 1e-10 * abs(variances).max() + 1e-300) @ axes.T
 
     def posteriors(self, points: Floats, priors: Floats, precision: Floats) -> Floats:
         """Clicks × peaks, from each click's `priors`. Its `precision` divides the clusters' variance."""
@@ -52,10 +46,7 @@ class Clusters:
         return np.asarray(joint / (joint @ np.ones(PEAKS) + 1e-300)[:, None])
 
     def best_direction(self, weights: Floats, classes: int) -> Floats:
-        """The blend of the dimensions that tells `classes` apart best.
-
-        weights: each peak's fraction of the clicks.
-        """
+        """The blend of the dimensions that best tells `classes` apart, for peaks with these `weights`."""
         whitening = np.linalg.inv(np.linalg.cholesky(self.covariance)).T
         gaps = np.diff(self.centres @ whitening, axis=0)
         costs = np.sqrt(weights[:-1] * weights[1:] + 1e-300)
@@ -66,13 +57,11 @@ class Clusters:
         return np.asarray(whitening @ directions[np.argmin(log_errors)])
 
 
-def labelled_error(
-    values: Floats, posteriors: Floats, classes: int, thresholds: Floats | None = None
-) -> float:
+def labelled_error(values: Floats, posteriors: Floats, classes: int, cuts: Floats | None = None) -> float:
     """The error by `posteriors` (clicks × peaks) if `values` are cut at these or at the best thresholds."""
     pooled = np.add.reduceat(posteriors, np.arange(classes), axis=1)
-    if thresholds is not None:
-        return float(1 - pooled[np.arange(len(values)), np.searchsorted(thresholds, values, "right")].mean())
+    if cuts is not None:
+        return float(1 - pooled[np.arange(len(values)), np.searchsorted(cuts, values, "right")].mean())
     below = np.cumsum(pooled[np.argsort(values)], axis=0)
     gained_by_cuts = (below[:, :-1] - below[:, 1:]).max(axis=0).sum()
     return float((1 - below[-1, -1] / len(values)) - gained_by_cuts / len(values))
@@ -95,7 +84,7 @@ class Labels:
     @cached_property
     def is_bright(self) -> NDArray[np.bool_]:
         """The usual clicks of the fitted recordings that are not dim."""
-        return self.among(self.fit.working_shares > 0)
+        return self.among(self.fit.contributions > 0)
 
     @cached_property
     def is_reference(self) -> NDArray[np.bool_]:
@@ -113,11 +102,6 @@ class Labels:
         recordings = np.compress(rows, self.fitted).tolist()
         return self.clicks.among(recordings) & self.features.is_usual & self.clicks.windows.found
 
-    def are_final_for(self, clicks: Clicks) -> bool:
-        """Whether these are labels of exactly those clicks, in all recordings and without a rough drift."""
-        has_all = {*clicks.bright} <= {*self.fitted}
-        return clicks is self.clicks and has_all and not self.features.rough_drift_ps.any()
-
     @cached_property
     def posteriors(self) -> Floats:
         """Clicks × peaks: each photon number's probability. A recording that is not fitted counts as 1."""
@@ -132,7 +116,7 @@ class Labels:
     def importance(self, classes: int, *, with_dim: bool) -> Floats:
         """Each click's weight in a filter that is to tell `classes` apart."""
         by_number = np.where(classes + 1 >= NUMBERS, 1, HIGH_WEIGHT) * (NUMBERS < PEAKS)
-        is_dim = self.among(self.fit.working_shares == 0) & with_dim
+        is_dim = self.among(self.fit.contributions == 0) & with_dim
         weight = min(DIM_WEIGHT * self.is_bright.sum() / max(is_dim.sum(), 1), 1)
         return np.asarray((self.is_bright + weight * is_dim) * (self.posteriors @ by_number))
 
@@ -173,9 +157,9 @@ def find_peaks(
         # Dim light may be pairs, unless it was given as the reference or fits laser or thermal light.
         if reference is None or fitted[reference] == clicks.reference or fit.law != "free":
             tried.append(Labels(clicks=clicks, features=features, values=values, fitted=fitted, fit=fit))
-        if fit.is_sound and (fit.law != "free" or not fit.anchored or fit.working[0] > 2 * FEW_SINGLES):
+        if fit.is_sound and (fit.law != "free" or not fit.anchored or fit.fractions[0] > 2 * FEW_SINGLES):
             break
-    return max(tried, key=lambda it: (it.fit.is_sound * (1 + it.fit.is_law_tested), not it.fit.unexplained))
+    return max(tried, key=lambda it: (it.fit.is_sound * (1 + it.fit.is_light_tested), not it.fit.unexplained))
 
 
 def _roles(

@@ -45,16 +45,15 @@ class BankedRegression:
     ) -> None:
         bank = np.zeros(len(features), np.int64) if bank is None else bank
         banks = banks or bank.max() + 1
-        self._rows = [np.flatnonzero(bank == index) for index in range(banks)]
-        self._importance = importance
-        self._fractions = [importance[rows] / max(importance[rows].sum(), 1e-12) for rows in self._rows]
-        self._centred = [features[rows] for rows in self._rows]
-        self._means = np.array([*map(np.matmul, self._fractions, self._centred)])
-        scatters = []
-        for rows, part, mean in zip(self._rows, self._centred, self._means, strict=True):
-            part -= mean
+        self._importance, self._parts, means, scatters = importance, [], [], []
+        for rows in (np.flatnonzero(bank == index) for index in range(banks)):
+            part, fraction = features[rows], importance[rows] / max(importance[rows].sum(), 1e-12)
+            means.append(fraction @ part)
+            part -= means[-1]
             scaled = part * np.sqrt(importance[rows, None])
             scatters.append(scaled.T @ scaled)
+            self._parts.append((rows, part, fraction))
+        self._means = np.array(means)
         steps, size = np.diff(np.eye(banks), axis=0), features.shape[1]
         ties = np.kron(steps.T @ steps, np.diag(STIFFNESS * np.where(np.arange(size) < shared, 1e8, 1)))
         self._normal = scipy.linalg.block_diag(*scatters) + ties + RIDGE / banks * np.eye(len(ties))
@@ -62,9 +61,7 @@ class BankedRegression:
 
         # How much of its own target each click's fitted value repeats.
         self._leverage = np.empty(len(features))
-        for index, (rows, part, fraction) in enumerate(
-            zip(self._rows, self._centred, self._fractions, strict=True)
-        ):
+        for index, (rows, part, fraction) in enumerate(self._parts):
             block = slice(index * size, (index + 1) * size)
             spread = np.einsum("ij,ij->i", part @ self._inverse[block, block], part)
             self._leverage[rows] = np.minimum(importance[rows] * spread + fraction, 0.9)
@@ -74,10 +71,9 @@ class BankedRegression:
 
         scatter: banks × features × features, of noise that these clicks lack and the filters must bear.
         """
-        parts = list(zip(self._rows, self._centred, self._fractions, strict=True))
-        levels = np.array([fraction @ targets[rows] for rows, _, fraction in parts])
+        levels = np.array([fraction @ targets[rows] for rows, _, fraction in self._parts])
         weighted = targets * self._importance[:, None]
-        products = np.array([part.T @ weighted[rows] for rows, part, _ in parts])
+        products = np.array([part.T @ weighted[rows] for rows, part, _ in self._parts])
         flat, size = products.reshape(len(self._inverse), -1), products.shape[1]
         if scatter is None:
             flat = self._inverse @ flat
@@ -85,7 +81,7 @@ class BankedRegression:
             flat = np.linalg.solve(self._normal + scipy.linalg.block_diag(*scatter[:, :size, :size]), flat)
         weights = flat.reshape(products.shape)
         fitted = np.empty(targets.shape)
-        for (rows, part, _), bank_weights, level in zip(parts, weights, levels, strict=True):
+        for (rows, part, _), bank_weights, level in zip(self._parts, weights, levels, strict=True):
             fitted[rows] = part @ bank_weights + level
         leverage = self._leverage[:, None]
         biases = levels - np.einsum("bf,bft->bt", self._means, weights)

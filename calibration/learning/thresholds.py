@@ -26,7 +26,6 @@ from .job import Job
 from .labels import SCORES, Labels
 from .training import TrainedFilter
 
-GRID_POINTS = 256
 FAR_TAIL = 1e-5  # of the one-photon peak lies below the point that counts as its end
 DRIFT_WIDTHS = 3  # of the one-photon peak; the peaks may move this far and lose nothing
 
@@ -37,13 +36,12 @@ BRIGHTEST = 35  # photons in a pulse, at mu = 20
 MOST_CLICKS = 4000  # for the bounds; a tenth of them compare the patterns
 OUTERMOST = 0.002  # of the clicks at each end set no bound, since a few strays seem on time
 FAR_TAILS = 1.6  # times the distance of the others' ends: 4.6 deviations of a Gaussian
-LEAST_CAUGHT = 0.2  # of the strays that pass the click test
 
 
 def with_thresholds(trained: TrainedFilter, usual: TrainedFilter | None) -> Calibration:
     """The filter with its intervals, its arrival test and its statistics. `usual` has the default window."""
     peaks, request = trained.peaks, trained.job.request
-    fit, mu, light = peaks.fit, peaks.fit.working_mu, peaks.fit.working
+    fit, mu, light = peaks.fit, float(peaks.fit.contributions @ peaks.fit.mu), peaks.fit.fractions
     if request.thresholds not in (None, "independent"):
         mu = float(request.thresholds)
         light = fit.priors(len(fit.peaks), mu)
@@ -132,10 +130,10 @@ def _statistics(
     centres = densities @ fine / densities.sum(axis=1)
     variances = (densities * (fine - centres[:, None]) ** 2).sum(axis=1) / densities.sum(axis=1)
     spans = np.array([peak.span_ps(5) for peak in fit.peaks[:MAX_CLASSES]])
-    grid = np.linspace(spans.min(), spans.max(), GRID_POINTS)
+    grid = np.linspace(spans.min(), spans.max(), 256)
 
     def error(nearby: PeakFit) -> float:
-        return nearby.error(intervals_ps, nearby.working if np.array_equal(light, fit.working) else light)
+        return nearby.error(intervals_ps, nearby.fractions if np.array_equal(light, fit.fractions) else light)
 
     # Reject zones lessen what the labels add as they lessen the rest, unless that is next to nothing.
     expected, unrejected = fit.error(intervals_ps, light), fit.error(whole, light)
@@ -215,7 +213,7 @@ def arrival_test(job: Job, labels: Labels) -> ArrivalTest | None:
 
     (lows, highs), sums = bounds(patterns, MOST_CLICKS // 10), strays @ patterns
     caught = ((sums < lows) | (highs < sums)).mean(axis=0)
-    if caught.max() < LEAST_CAUGHT:
+    if caught.max() < 0.2:  # of the strays that pass the click test
         return None
     best = patterns[:, [caught.argmax()]]
     (low,), (high,) = bounds(best, MOST_CLICKS)

@@ -1,24 +1,15 @@
 """Trains the core's filter on the labels, with its window and its recovery table, and fits its peaks."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
-from ...support.errors import CalibrationError, PnrWarning
 from ..calibration import MAX_CORRECTIONS, Calibration
 from ..peaks.histogram import ENOUGH_CLICKS
 from ..peaks.joint import KnownLight, fitted_to_labels, rescaled
-from ..peaks.model import (
-    MAX_ERROR,
-    MAX_UNAIDED_ERROR,
-    SLIGHT_ERROR,
-    PeakFit,
-    intervals_between,
-    no_information,
-)
+from ..peaks.model import MAX_UNAIDED_ERROR, SLIGHT_ERROR, PeakFit, intervals_between
 from ..peaks.photon_distributions import LAWS
 from ..peaks.shapes import MIN_CLASSES, Floats
 from ..projection import LONG_AGO, LONGEST_RECOVERY_S, correction_ps, weighted_sum_ps
@@ -28,12 +19,9 @@ from .filters import optimal_filter, paper_filter
 from .job import Job
 from .labels import Labels, find_peaks, labelled_error
 from .regression import BankedRegression, least_squares
-from .validation import Problem, unexplained
 
 NEAR_BEST = 0.002  # the shortest window is taken that comes this close to the whole pulse
-
 MAX_ADDED_ERROR = 0.1  # clicks that a correction leaves worse than this stay flagged
-
 MIN_GAP = 0.3  # widths, between the clicks of one and of two photons in a feature that shows them
 TWO_PHOTONS = 100.0  # where they lie in a projection that is no time
 AGREEING = 1.15  # two estimates of one figure may differ by this factor
@@ -63,15 +51,15 @@ class TrainedFilter:
     def errors(self, classes: int, recording: int | None = None) -> tuple[float, float]:
         """The error that the peaks predict, and what to add because the labels show clearly more."""
         fit, labels, fitted = self.peaks.fit, self.labels, self.peaks.fitted
-        fractions = fit.working_shares if recording is None else np.equal(fitted, recording) * 1.0
-        thresholds_ps, seen = fit.thresholds(classes, fit.working), 0.0
+        fractions = fit.contributions if recording is None else np.equal(fitted, recording) * 1.0
+        thresholds_ps, seen = fit.thresholds(classes, fit.fractions), 0.0
         expected = fit.error(intervals_between(thresholds_ps), fractions @ fit.weights)
         for fraction, index in zip(fractions, fitted, strict=True):
             if fraction and (rows := labels.features.is_usual & (labels.clicks.recording == index)).any():
                 values, posteriors = self.peaks.values[rows], labels.posteriors[rows]
                 seen += fraction * labelled_error(values, posteriors, classes, thresholds_ps)
         # Labels that err as much themselves are no test.
-        of_labels = labels.fit.least_error(classes, labels.fit.working)
+        of_labels = labels.fit.least_error(classes, labels.fit.fractions)
         is_test = labels.fit.merged or of_labels < max(seen / AGREEING, expected + 4 * SLIGHT_ERROR)
         return expected, float(max(seen - AGREEING * expected, 0.0) * is_test)
 
@@ -104,7 +92,7 @@ def train(job: Job, labels: Labels) -> TrainedFilter:
         calibration, values, spent = optimal_filter(job, labels)
         if not (shows_in_paper and labels.separation(features.early_ps) > MIN_GAP):
             projection = "height" if labels.separation(features.heights) > MIN_GAP else "shape"
-    calibration, values = with_corrections(calibration, labels, values)
+    calibration, values = _with_table(calibration, labels, values)
 
     # The user names the distribution of the light, and not of what a recovering detector absorbs.
     known = KnownLight(laws=LAWS if features.shows_recovery else request.laws, numbered=labels.fit)
@@ -116,7 +104,7 @@ def train(job: Job, labels: Labels) -> TrainedFilter:
         fit = fitted_to_labels(fit, *(clicks.parts(x, peaks.fitted) for x in (values, labels.posteriors)))
     gap_ps = np.diff(labels.class_means(paper_ps))[0] if projection == "time" else TWO_PHOTONS
     zero, scale = fit.peaks[0].mean_ps, 1.0 if request.method == "paper" else gap_ps / fit.gap_ps
-    is_proven = labels.fit.anchored or labels.fit.is_law_tested or fit.usual_error <= MAX_UNAIDED_ERROR
+    is_proven = labels.fit.anchored or labels.fit.is_light_tested or fit.usual_error <= MAX_UNAIDED_ERROR
     fit = replace(rescaled(fit, scale, zero), problem=None if by_labels and is_proven else fit.problem)
     return TrainedFilter(
         job=job,
@@ -166,9 +154,7 @@ def best_window(job: Job, labels: Labels) -> int:
     return usual + group * next(count for count in range(1, groups + 1) if error(count) <= least + NEAR_BEST)
 
 
-def with_corrections(
-    calibration: Calibration, labels: Labels, values_ps: Floats
-) -> tuple[Calibration, Floats]:
+def _with_table(calibration: Calibration, labels: Labels, values_ps: Floats) -> tuple[Calibration, Floats]:
     """The calibration with a table that holds its peaks in place during recovery, and its projections."""
     clicks, features, is_dim = labels.clicks, labels.features, ~labels.is_bright
     curve, since, shows_recovery = clicks.recovery, clicks.windows.since_click, features.shows_recovery
@@ -219,49 +205,12 @@ def with_corrections(
     return replace(calibration, recovery=replace(recovery, flag_below=flag_below)), values_ps
 
 
-def validate_filter(trained: TrainedFilter) -> Iterator[Problem]:
-    """Why the filter's own peaks cannot give its thresholds and its error; then any warnings."""
-    fit, counts, hint = trained.fit, trained.labels.clicks.counts, ""
-    if trained.job.request.method == "paper":
-        hint = " The method 'optimal' also uses slope and height."
-        if trained.paper_ps is None:
-            yield no_information(f"more photons do not make the pulse earlier.{hint}", "no_earlier_arrival")
-    if fit.problem is not None:  # the labels have settled the numbers, so unclear ones mean merged peaks
-        code = "no_separate_peaks" if fit.problem.code == "unclear_numbers" else fit.problem.code
-        yield CalibrationError(f"{fit.problem}{hint}", code)
-    if not trained.by_labels:
-        yield from unexplained(trained.peaks)
-    expected, extra = trained.errors(MIN_CLASSES)
-    if extra > expected + 10 * SLIGHT_ERROR or expected + extra > MAX_ERROR:
-        yield CalibrationError(
-            f"The peaks of this filter predict {expected:.1%} of wrong photon numbers, but the whole pulses "
-            f"show {AGREEING * expected + extra:.1%}. Lower the jitter and the noise, or use a faster "
-            f"sample rate or a longer window.{hint}",
-            "error_too_large",
-        )
-    has_law = fit.law != "free" and not trained.labels.features.shows_recovery
-    for index, mu, counted in zip(trained.peaks.fitted, fit.mu, fit.counted, strict=True):
-        stated, evidence = counts[index].mu, "empty records" if counted else "peaks"
-        if stated is not None and has_law and abs(mu - stated) > max(stated / 10, 0.02):
-            yield PnrWarning(
-                f"{counts[index].name}: mu is given as {stated:g}, but its {evidence} mean {mu:.3g}. It was "
-                "estimated instead. mu counts the photons that the detector absorbs.",
-                "wrong_mu",
-            )
-    if trained.calibration.relies_on_baseline:
-        text = "The calibration relies on the SNSPD channel's baseline, which saves errors on this detector."
-        yield PnrWarning(f"{text} Calibrate again whenever the baseline moves.", "relies_on_baseline")
-    if fit.merged:
-        text = "The calibration's peaks merge, so many clicks get a wrong number."
-        yield PnrWarning(f"{text} Lower the jitter or the noise.{hint}", "merged_peaks")
-
-
 def _histogram_misleads(peaks: Labels, labels: Labels) -> bool:
     """Whether far sharper labels show that the histogram may mislead its fit, as a recovery's steps do."""
     least = labels.error_of(peaks.values, MIN_CLASSES)
-    seen = labels.error_of(peaks.values, MIN_CLASSES, peaks.fit.thresholds(MIN_CLASSES, peaks.fit.working))
+    seen = labels.error_of(peaks.values, MIN_CLASSES, peaks.fit.thresholds(MIN_CLASSES, peaks.fit.fractions))
     is_misled = seen > AGREEING * least + SLIGHT_ERROR / 2 or not peaks.fit.is_sound
-    of_labels = labels.fit.least_error(MIN_CLASSES, labels.fit.working)
+    of_labels = labels.fit.least_error(MIN_CLASSES, labels.fit.fractions)
     return of_labels < (0.7 * least + SLIGHT_ERROR / 2 if is_misled else 0.3 * (least - SLIGHT_ERROR))
 
 

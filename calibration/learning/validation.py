@@ -1,4 +1,4 @@
-"""Checks recordings, clicks and labels. Each problem is an error or a warning, with a code."""
+"""Checks recordings, clicks, labels and filters. Each problem is an error or a warning, with a code."""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -12,16 +12,15 @@ from ...support.errors import CalibrationError, PnrWarning, warn
 from ...waveforms.edges import timing_filter
 from ...waveforms.traces import RATE_TOLERANCE, Traces
 from ..peaks.histogram import ENOUGH_CLICKS, EVEN_STEPS, SIGNIFICANT
-from ..peaks.model import MIN_OTHERS, NO_PEAKS, like_reference, no_information, unclear_numbers
-from ..peaks.shapes import Floats, Mask
+from ..peaks.model import MAX_ERROR, MIN_OTHERS, NO_PEAKS, like_reference, no_information, unclear_numbers
+from ..peaks.shapes import MIN_CLASSES, Floats, Mask
 from ..pulses.survey import MeanPulse, Survey
 from .clicks import Clicks, RecordingCounts
 from .features import HEIGHT, WHOLE_STEP, Features
 from .labels import Labels
 from .regression import BankedRegression, least_squares, predicted
+from .training import AGREEING, TrainedFilter
 
-MIN_SAMPLE_RATE = 1e6
-SYNC_TOLERANCE = 0.05
 SYNC_TAIL_S = 3e-9  # after its top, when a photodiode's pulse is usually over and a logic pulse still flat
 SHAPE_SPREAD = 0.01  # of its height
 HERALD = (
@@ -60,7 +59,7 @@ def report(problems: Iterable[Problem]) -> None:
 def check_alike(recordings: Sequence[Traces], *, first_needs_sync: bool = True) -> None:
     """Refuse recordings that differ from the first in their rate, their unit or their channels."""
     first = recordings[0]
-    if first.sample_rate < MIN_SAMPLE_RATE:
+    if first.sample_rate < 1e6:
         raise CalibrationError(
             f"{first.name} has a sample rate of {first.sample_rate:g} Hz, far too low for SNSPD pulses. "
             "Give it in Hz, as --sample-rate 5e9, or give a time column's unit with --time-unit.",
@@ -135,7 +134,7 @@ def with_timing_cause(
             "files, whose trigger offsets serve unless there is a --delay or a --gain."
         )
         # Peaks that the sampling has smeared lose their shape, so the empty records must confirm their sizes.
-        kind = PnrWarning if fit.is_law_tested else CalibrationError
+        kind = PnrWarning if fit.is_light_tested else CalibrationError
         last = [kind(cause, "free_clock")] if is_blurred else []
     elif labels.features.shows_recovery and not labels.clicks.knows_last_clicks:
         cause = "The detector is still recovering: record continuously, or with trigger times."
@@ -167,7 +166,7 @@ def _sync_heights(clicks: Clicks) -> Iterator[Problem]:
     parts = zip(clicks.timed, clicks.parts(clicks.windows.sync, clicks.timed), strict=True)
     swings = {at: float(np.median(np.ptp(sync.astype(np.int32), axis=1))) for at, sync in parts if sync.size}
     for index, swing in swings.items():
-        if abs(change := swing / next(iter(swings.values())) - 1) > SYNC_TOLERANCE:
+        if abs(change := swing / next(iter(swings.values())) - 1) > 0.05:
             yield PnrWarning(
                 f"{clicks.counts[index].name}: the sync pulse's height differs from the first recording's by "
                 f"{change:+.0%}, which blurs the peaks. Dim the light after the photodiode's tap, not at "
@@ -181,7 +180,7 @@ def validate_labels(labels: Labels) -> Candidate:
     fit, refusals = labels.fit, [*_artefacts(labels)]
     found = [fit.problem] if fit.problem else []
     has_no_peaks = fit.problem and fit.problem.code in NO_PEAKS  # which is more basic than a poor fit
-    refusals += [*found, *unexplained(labels)] if has_no_peaks else [*unexplained(labels), *found]
+    refusals += [*found, *_unexplained(labels)] if has_no_peaks else [*_unexplained(labels), *found]
     # Sharpening can part any two recordings a little, so merged peaks need a difference that it did not make.
     masks = labels.is_bright, labels.is_reference
     if fit.merged and fit.anchored and not against_reference(labels.features, labels.clicks, *masks):
@@ -192,7 +191,7 @@ def validate_labels(labels: Labels) -> Candidate:
     return Candidate(labels, refusals, [problem] if problem else [])
 
 
-def unexplained(labels: Labels) -> Iterator[CalibrationError]:
+def _unexplained(labels: Labels) -> Iterator[CalibrationError]:
     for row in labels.fit.unexplained[::-1]:
         yield CalibrationError(
             f"{labels.clicks.counts[labels.fitted[row]].name}: photon-number peaks leave "
@@ -257,14 +256,14 @@ def _is_recovery(labels: Labels) -> bool:
         return True
     # Nor do more photons make a pulse both later and lower, or far lower.
     first, second, third = heights = labels.class_means(features.heights)[:3]
-    by_height, is_filled = labels.separation(features.heights), fit.working[:3] > MIN_OTHERS / 10
+    by_height, is_filled = labels.separation(features.heights), fit.fractions[:3] > MIN_OTHERS / 10
     is_far_lower = heights[is_filled].min(initial=first) < first / WHOLE_STEP
     if is_far_lower or (by_height < -1 and labels.separation(features.early_ps) < 0):
         return True
     # Where no wait is known, pulses that regain their height in shrinking steps change in little else.
     dim = features.heights[labels.clicks.recording == labels.clicks.reference]
     is_lowest = fit.anchored or (len(dim) and np.median(dim) < first)  # which recovered pulses never are
-    if is_lowest or labels.clicks.knows_last_clicks or (fit.law == "laser" and fit.is_law_tested):
+    if is_lowest or labels.clicks.knows_last_clicks or (fit.law == "laser" and fit.is_light_tested):
         return False
     is_small, shrinks = second < (WHOLE_STEP + 0.2) * first, (third - second) / (second - first + 1e-9)
     levels_off = shrinks < EVEN_STEPS if is_small else shrinks < EVEN_STEPS**2 and is_filled[2]
@@ -308,3 +307,40 @@ def against_reference(features: Features, clicks: Clicks, bright: Mask, referenc
     filters = BankedRegression(both[:, 1:], np.ones(len(rows))).fit(both[:, :1])
     is_real = np.corrcoef(filters.held_out[:, 0], both[:, 0])[0, 1] * np.sqrt(len(rows)) > SIGNIFICANT
     return [filters.weights[0, :, 0]] if is_real else []
+
+
+def validate_filter(trained: TrainedFilter) -> Iterator[Problem]:
+    """Why the filter's own peaks cannot give its thresholds and its error; then any warnings."""
+    fit, counts, hint = trained.fit, trained.labels.clicks.counts, ""
+    if trained.job.request.method == "paper":
+        hint = " The method 'optimal' also uses slope and height."
+        if trained.paper_ps is None:
+            yield no_information(f"more photons do not make the pulse earlier.{hint}", "no_earlier_arrival")
+    if fit.problem is not None:  # the labels have settled the numbers, so unclear ones mean merged peaks
+        code = "no_separate_peaks" if fit.problem.code == "unclear_numbers" else fit.problem.code
+        yield CalibrationError(f"{fit.problem}{hint}", code)
+    if not trained.by_labels:
+        yield from _unexplained(trained.peaks)
+    expected, extra = trained.errors(MIN_CLASSES)
+    if extra > expected + 0.05 or expected + extra > MAX_ERROR:
+        yield CalibrationError(
+            f"The peaks of this filter predict {expected:.1%} of wrong photon numbers, but the whole pulses "
+            f"show {AGREEING * expected + extra:.1%}. Lower the jitter and the noise, or use a faster "
+            f"sample rate or a longer window.{hint}",
+            "error_too_large",
+        )
+    has_model = fit.law != "free" and not trained.labels.features.shows_recovery
+    for index, mu, counted in zip(trained.peaks.fitted, fit.mu, fit.counted, strict=True):
+        stated, evidence = counts[index].mu, "empty records" if counted else "peaks"
+        if stated is not None and has_model and abs(mu - stated) > max(stated / 10, 0.02):
+            yield PnrWarning(
+                f"{counts[index].name}: mu is given as {stated:g}, but its {evidence} mean {mu:.3g}. It was "
+                "estimated instead. mu counts the photons that the detector absorbs.",
+                "wrong_mu",
+            )
+    if trained.calibration.relies_on_baseline:
+        text = "The calibration relies on the SNSPD channel's baseline, which saves errors on this detector."
+        yield PnrWarning(f"{text} Calibrate again whenever the baseline moves.", "relies_on_baseline")
+    if fit.merged:
+        text = "The calibration's peaks merge, so many clicks get a wrong number."
+        yield PnrWarning(f"{text} Lower the jitter or the noise.{hint}", "merged_peaks")

@@ -11,7 +11,6 @@ from .shapes import Floats
 
 STEP = 1e-6  # of the finite differences
 MAX_PULL = 12  # prior widths; keeps the optimiser's wilder trials finite
-GAUSSIAN = 1e6  # degrees of freedom at which Student's t is a Gaussian
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -29,7 +28,7 @@ class Fitter:
     counts: Floats
     expected: Callable[[Floats], Floats]
     prior: Floats
-    tails: float = GAUSSIAN
+    tails: float = 1e6  # a Gaussian
     limits: Floats | None = None
     used: NDArray[np.intp] | slice = field(default_factory=lambda: slice(None))
     with_slopes: Callable[[Floats], tuple[Floats, Floats]] | None = None

@@ -14,14 +14,12 @@ from .shapes import PEAKS, Floats
 BINS = 1024
 BLURS = (1.5, 3, 6, 12, 24, 48)  # in bins; narrow peaks show at the first, and faint ones at the last
 SIGNIFICANT = 5  # standard errors, beyond which nothing is put down to chance
-MOST_SPIKES = 12  # more than so many are a comb, and fewer may be very sharp peaks
 LEAST_FRACTION = 0.004
 
 MIN_CLICKS = 10  # for a mean pulse, or a peak
 ENOUGH_CLICKS = 100  # to rely on either
 BINS_PER_WIDTH = 4
 EVEN_STEPS = 0.85  # a step between peaks, against an earlier one
-MIN_BINS, MAX_BINS = 60, 400
 MIN_EXPECTED = 5  # below this, a bin's chi-square term is no longer chi-square distributed
 
 
@@ -40,7 +38,7 @@ def visible_peaks(values: NDArray[Any]) -> list[tuple[float, float]]:
     step = edges[1] - edges[0]
     # Values that are whole codes form a comb, which the least blur must hide.
     teeth = np.flatnonzero(counts > counts.max() / 20)
-    comb = np.quantile(np.diff(teeth), 0.75) if len(teeth) > MOST_SPIKES else 0.0
+    comb = np.quantile(np.diff(teeth), 0.75) if len(teeth) > 12 else 0.0  # fewer may be sharp peaks
     found: list[tuple[float, float]] = []
     for blur in np.unique(np.maximum(BLURS, min(0.7 * comb, BLURS[-1]))):
         smooth = scipy.ndimage.gaussian_filter1d(counts.astype(np.float64), blur, mode="constant")
@@ -123,23 +121,15 @@ def bin_projections(projections_ps: Sequence[ArrayLike], reference: int | None) 
     pooled = np.concatenate([[], *samples])
     lowest = pooled if reference is None or not samples else samples[reference]
     if len(lowest) < MIN_CLICKS:
-        raise CalibrationError(
-            f"Too few clicks: the {'recording' if reference is None else 'reference'} has "
-            f"{len(lowest)}, and a peak fit needs {MIN_CLICKS}. Record for longer.",
-            "too_few_clicks",
-        )
+        text = f"Too few clicks: the {'recording' if reference is None else 'reference'} has {len(lowest)}"
+        raise CalibrationError(f"{text}, and a peak fit needs {MIN_CLICKS}. Record more.", "too_few_clicks")
     if not np.isfinite(pooled).all():
-        raise CalibrationError(
-            "Some projections are NaN or infinite. Pass only those of clicks.", "not_finite"
-        )
+        raise CalibrationError("Some projections are NaN or infinite. Pass only the clicks'.", "not_finite")
     visible = visible_peaks(pooled)
     centre, width = visible[0] if reference is None else median_and_width(lowest)
     if not width > 1e-9 * abs(centre):
-        raise CalibrationError(
-            "Most clicks have the very same projection, so their peak has no width. "
-            "Check that the records are not copies of each other, and not clipped.",
-            "identical_clicks",
-        )
+        text = "Most clicks have the very same projection, so their peak has no width."
+        raise CalibrationError(f"{text} Check for copied or clipped records.", "identical_clicks")
     filled = [values for values in samples if len(values)]
     bulk = np.array([np.quantile(values, [0.03, 0.97]) for values in filled])
     first, last = bulk.min(), bulk.max()
@@ -147,13 +137,11 @@ def bin_projections(projections_ps: Sequence[ArrayLike], reference: int | None) 
     first = max(first - reach, pooled.min() - width)
     end = _end_of_even_peaks([centre for centre, _ in visible])
     last = min(last + reach, pooled.max() + width, end)
-    bins = int(np.clip((last - first) / width * BINS_PER_WIDTH, MIN_BINS, MAX_BINS))
+    bins = int(np.clip((last - first) / width * BINS_PER_WIDTH, 60, 400))
     span = (float(first), float(last))
     return Histograms(
         edges_ps=np.linspace(*span, bins + 1),
-        counts=np.array(
-            [np.histogram(np.minimum(values, end), bins, span)[0] for values in samples], np.float64
-        ),
+        counts=np.array([np.histogram(np.minimum(values, end), bins, span)[0] for values in samples], float),
         centre_ps=float(centre),
         width_ps=width,
         reference=reference,

@@ -16,14 +16,14 @@ from .photon_distributions import Law, click_weights
 from .shapes import MAX_CLASSES, MIN_CLASSES, Floats, Peak
 
 Intervals = Sequence[tuple[float, float]]
-# A mean photon number, the fraction of the clicks in each peak, or None for the bright recordings' light.
+# A mean photon number, the fraction of the clicks in each peak, or None for the last recording's.
 Light = float | Floats | None
 USEFUL_RECALL = 0.6  # a class is worth having if this fraction of its events lands in it
 SLIGHT_ERROR = 0.005  # what more classes may cost, and what anything less robust must save
 USUAL_MU = 1.77  # the paper's
 MERGED_ERROR = 0.12  # for 1, 2 and 3+ at that mu; beyond it, fits have understated the error by a third
 MAX_UNEXPLAINED = 0.05
-CLEAR_MISFIT = 1e-4  # the probability of so poor a fit from counting noise
+BEYOND_NOISE = 1e-4  # the probability of so poor a fit from counting noise
 DIM_MU = 0.3  # below this, nearly every click is one photon
 FEW_SINGLES = 0.1  # of the clicks; a smaller peak does not say that it is the first
 NUDGE = 0.01  # standard deviations between a fit and each of its `neighbours`
@@ -46,7 +46,7 @@ class PeakFit:
     """The peaks of 1, 2, 3, ... photons, fitted to several recordings at once.
 
     With k `classes`, the classes are 1 to k - 1 photons and "k or more". That last one is a blend, which
-    depends on the light; wherever `mu` is left out, it is `working`. A number there means thermal
+    depends on the light; wherever `mu` is left out, it is the last recording's. A number there means thermal
     light if `law` is "thermal", and else a laser. An array gives each peak's fraction of the clicks.
 
     law: the recordings' photon-number distribution: "laser", "thermal", or "free" for any other.
@@ -102,42 +102,38 @@ class PeakFit:
     def unexplained(self) -> list[int]:
         """The recordings whose histograms these peaks clearly miss."""
         rows = enumerate(self.goodness)
-        return [row for row, fit in rows if fit.misfit > MAX_UNEXPLAINED and fit.p_value < CLEAR_MISFIT]
+        return [row for row, fit in rows if fit.misfit > MAX_UNEXPLAINED and fit.p_value < BEYOND_NOISE]
 
     @property
     def is_sound(self) -> bool:
-        """Whether these peaks give photon numbers, and select_fit every recording."""
+        """Whether these peaks give photon numbers, and explain every recording."""
         return self.informative and not self.unexplained
 
     @property
-    def is_law_tested(self) -> bool:
+    def is_light_tested(self) -> bool:
         """Whether laser or thermal light explains both the peaks' sizes and the empty records."""
         return self.law != "free" and any(self.histograms.is_bright & self.counted)
 
     @property
-    def working_recording(self) -> int:
+    def main_recording(self) -> int:
         """The recording with the most clicks of several photons."""
         return int(((1 - self.weights[:, 0]) * self.likelihood.sizes * self.histograms.is_bright).argmax())
 
     @property
-    def working_shares(self) -> Floats:
+    def contributions(self) -> Floats:
         """Each recording's fraction of the clicks that thresholds and errors are for.
 
         Dim recordings have none: thresholds for their light would count most larger numbers as one photon.
         """
         counts = self.histograms.is_bright & (self.weights[:, 0] <= click_weights(DIM_MU, 2)[0])
-        counts[self.working_recording] = True
+        counts[self.main_recording] = True
         sizes = np.maximum(self.likelihood.sizes, 1e-9) * counts
         return np.asarray(sizes / sizes.sum())
 
     @property
-    def working(self) -> Floats:
-        """The working light: each peak's fraction of the clicks that thresholds and errors are for."""
-        return self.working_shares @ self.weights
-
-    @property
-    def working_mu(self) -> float:
-        return float(self.working_shares @ self.mu)
+    def fractions(self) -> Floats:
+        """Each peak's fraction of the clicks that thresholds and errors are for."""
+        return self.contributions @ self.weights
 
     @cached_property
     def usual_error(self) -> float:
@@ -179,7 +175,7 @@ class PeakFit:
         """Classes × points: each class's probability density, in 1/ps."""
         return np.asarray(self.blend(classes, mu) @ [peak.pdf(x_ps) for peak in self.peaks])
 
-    def shares_below(self, x_ps: ArrayLike, classes: int, mu: Light = None) -> Floats:
+    def cdfs(self, x_ps: ArrayLike, classes: int, mu: Light = None) -> Floats:
         """Classes × points: each class's distribution function."""
         return np.asarray(self.blend(classes, mu) @ [peak.cdf(x_ps) for peak in self.peaks])
 
@@ -197,16 +193,15 @@ class PeakFit:
         spans = np.array([peak.span_ps(9) for peak in self.peaks])
         return np.linspace(spans.min(), spans.max(), points)
 
-    def thresholds(self, classes: int, mu: Light = None, *, equal_priors: bool = False) -> Floats:
-        """The rising thresholds that put the fewest clicks in a wrong class at `mu`.
+    def thresholds(
+        self, classes: int, mu: Light = None, *, equal_priors: bool = False, points: int = 6001
+    ) -> Floats:
+        """The rising thresholds, among so many `points`, that miscount the fewest clicks at `mu`.
 
-        With `equal_priors` each lies where two neighbouring photon numbers are equally likely, whatever
-        the light.
+        With `equal_priors` each lies where two neighbouring numbers are equally likely, whatever the light.
         """
-        return self._thresholds(self.grid_ps(6001), classes, mu, equal_priors)
-
-    def _thresholds(self, x: Floats, classes: int, mu: Light, equal_priors: bool) -> Floats:
-        below, weights = self.shares_below(x, classes, mu), self.priors(classes, mu)
+        x = self.grid_ps(points)
+        below, weights = self.cdfs(x, classes, mu), self.priors(classes, mu)
         if equal_priors:
             below[-1], weights = self.peaks[classes - 1].cdf(x), np.ones(classes)
         # Where peaks lie so far apart that any threshold will do, take the middle.
@@ -217,7 +212,7 @@ class PeakFit:
         """Row i: the fractions of class i + 1 that land in each interval and, last, in none."""
         lows, highs = np.transpose(intervals_ps)
         classes = len(intervals_ps)
-        inside = np.maximum(self.shares_below(highs, classes, mu) - self.shares_below(lows, classes, mu), 0)
+        inside = np.maximum(self.cdfs(highs, classes, mu) - self.cdfs(lows, classes, mu), 0)
         return np.column_stack([inside, np.maximum(1 - inside.sum(axis=1), 0)])
 
     def error(self, intervals_ps: Intervals, mu: Light = None) -> float:
@@ -227,7 +222,7 @@ class PeakFit:
 
     def least_error(self, classes: int, mu: Light = None) -> float:
         """`error` at the best thresholds."""
-        return self.error(intervals_between(self._thresholds(self.grid_ps(1201), classes, mu, False)), mu)
+        return self.error(intervals_between(self.thresholds(classes, mu, points=1201)), mu)
 
     def resolved_classes(self, mu: Light = None, *, fewest: int = MIN_CLASSES) -> int:
         """The most classes, up to 7, that the recordings show and that are each mostly counted right."""
@@ -286,7 +281,7 @@ def unclear_numbers(cause: str, remedy: str = ADD_REFERENCE) -> CalibrationError
 
 def find_problem(fit: PeakFit) -> CalibrationError | None:
     """Why these peaks do not give photon numbers, or None if they do."""
-    histograms, (first, second, third) = fit.histograms, fit.working[:3]
+    histograms, (first, second, third) = fit.histograms, fit.fractions[:3]
     if not histograms.clicks[histograms.is_bright].any():
         return no_information("only the reference has clicks. Add light with mu of 1 to 2.", "only_reference")
     if problem := _against_reference(fit) if fit.anchored else _without_reference(fit):
@@ -300,7 +295,7 @@ def find_problem(fit: PeakFit) -> CalibrationError | None:
             "No photon-number information: the peaks merge, and fit neither laser nor thermal light.",
             "Calibrate with a steady laser, and check that no delay changed between the recordings.",
         )
-    if fit.merged and not (fit.anchored or fit.law == "laser" or fit.is_law_tested):
+    if fit.merged and not (fit.anchored or fit.law == "laser" or fit.is_light_tested):
         return unclear_numbers("The peaks merge, and the lowest may hide two photons if they come in pairs.")
     if fit.law == "free" and not fit.anchored and _are_sized_like_pairs(fit):
         return unclear_numbers("The peaks have the sizes of 2, 4 and 6 photons of squeezed light.")
@@ -309,10 +304,10 @@ def find_problem(fit: PeakFit) -> CalibrationError | None:
 
 def _are_sized_like_pairs(fit: PeakFit) -> bool:
     """The fraction of pulses without a click fixes those of one and two pairs in squeezed vacuum."""
-    clicks, empty = fit.likelihood.outcomes[fit.working_recording]
+    clicks, empty = fit.likelihood.outcomes[fit.main_recording]
     none = empty / max(clicks + empty, 1)
     pairs = none * (1 + none) * np.array([1 / 2, 3 / 8 * (1 - none**2)])
-    return bool(np.abs(fit.weights[fit.working_recording, :2] - pairs).max() < MIN_OTHERS / 2)
+    return bool(np.abs(fit.weights[fit.main_recording, :2] - pairs).max() < MIN_OTHERS / 2)
 
 
 def _against_reference(fit: PeakFit) -> CalibrationError | None:
@@ -335,7 +330,7 @@ def _against_reference(fit: PeakFit) -> CalibrationError | None:
             f"{peaks[0].fwhm_ps:.3g} ps wide. Lower the jitter of the laser, the sync and the detector.",
             "no_separate_peaks",
         )
-    light = fit.working
+    light = fit.fractions
     if light[0] < MIN_OTHERS and (fit.merged or light.max() > 1 - MIN_OTHERS or light[-1] > MIN_OTHERS):
         return no_information(
             "no brighter recording shows the one-photon peak. The light is too bright or a pure number "
@@ -348,7 +343,7 @@ def _against_reference(fit: PeakFit) -> CalibrationError | None:
 def _without_reference(fit: PeakFit) -> CalibrationError | None:
     """The peak of two photons must show by itself, with a valley or a ledge before it."""
     single, double, *_ = fit.peaks
-    weights = fit.weights[fit.working_recording]
+    weights = fit.weights[fit.main_recording]
     x = np.linspace(single.mean_ps - single.std_ps, double.mean_ps + double.std_ps, 200)
     density = weights @ [peak.pdf(x) for peak in fit.peaks]
     rim = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])

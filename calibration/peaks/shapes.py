@@ -95,7 +95,7 @@ def gaussian_cdf_slopes(x: Floats, mean: Floats, std: Floats) -> Floats:
     return np.stack([scipy.special.ndtr(z), -density, -density * z, np.zeros_like(z)])
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Peak:
     """The projections of one photon number.
 
@@ -196,16 +196,5 @@ def stray_fraction(parameters: Floats) -> Floats:
 def to_peaks(parameters: Floats, centre_ps: float, width_ps: float) -> tuple[Peak, ...]:
     """The peaks of one parameter vector, in ps."""
     rows = (peak_moments(parameters) * [width_ps, width_ps, 1] + [centre_ps, 0, 0]).tolist()
-    return tuple(
-        Peak(
-            mean_ps=mean,
-            std_ps=std,
-            skew=skew,
-            shoulder_share=fraction,
-            shoulder_mean_ps=wing[0],
-            shoulder_std_ps=wing[1],
-        )
-        for (mean, std, skew), wing, fraction in zip(
-            rows[:PEAKS], rows[PEAKS:], wing_fractions(parameters).tolist(), strict=True
-        )
-    )
+    parts = zip(rows[:PEAKS], wing_fractions(parameters).tolist(), rows[PEAKS:], strict=True)
+    return tuple(Peak(mean, std, skew, fraction, *wing[:2]) for (mean, std, skew), fraction, wing in parts)

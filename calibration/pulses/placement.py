@@ -24,31 +24,23 @@ def default_window(survey: Survey) -> int:
     return int(np.clip(2 * survey.snspd.edge.rise + 2 * guard_samples(rate), usual, MAX_WINDOW))
 
 
-def snspd_cut(survey: Survey, window: int) -> slice:
-    """The SNSPD window among the surveyed samples. What it has beyond the default length follows the edge."""
-    edge, usual = survey.snspd.edge, min(window, default_window(survey))
-    before = edge.middle - edge.foot + guard_samples(survey.sample_rate) + 2
-    return _fit_inside(survey.snspd, edge.middle - max(3 * usual // 8, min(before, 5 * usual // 8)), window)
-
-
 def lay_out(survey: Survey, window: int, *, for_banks: bool) -> Calibration:
     """A layout: a calibration that cuts windows and detects clicks, but whose filter is all zeros."""
     pulse, edge, sync = survey.snspd, survey.snspd.edge, survey.sync
     first = survey.recordings[survey.delays[0] is None]  # which is timed by the laser
-    cut = snspd_cut(survey, window)
+    # What the SNSPD window has beyond the default length follows the edge.
+    usual = min(window, default_window(survey))
+    before = edge.middle - edge.foot + guard_samples(survey.sample_rate) + 2
+    cut = _fit_inside(pulse, edge.middle - max(3 * usual // 8, min(before, 5 * usual // 8)), window)
     if edge.foot <= 0 or edge.middle >= cut.stop - 1:
-        raise CalibrationError(
-            f"{first.name}: the pulse's edge lies at the very start or end of the records. Record some "
-            "baseline before it, and its top after it.",
-            "edge_outside_record",
-        )
+        text = f"{first.name}: the pulse's edge lies at the very start or end of the records."
+        raise CalibrationError(f"{text} Record some baseline before it, and its top.", "edge_outside_record")
     near_edge = slice(cut.start, min(cut.stop, cut.start + default_window(survey)))
     responses = best_click_test(pulse.records, pulse.mean, edge, near_edge, first.sample_rate)
     if responses.is_noisy:
         warn(
             f"{first.name}: the smallest pulse is only {responses.smallest / responses.noise:.1f} times the "
-            "noise of the click test, so some empty records will count as clicks, and the reverse. Lower "
-            "the noise if you can.",
+            "noise of the click test, so some clicks and empty records will be confused. Lower the noise.",
             "noisy_click_test",
         )
     signs = np.pad(responses.signs, (0, cut.stop - near_edge.stop))

@@ -15,7 +15,6 @@ from ..calibration import Scale
 from ..peaks.histogram import ENOUGH_CLICKS
 
 PREVIEW_SAMPLES = 1 << 21  # of each channel, for each of two recordings; more recordings share twice as many
-
 HEADROOM = 2.0  # later recordings may swing this many times as far as the ones seen
 
 
@@ -52,12 +51,16 @@ def scan(traces: Traces, budget_samples: int) -> Preview:
     with progress(f"Reading {traces.name}", len(traces)) as advance:
         for chunk in traces.chunks():
             channels = {"snspd": chunk.snspd[:]} | ({} if chunk.sync is None else {"sync": chunk.sync[:]})
-            ranges = {name: _record_ranges(values, name, start, traces) for name, values in channels.items()}
-            for name, (low, high) in ranges.items():
+            earlier = len(swing)
+            for name, values in channels.items():
+                low, high = values.min(axis=1).astype(np.float64), values.max(axis=1).astype(np.float64)
+                for record in start + np.flatnonzero(~(np.isfinite(low) & np.isfinite(high))):
+                    text = f"{traces.name} holds NaN or infinite samples, first in record {record} of {name}."
+                    raise InputError(f"{text} Remove those records.", "not_finite")
                 lowest, highest = extremes.get(name, (math.inf, -math.inf))
                 extremes[name] = min(lowest, float(low.min())), max(highest, float(high.max()))
-            earlier = len(swing)
-            swing = np.r_[swing, ranges["snspd"][1] - ranges["snspd"][0]]
+                if name == "snspd":
+                    swing = np.r_[swing, high - low]
             numbers = np.r_[numbers, start : start + len(chunk)]
             keep = numbers % stride == 0
             keep[np.argsort(-swing, kind="stable")[: min(ENOUGH_CLICKS, wanted)]] = True
@@ -67,19 +70,6 @@ def scan(traces: Traces, budget_samples: int) -> Preview:
             swing, numbers, start = swing[keep], numbers[keep], start + len(chunk)
             advance(len(chunk))
     return Preview(traces, kept, numbers, numbers % stride == 0, extremes)
-
-
-def _record_ranges(
-    values: NDArray[Any], channel: str, start: int, traces: Traces
-) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    low, high = values.min(axis=1).astype(np.float64), values.max(axis=1).astype(np.float64)
-    for record in np.flatnonzero(~(np.isfinite(low) & np.isfinite(high))):
-        raise InputError(
-            f"{traces.name} holds NaN or infinite samples, first in record {start + record} of {channel}. "
-            "Remove those records.",
-            "not_finite",
-        )
-    return low, high
 
 
 def choose_scale(previews: Sequence[Preview], channel: str) -> Scale:

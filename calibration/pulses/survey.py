@@ -19,7 +19,6 @@ from .preview import Preview, choose_scale, scan_all
 LEAST_STEP = 0.2  # of the large swings; a smaller pulse is pick-up from the laser or the sync channel
 ONE_PEAK = 1.5  # times the smallest pulse's response; larger pulses hold more photons
 LEAST_PERIOD_S = 5e-9  # of a laser; edges that are closer belong to one click, as an echo's does
-
 TRIGGER_MARGIN = 2  # a later recording's trigger may land this many samples from the ones seen
 MOST_ADVANCE_S = 0.25e-9  # by which more light may bring the mean pulse forward
 MIN_SHARED = 8
@@ -363,8 +362,7 @@ def _shared_span(placed: Sequence[_Placed]) -> range:
     if len(span) < MIN_SHARED:
         raise CalibrationError(
             f"The {placed[0].channel} records of {', '.join(p.preview.traces.name for p in placed)} "
-            f"share fewer than {MIN_SHARED} samples around the trigger. Record longer traces, with the "
-            "pulse in all of them.",
+            f"share under {MIN_SHARED} samples around the trigger. Record longer ones, all with the pulse.",
             "records_too_short",
         )
     return span
@@ -373,7 +371,8 @@ def _shared_span(placed: Sequence[_Placed]) -> range:
 def _no_pulse(traces: Traces, channel: str) -> CalibrationError:
     return CalibrationError(
         f"{traces.name}: too few clicks. No pulse on {channel} stands out of the noise at a fixed time after "
-        f"the trigger, and at least {MIN_CLICKS} are needed. Check the light and the channels, and "
-        "that the records of all files hold the pulse's rising edge.",
+        f"the trigger, and at least {MIN_CLICKS} are needed. Check the light and the channels, and that the "
+        "records of all files hold the pulse's rising edge. Continuous (CW) light and dark counts have no "
+        "fixed time: they serve only as the --reference, beside a recording of a pulsed laser.",
         "too_few_clicks",
     )
