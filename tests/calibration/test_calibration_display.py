@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from problems import refused
 
-from snspd_pnr import Calibration, InputError
+from snspd_pnr import Calibration
 
 CALIBRATION = Calibration.load(Path(__file__).parents[1] / "stored/version-2/cal.json")
 pytestmark = pytest.mark.quick
@@ -34,5 +35,5 @@ def test_the_plot_shows_the_peaks_and_the_thresholds():
     np.testing.assert_array_equal(ax.lines[1].get_ydata(), CALIBRATION.statistics.densities[1])
     assert [patch.get_x() for patch in ax.patches] == [high for _, high in CALIBRATION.intervals_ps[:-1]]
     assert "Weight" in REFERENCE_ALONE.plot(Figure().add_subplot()).get_ylabel()
-    with pytest.raises(InputError, match=r"\bax\b.*str"):
+    with refused("wrong_type", "ax ", "str"):
         CALIBRATION.plot("peaks.png")

@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 from lab_recordings import fresh, recordings
+from problems import refused
 
 from snspd_pnr.calibration.calibrate import calibrate
 from snspd_pnr.calibration.calibration import Calibration
@@ -71,21 +72,21 @@ def test_damage_is_named(calibration, path, value, field):
     for key in path[:-1]:
         part = part[key]
     part[path[-1]] = value
-    with pytest.raises(InputError, match=field):
+    with refused("newer_version" if value == 99 else "malformed", field, kind=InputError):
         Calibration.from_json(json.dumps(document))
 
 
 @pytest.mark.parametrize("content", [b"", b"[]", b"PK\x03\x04\xff\xfe", b'{"format": '])
 def test_other_files_are_refused(tmp_path, content):
     (tmp_path / "other.bin").write_bytes(content)
-    with pytest.raises(InputError, match=r"other\.bin.*pnr calibrate"):
+    with refused("malformed", "other.bin", "pnr calibrate"):
         Calibration.load(tmp_path / "other.bin")
 
 
 @pytest.mark.parametrize("call", [Calibration.load, Calibration.from_json])
 @pytest.mark.parametrize("wrong", [None, 3, {"version": 2}])
 def test_a_wrong_type_is_refused(call, wrong):
-    with pytest.raises(InputError, match=type(wrong).__name__):
+    with refused("wrong_type", type(wrong).__name__):
         call(wrong)
 
 
@@ -97,6 +98,6 @@ def test_only_statistics_may_lack_a_field(calibration):
     for part in (document, document["snspd"], document["recovery"], document["preparation"]):
         for key in list(part):
             value = part.pop(key)
-            with pytest.raises(InputError, match=key):
+            with refused("malformed", key):
                 Calibration.from_json(json.dumps(document))
             part[key] = value

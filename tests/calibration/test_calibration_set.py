@@ -48,10 +48,10 @@ def test_members_migrate_and_a_newer_one_is_refused():
     document = json.loads(CalibrationSet({"a": ONE}).to_json())
     document["detectors"][0]["calibration"] = json.loads((STORED / "version-1/cal.json").read_text())
     assert CalibrationSet.from_json(json.dumps(document))["a"].preparation == Preparation()
-    with pytest.raises(InputError, match=r"cal\.json.*\ba\b"):
+    with refused("bad_name", "cal.json", " a"):
         CalibrationSet.from_json(json.dumps(document | {"detectors": document["detectors"] * 2}), "cal.json")
     document["detectors"][0]["calibration"]["version"] = 99
-    with pytest.raises(InputError, match=r"'a'.*cal\.json.*99"):
+    with refused("newer_version", "'a' in cal.json", 99):
         CalibrationSet.from_json(json.dumps(document), "cal.json")
 
 
@@ -76,7 +76,7 @@ def test_members_that_cannot_share_a_core_are_refused(change, fact):
     "names", [["a,b"], ["=cmd"], ["a\n"], ["2"], ["Sum"], ["all"], ["photons"], ["a", "A"], "abcde", [], [1]]
 )
 def test_names_that_would_need_quoting_or_clash_are_refused(names):
-    with pytest.raises(InputError):
+    with refused("bad_name"):
         CalibrationSet(dict.fromkeys(names, ONE))
 
 

@@ -1,11 +1,13 @@
 """Recordings of a synthetic detector as a lab would make them, and a calibration's true error on it."""
 
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 
 from snspd_pnr.calibration.projection import project_events
 from snspd_pnr.sim.detector import DETECTORS, synthesize
+from snspd_pnr.support.errors import PnrWarning, hold_warnings
 
 MU = 1.5
 
@@ -55,3 +57,13 @@ def changed(traces, *, gain=1.0, sync=1.0):
         snspd=np.rint(gain * traces.snspd).astype(np.int16),
         sync=np.rint(sync * traces.sync).astype(np.int16),
     )
+
+
+@contextmanager
+def may_warn(*codes):
+    """The block gives none of our warnings but these."""
+    with hold_warnings() as held:
+        yield
+    ours = [record.message for record in held if isinstance(record.message, PnrWarning)]
+    unexpected = {warning.code: str(warning) for warning in ours if warning.code not in codes}
+    assert not unexpected, unexpected

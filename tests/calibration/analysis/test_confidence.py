@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import scipy
 from drawn_peaks import HOTSPOT_PEAKS, draw_clicks
 from problems import refused
 from scipy import integrate, stats
@@ -80,7 +81,10 @@ def test_probabilities_are_measured_and_not_assumed():
 def test_one_bright_recording_gives_fractions_whose_errors_match_their_scatter():
     runs = [class_probabilities(fitted(seed, light=(0.003, 1.77), clicks=4000), 3) for seed in range(12)]
     fractions, errors = np.array(runs)[:, :, 1].swapaxes(0, 1)
-    assert errors.mean(axis=0) / fractions.std(axis=0) == pytest.approx(1.4, abs=0.9)
+    # Over 60 seeds the ratios are 0.8 to 1.7. A scatter from twelve follows the chi distribution.
+    least, most = scipy.stats.chi(11).interval(0.98) / np.sqrt(11)
+    ratios = errors.mean(axis=0) / fractions.std(axis=0, ddof=1)
+    assert 0.8 / most < ratios.min() <= ratios.max() < 1.7 / least
     assert fractions.mean(axis=0) == pytest.approx([0.3634, 0.3216, 0.3150], abs=0.01)
 
 

@@ -7,9 +7,9 @@ import pytest
 from lab_recordings import detector, recordings
 from matplotlib.text import Text
 from other_detectors import as_segments, long_pulses
-from problems import warned
+from problems import refused, warned
 
-from snspd_pnr import CalibrationError, analyze, calibrate, draw_figures, summarize, synthesize
+from snspd_pnr import analyze, calibrate, draw_figures, summarize, synthesize
 from snspd_pnr.calibration.analysis import html_report, sweep
 from snspd_pnr.calibration.analysis.resolution import resolve
 from snspd_pnr.calibration.analysis.summary import conclusions
@@ -138,7 +138,7 @@ def test_no_reference_is_needed_and_trigger_offsets_are_used():
     assert analysis.resolutions["offline"].fwhm_ps == pytest.approx(35, abs=4)  # a sample is 200 ps
     assert summarize(analysis)["datasets"][0]["probabilities"][:2] == pytest.approx([0.431, 0.323], abs=0.04)
     assert "one_photon" not in draw_figures(analysis)
-    with pytest.raises(CalibrationError):
+    with refused("no_reference"):
         resolve(analysis.fits["offline"], procedure="paper")
 
 

@@ -1,17 +1,15 @@
 """Recordings whose delays differ or drift, references of dark counts, and clocks that run free."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from lab_recordings import MU, detector, fresh, recordings, true_error
+from lab_recordings import MU, detector, fresh, may_warn, recordings, true_error
 from other_detectors import as_segments, joined
 from problems import refused, warned
 
 from snspd_pnr import (
     Calibration,
-    CalibrationError,
     Traces,
     calibrate,
     classify,
@@ -69,7 +67,7 @@ def test_the_bright_clicks_may_fall_on_only_half_of_the_clocks_phases():
     before = bright.sync[:, -bright.sync_offset - 1]
     half = before > np.median(before)
     bright = replace(bright, snspd=bright.snspd[half], sync=bright.sync[half], since_click=None)
-    with warnings.catch_warnings(action="ignore"):
+    with may_warn("delay_corrected"):  # a small delay is found, though there is none
         assert calibrate(dim, bright).statistics.error < 0.07
 
 
@@ -134,7 +132,7 @@ def test_the_gateware_takes_the_bank_from_the_offsets(from_segments):
 def test_a_calibration_on_offsets_refuses_what_has_none(from_segments):
     with refused("no_trigger_offsets"):
         classify(from_segments, replace(fresh(records=10).traces, sync=None))
-    with open_device(f"sim://?mu={MU}") as device, pytest.raises(CalibrationError):
+    with open_device(f"sim://?mu={MU}") as device, refused("synthetic_sync"):
         device.load(from_segments)
 
 

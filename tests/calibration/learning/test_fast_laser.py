@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from lab_recordings import detector
+from lab_recordings import detector, may_warn
 
 from snspd_pnr import CalibrationError, Flag, calibrate, classify, synthesize
 from snspd_pnr.calibration.learning.features import describe_clicks
@@ -13,9 +13,14 @@ from snspd_pnr.calibration.learning.validation import NO_INFORMATION
 from snspd_pnr.calibration.projection import project_events, with_since_click
 from snspd_pnr.calibration.pulses.survey import survey
 
-pytestmark = pytest.mark.filterwarnings("ignore::snspd_pnr.PnrWarning")
 RATE = 80e6
 SLOW = detector(recovery_ns=30.0)
+
+
+@pytest.fixture(autouse=True)
+def _expected_warnings():
+    with may_warn("relies_on_baseline"):
+        yield
 
 
 def made(mu, seed, records=16_000, model=SLOW, rate=RATE, **options):
@@ -46,7 +51,9 @@ def test_one_calibration_serves_bright_and_dim_light(saved):
     true = error(calibration, made(1.5, 2), saved)
     assert true < 0.08
     assert true == pytest.approx(calibration.statistics.error, abs=0.015)
-    assert error(calibration, made(0.2, 3), saved) < calibration.statistics.error + 0.015
+    dim, allowed = made(0.2, 3), calibration.statistics.error + 0.015
+    sampling_error = np.sqrt(allowed * (1 - allowed) / np.count_nonzero(dim.photons))
+    assert error(calibration, dim, saved) < allowed + 2 * sampling_error
 
 
 @pytest.mark.parametrize(
@@ -120,7 +127,8 @@ def test_the_table_reaches_the_long_waits_of_dim_light(name, has_reference):
 
 def test_the_lights_own_mu_may_be_stated_though_the_detector_absorbs_less():
     model = detector("paper", recovery_ns=30.0)
-    calibration = calibrate(bright=made(1.5, 1, model=model, samples=96).traces, mu=1.5)
+    with may_warn("merged_peaks", "relies_on_baseline"):
+        calibration = calibrate(bright=made(1.5, 1, model=model, samples=96).traces, mu=1.5)
     assert error(calibration, made(1.5, 2, model=model, samples=96), lambda traces: traces) < 0.09
 
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from lab_recordings import detector, fresh, in_volts, recordings, true_error, with_samples
+from lab_recordings import detector, fresh, in_volts, may_warn, recordings, true_error, with_samples
 from problems import refused
 
 from snspd_pnr.calibration.calibrate import calibrate
@@ -26,11 +26,11 @@ def plain(lab):
     return calibrate(*lab, method="paper")
 
 
-@pytest.mark.filterwarnings("ignore::snspd_pnr.PnrWarning")
 @pytest.mark.parametrize("mu", [0, 0.05])
 def test_a_dim_last_recording_does_not_set_the_thresholds(lab, plain, mu):
     last = replace(fresh(mu=mu, records=3000).traces, mu=None)
-    calibration, light = calibrate(lab[0], [lab[1], last], method="paper"), fresh()
+    with may_warn("no_clicks"):
+        calibration, light = calibrate(lab[0], [lab[1], last], method="paper"), fresh()
     assert calibration.statistics.mu == pytest.approx(1.5, abs=0.08)
     assert true_error(calibration, light) == pytest.approx(true_error(plain, light), abs=0.005)
 

@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
-from lab_recordings import detector, fresh, recordings, true_error
+from lab_recordings import detector, fresh, may_warn, recordings, true_error
 from other_detectors import long_pulses, photomultiplier
 
 from snspd_pnr import Calibration, Digitizer, Traces, calibrate, classify, read_events, simulate, write_traces
+from snspd_pnr.calibration.projection import project_events
 from snspd_pnr.cli.main import main
 
 
@@ -14,13 +15,22 @@ def agreement(calibration, light):
     return np.mean(classify(calibration, light.traces)["photons"] == light.photons.clip(max=classes))
 
 
-@pytest.mark.filterwarnings("ignore::snspd_pnr.PnrWarning")
+@pytest.mark.parametrize("seed", [2, 4, 5])
 @pytest.mark.parametrize("has_reference", [True, False], ids=["with a reference", "alone"])
-def test_two_samples_of_charge_among_dark_counts(has_reference):
+def test_two_samples_of_charge_among_dark_counts(has_reference, seed):
     dim = photomultiplier(0.15, 4000, 1).traces if has_reference else None
-    made = [calibrate(dim, photomultiplier(2, 8000, seed).traces, classes=4) for seed in (2, 4, 5)]
-    calibration, light = made[0], photomultiplier(2, 8000, 3)
-    assert np.median([agreement(other, light) for other in made]) > 0.99
+    with may_warn("noisy_click_test", "relies_on_baseline"):
+        calibration = calibrate(dim, photomultiplier(2, 8000, seed).traces, classes=4)
+    light, stated = photomultiplier(2, 8000, 3), calibration.statistics.error
+    counted, true = project_events(calibration, light.traces).photons, light.photons.clip(max=4)
+    clicks = counted != 0
+    assert np.mean((counted != true)[clicks]) < stated + 3 * np.sqrt(max(stated, 1e-3) / clicks.sum())
+    # A click test that subtracts the baseline loses a photon to a dark count in those samples.
+    subtracted = calibration.snspd.offset + np.flatnonzero(calibration.click.signs < 0)
+    has_dark_count = (light.traces.snspd[:, subtracted] > 210).any(axis=1)
+    missed = (true > 0) & ~clicks
+    assert not (missed & ~has_dark_count).any()
+    assert missed.mean() < 0.02  # 6 % have a dark count in two samples, and 27 % have one photon
     assert calibration.statistics.projection == "height"
     assert calibration.statistics.centres_ps[:3] == pytest.approx([0, 100, 200], abs=5)
     # Neither a dark count beside the pulse nor any height may cost a click its photon number.
@@ -28,7 +38,6 @@ def test_two_samples_of_charge_among_dark_counts(has_reference):
     assert (classify(calibration, photomultiplier(20, 2000, 3).traces)["photons"] >= 0).all()
 
 
-@pytest.mark.filterwarnings("ignore::snspd_pnr.PnrWarning")
 @pytest.mark.parametrize("convert", [lambda codes: codes.astype(np.uint8), lambda codes: -1e-3 * codes - 0.3])
 @pytest.mark.long
 def test_real_photomultiplier_waveforms_in_other_units(shared, convert):
@@ -37,7 +46,9 @@ def test_real_photomultiplier_waveforms_in_other_units(shared, convert):
         Traces(snspd=convert(np.load(folder / name)["snspd"]), sample_rate=1e6)
         for name in ("dim.npz", "bright.npz")
     )
-    counted = classify(calibrate(dim, bright, classes=4), bright)["photons"]
+    with may_warn("noisy_click_test", "relies_on_baseline"):
+        calibration = calibrate(dim, bright, classes=4)
+    counted = project_events(calibration, bright).photons
     assert np.mean(counted == np.load(folder / "bright_labels.npy").clip(max=4)) > 0.96
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from lab_recordings import detector, fresh
+from problems import warned
 
 from snspd_pnr import calibrate, synthesize
 from snspd_pnr.calibration.projection import project_events
@@ -46,9 +47,9 @@ def test_each_recordings_error_is_true(in_order):
         assert summary.error == pytest.approx(wrong[light.photons > 0].mean(), abs=0.012)
 
 
-@pytest.mark.filterwarnings("ignore::snspd_pnr.PnrWarning")
 @pytest.mark.parametrize("mu", [0.05, 2.5])
 def test_a_delay_of_more_than_a_gap_is_measured_whole(lights, mu):
     late = synthesize(detector(delay_ns=6.1), mu=mu, records=12_000, samples=128, seed=3).traces
-    statistics = calibrate(bright=[replace(late, mu=None), lights[1]]).statistics
+    with warned("delay_corrected"):
+        statistics = calibrate(bright=[replace(late, mu=None), lights[1]]).statistics
     assert statistics.recordings[0].delay_ps == pytest.approx(100, abs=4)

@@ -14,8 +14,8 @@ from snspd_pnr.calibration.learning.features import describe_clicks
 from snspd_pnr.calibration.learning.labelling import first_directions
 from snspd_pnr.calibration.learning.labels import labelled_error
 from snspd_pnr.calibration.learning.regression import follow_singles, predicted
-from snspd_pnr.calibration.learning.training import best_window, train, validate_filter
-from snspd_pnr.calibration.learning.validation import validate_labels
+from snspd_pnr.calibration.learning.training import best_window, train
+from snspd_pnr.calibration.learning.validation import validate_filter, validate_labels
 
 
 def start(model="demo", **options):
@@ -106,7 +106,7 @@ def test_a_steady_recording_needs_no_delay_and_no_longer_window(lab):
 def test_the_trained_filter_errs_as_its_peaks_predict(lab):
     job, photons, labels = lab
     trained = train(job, labels)
-    thresholds = trained.peaks.fit.thresholds(3, trained.peaks.fit.working)
+    thresholds = trained.peaks.fit.thresholds(3, trained.peaks.fit.fractions)
     true = labelled_error(trained.peaks.values, np.eye(20)[photons - 1], 3, thresholds)
     assert sum(trained.errors(3)) == pytest.approx(true, abs=0.008)
     assert list(validate_filter(trained)) == []

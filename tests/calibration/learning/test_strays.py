@@ -45,7 +45,8 @@ def test_strays_get_no_number(lab):
     (_, first), *middle, (last, _) = calibration.intervals_ps
     unguarded = replace(calibration, arrival=None, intervals_ps=((-np.inf, first), *middle, (last, np.inf)))
     assert np.mean(project_events(unguarded, traces).photons > 0) > 0.1
-    assert np.mean(project_events(calibration, traces).photons > 0) < 0.05
+    sampling_error = np.sqrt(0.05 * 0.95 / len(traces))
+    assert np.mean(project_events(calibration, traces).photons > 0) < 0.05 + 2 * sampling_error
 
 
 @pytest.mark.parametrize("mu", [0.05, 1.5, 5, 20])

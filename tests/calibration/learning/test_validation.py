@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from lab_recordings import detector, fresh, in_volts, recordings, true_error
+from lab_recordings import detector, fresh, in_volts, may_warn, recordings, true_error
 from problems import refused, warned
 
 from snspd_pnr import Traces, synthesize
 from snspd_pnr.calibration.calibrate import calibrate
-from snspd_pnr.calibration.learning.validation import NO_INFORMATION
+from snspd_pnr.calibration.learning.validation import HERALD, NO_INFORMATION
 from snspd_pnr.calibration.peaks.model import NO_PEAKS
 from snspd_pnr.calibration.projection import project_events
 from snspd_pnr.cli.main import main
@@ -49,6 +49,12 @@ def test_ten_clicks_give_a_click_test_and_nine_do_not(lab):
     np.testing.assert_array_equal(counted, np.where(light.photons > 0, -1, 0))
     with refused("too_few_clicks", "dim:"):
         calibrate(lab[0].rows(0, 9))
+
+
+def test_continuous_light_alone_is_refused_and_sent_to_the_reference():
+    traces = synthesize(detector(dark_rate=2e6), mu=0, records=4000, laser_rate=10e6, seed=4).traces
+    with refused("too_few_clicks", "CW", "--reference"):
+        calibrate(bright=traces)
 
 
 def test_darkness_has_too_few_clicks(lab):
@@ -99,11 +105,11 @@ def test_only_merged_peaks_get_a_warning(lab):
         calibrate(*recordings(detector(jitter_ps=45), clicks=1500, records=4000), method="paper")
 
 
-@pytest.mark.filterwarnings("ignore::snspd_pnr.PnrWarning")
 @pytest.mark.long
 def test_no_gain_is_invented_where_jitter_hides_a_mere_shift():
     model, light = detector("paper", jitter_ps=45), {"mu": 1.77, "samples": 96}
-    calibration = calibrate(*recordings(model, clicks=5000, records=12_000, **light))
+    with may_warn("merged_peaks"):
+        calibration = calibrate(*recordings(model, clicks=5000, records=12_000, **light))
     assert calibration.method == "paper"
     assert calibration.statistics.error == pytest.approx(
         true_error(calibration, fresh(model, **light)), abs=0.02
@@ -191,8 +197,10 @@ def test_a_herald_is_no_sync():
     pairs = synthesize(mu=0.8, light="pairs", efficiency=0.8, records=15_000, samples=128, seed=1)
     (herald, photons), (signal, _) = ((pairs.traces[name], pairs.photons[name]) for name in pairs.traces)
     traces = Traces(snspd=signal.snspd[photons > 0], sync=herald.snspd[photons > 0], sample_rate=5e9)
-    with pytest.raises(CalibrationError, match="photodiode"):
+    with pytest.raises(CalibrationError) as refusal:
         calibrate(bright=traces)
+    assert refusal.value.code in ("herald_as_sync", "unclear_numbers", "poor_fit", *NO_INFORMATION)
+    assert HERALD in str(refusal.value)
 
 
 def test_lossless_squeezed_light_does_not_pass_for_single_photons():
@@ -203,5 +211,6 @@ def test_lossless_squeezed_light_does_not_pass_for_single_photons():
 @pytest.mark.parametrize("seed", [1, 2, 3])
 def test_a_free_clock_without_the_sync_is_named(seed):
     traces = synthesize(mu=1.5, records=8000, samples=128, seed=seed).traces
-    with pytest.raises(CalibrationError, match="--delay"):
+    with pytest.raises(CalibrationError, match="--delay") as refusal:
         calibrate(bright=replace(traces, mu=None, sync=None, sync_offset=None, trigger_level=None))
+    assert refusal.value.code in ("free_clock", "no_separate_peaks", "unclear_numbers")
