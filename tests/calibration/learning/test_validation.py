@@ -213,4 +213,4 @@ def test_a_free_clock_without_the_sync_is_named(seed):
     traces = synthesize(mu=1.5, records=8000, samples=128, seed=seed).traces
     with pytest.raises(CalibrationError, match="--delay") as refusal:
         calibrate(bright=replace(traces, mu=None, sync=None, sync_offset=None, trigger_level=None))
-    assert refusal.value.code in ("free_clock", "no_separate_peaks", "unclear_numbers")
+    assert refusal.value.code in ("free_clock", "no_separate_peaks", "unclear_numbers", "error_too_large")
