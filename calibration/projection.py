@@ -180,7 +180,7 @@ def check_compatible(calibration: Calibration, traces: Traces) -> None:
         raise CalibrationError(
             f"{traces.name} has a sample rate of {traces.sample_rate / 1e9:g} GS/s, but the calibration "
             f"was made at {recorded_rate / 1e9:g} GS/s. Calibrate at the rate that you use.",
-            "different_sample_rate",
+            "other_sample_rate",
         )
     if traces.unit != calibration.unit:
         convert = ", or convert it: repeat `pnr calibrate` with --gain, the ADC's codes for each volt"

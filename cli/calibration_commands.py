@@ -193,7 +193,7 @@ def _recordings(statistics: "Statistics", names: Sequence[str], asked: str) -> I
 
 def _timing_notes(recording: "RecordingSummary") -> Iterator[str]:
     if not recording.in_fit:
-        yield "only its pulse shape was used, as it keeps no time with the laser or differs from the rest"
+        yield "it only confirms which peak is one photon, as is usual for continuous light or a fast laser"
     if round(recording.delay_ps):
         yield f"delay shifted by {recording.delay_ps:+.0f} ps against the last"
     if round(recording.drift_ps):

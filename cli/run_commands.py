@@ -37,9 +37,10 @@ def capture(args: Arguments) -> None:
     It needs no calibration: it finds the sync level, the polarity, the cable delay and the click level.
     On a core for several detectors, it records all at the same triggers, into one file.
     """
-    from ..host.capture_session import USUAL_NAMES, capture
+    from ..host.capture_session import capture
     from ..host.device import open_device
     from ..recordings import write_traces
+    from ..recordings.detector_names import USUAL_NAMES
     from ..recordings.recording import check_recording_output
 
     check_recording_output(args.output, overwrite=args.overwrite)

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..gateware.formats import TriggerSource
-from ..recordings.detector_names import LONE, check_names
+from ..recordings.detector_names import USUAL_NAMES, check_names
 from ..support.arguments import check_types, require_type
 from ..support.display import announce, progress
 from ..support.errors import DeviceError, InputError, reworded, warn
@@ -23,7 +23,6 @@ MIN_LONGEST = 32
 WINDOWS_PER_RECORD = 3  # leaves room for a calibration with twice the usual window
 MAX_BYTES = 1 << 32
 MOST_CLICKS = 0.9  # beyond this fraction of the pulses, the empty ones say little about mu
-USUAL_NAMES = {1: (LONE,), 2: ("herald", "signal"), 3: tuple("abc"), 4: tuple("abcd")}
 
 
 def capture(

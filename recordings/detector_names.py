@@ -14,6 +14,7 @@ from ..waveforms.traces import RATE_TOLERANCE, Traces
 from .formats.input_file import Selector
 
 LONE = "snspd"  # the name of a detector that has no others beside it
+USUAL_NAMES = {1: (LONE,), 2: ("herald", "signal"), 3: tuple("abc"), 4: tuple("abcd")}
 MAX_DETECTORS = 4
 COMPARED_RECORDS = 8
 # A name is the start of column names and a term of a gate's condition, so it must need no quoting anywhere.

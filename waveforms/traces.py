@@ -14,7 +14,6 @@ from ..support.arguments import as_numbers, require_type
 from ..support.display import axes_or_new, html_table, text_table
 from ..support.errors import InputError
 from .first_look import draw_records, pick_examples, some_records
-from .lazy import CHUNK_SAMPLES as CHUNK_SAMPLES  # FORWARD
 from .lazy import Limits, blocks, is_measured, marks_at, rows_of, rows_per_chunk
 from .lazy import Records as Records
 

@@ -68,7 +68,7 @@ def check_alike(recordings: Sequence[Traces], *, first_needs_sync: bool = True) 
     for traces in recordings[1:]:
         pair = traces, first
         if not math.isclose(traces.sample_rate, first.sample_rate, rel_tol=RATE_TOLERANCE):
-            code, has = "different_sample_rate", [f"{t.sample_rate / 1e9:g} GS/s" for t in pair]
+            code, has = "other_sample_rate", [f"{t.sample_rate / 1e9:g} GS/s" for t in pair]
         elif traces.unit != first.unit:
             code, has = "different_unit", [f"samples in the unit {t.unit}" for t in pair]
         elif (traces.sync is None) != (first.sync is None) and (first_needs_sync or traces.sync is None):

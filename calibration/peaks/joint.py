@@ -13,8 +13,8 @@ from ...support.errors import CalibrationError, InputError
 from .histogram import bin_projections, goodness_of_fit
 from .likelihood import (
     Likelihood,
-    by_law,
     by_posteriors,
+    by_quantiles,
     by_valleys,
     renumbered,
     start_from,
@@ -71,7 +71,7 @@ def fit_peaks(
     likelihood = likelihood_of(projections_ps, mu, click_shares, reference=0)
     if start is not None and len(start.mu) == len(projections_ps):
         return describe(best_from(likelihood, [start.solution], FINAL))
-    labelled = [*by_law(likelihood), by_valleys(likelihood.histograms)]
+    labelled = [*by_quantiles(likelihood), by_valleys(likelihood.histograms)]
     guesses = [start_from(likelihood, rows) for rows in labelled]
     return describe(polished(best_from(likelihood, guesses, TRIAL)))
 
@@ -270,7 +270,7 @@ def _ranked(
 
     for fraction, hypothesis in _hypotheses(plain, laws):
         is_free = hypothesis.law == "free"
-        fresh = [valleys] if is_free else [] if labelled is not None else [*by_law(hypothesis)]
+        fresh = [valleys] if is_free else [] if labelled is not None else [*by_quantiles(hypothesis)]
         if not ranked:
             add(fraction * penalty, hypothesis, [*fresh, valleys] if labelled is None else [labelled])
             continue

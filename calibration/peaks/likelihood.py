@@ -317,6 +317,3 @@ def _mean_photons(weights: Floats, clicks: float, empty: float) -> float:
     if in_a_click < 1 + 1e-6:
         return MIN_MU
     return float(scipy.optimize.brentq(lambda mu: mu / -np.expm1(-mu) - in_a_click, MIN_MU, in_a_click + 1))
-
-
-by_law = by_quantiles  # FORWARD

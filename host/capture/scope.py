@@ -15,7 +15,8 @@ from ...support.errors import DeviceError, warn
 from ...support.stopping import IdleTimeout
 from ...waveforms.digitizer import CODE_MAX, CODE_MIN, adc_step
 from ...waveforms.edges import find_sync_level
-from ...waveforms.traces import CHUNK_SAMPLES, Traces
+from ...waveforms.lazy import CHUNK_SAMPLES
+from ...waveforms.traces import Traces
 from ..driver.control import Control
 from ..driver.loading import CODE_BITS
 from ..driver.register_access import Registers

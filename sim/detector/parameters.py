@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...recordings.detector_names import LONE, MAX_DETECTORS, check_names
+from ...recordings.detector_names import MAX_DETECTORS, USUAL_NAMES, check_names
 from ...support.arguments import check_types, is_one_of, require_type
 from ...support.errors import InputError
 from ...support.numbers import parse_setting
@@ -25,7 +25,6 @@ _RULES: dict[tuple[str, ...], tuple[str, Callable[[float], bool]]] = {
 }
 # How the fields begin that detectors on one digitizer and one sync have in common.
 SHARED = ("sample_rate", "adc_bits", "locked_phase", "sync_")
-PAIR_NAMES, SPLIT_NAMES = ("herald", "signal"), ("a", "b", "c", "d")
 # How each of several detectors differs from their model: more cable in ns, and factors on height and advance.
 _VARIATIONS = ((0.0, 1.0, 1.0), (3.1, 0.75, 1.25), (-1.7, 1.2, 1.1), (5.3, 0.6, 1.4))
 
@@ -154,7 +153,7 @@ def several_detectors(names: int | Sequence[str] = 2, like: Detector | str = "de
     if not isinstance(names, Sequence):
         if not 1 <= names <= MAX_DETECTORS:
             raise InputError(f"Cannot make {names} detectors. Ask for 1 to {MAX_DETECTORS}.", "out_of_range")
-        names = {1: (LONE,), 2: PAIR_NAMES}.get(names, SPLIT_NAMES[:names])
+        names = USUAL_NAMES[names]
     check_names(names)
     model = find_detector(like)
     return {

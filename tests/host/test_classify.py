@@ -63,7 +63,7 @@ def test_bad_records_are_flagged_and_reported(channel, value, flag, code):
 @pytest.mark.parametrize(
     ("change", "code", "fact"),
     [
-        (lambda traces: replace(traces, sample_rate=4e9), "different_sample_rate", "4"),
+        (lambda traces: replace(traces, sample_rate=4e9), "other_sample_rate", "4"),
         (lambda traces: in_form(traces, "volts"), "different_unit", "volts"),
         (lambda traces: in_form(traces, "no sync"), "no_sync", "sync"),
         (lambda traces: replace(traces, snspd=traces.snspd[:, :40]), "records_too_short", "40"),

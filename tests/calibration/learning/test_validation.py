@@ -80,7 +80,7 @@ def test_a_nan_outside_the_windows_is_named(lab):
 @pytest.mark.parametrize(
     ("spoil", "code"),
     [
-        (lambda traces: replace(traces, sample_rate=4e9), "different_sample_rate"),
+        (lambda traces: replace(traces, sample_rate=4e9), "other_sample_rate"),
         (in_volts, "different_unit"),
         (lambda traces: replace(traces, sync=None), "no_sync"),
         (lambda traces: replace(traces, sync=traces.sync // 8), "different_sync"),
