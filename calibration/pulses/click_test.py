@@ -17,6 +17,7 @@ CLEAR = 3.5  # standard deviations of the noise
 LEAST_PULSE = 0.03  # of the large ones; a peak below this is pick-up from the sync channel
 TOP_LEVELS = (0.6, 0.4, 0.2, 0.04)  # of the mean pulse's height; the samples above it are added up
 FEW_AMBIGUOUS = 0.01  # ambiguous records for each click
+MOST_HIDDEN = 4  # single photons for each dip; a recording may lack most of its empty records
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -37,8 +38,11 @@ class Responses:
     @property
     def ambiguous(self) -> float:
         """The ratio of records that are neither plainly empty nor plainly clicks, to the latter."""
-        clear = self.values >= 2 * self.smallest / 3
-        return float((~clear & (np.abs(self.values) > self.smallest / 3)).sum() / max(clear.sum(), 1))
+        ends = self.smallest * np.array([-np.inf, -1 / 3, 1 / 3, 2 / 3, 3 / 2, np.inf])
+        dips, empty, between, singles, higher = np.histogram(self.values, ends)[0]
+        # A dark count in the baseline makes a dip of an empty record, and as often hides a single photon.
+        hidden = dips * min(singles / max(empty, 1), MOST_HIDDEN)
+        return float((dips + hidden + between) / max(singles + higher, 1))
 
     @property
     def is_noisy(self) -> bool:

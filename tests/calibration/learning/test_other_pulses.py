@@ -25,12 +25,8 @@ def test_two_samples_of_charge_among_dark_counts(has_reference, seed):
     counted, true = project_events(calibration, light.traces).photons, light.photons.clip(max=4)
     clicks = counted != 0
     assert np.mean((counted != true)[clicks]) < stated + 3 * np.sqrt(max(stated, 1e-3) / clicks.sum())
-    # A click test that subtracts the baseline loses a photon to a dark count in those samples.
-    subtracted = calibration.snspd.offset + np.flatnonzero(calibration.click.signs < 0)
-    has_dark_count = (light.traces.snspd[:, subtracted] > 210).any(axis=1)
-    missed = (true > 0) & ~clicks
-    assert np.mean(missed & ~has_dark_count) < 0.001  # noise alone hides very few
-    assert missed.mean() < 0.02  # 6 % have a dark count in two samples, and 27 % have one photon
+    # A click test that subtracted the baseline would lose a photon to each dark count there.
+    assert np.mean((true > 0) & ~clicks) < 0.001
     assert calibration.statistics.projection == "height"
     assert calibration.statistics.centres_ps[:3] == pytest.approx([0, 100, 200], abs=5)
     # Neither a dark count beside the pulse nor any height may cost a click its photon number.
