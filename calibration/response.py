@@ -46,13 +46,13 @@ class Response:
     directions: directions × the same, one standard error of each way in which the peaks may be off. A *pull*
         is how many such errors a fit moves them.
     allowances: for each direction, the pull that error bars allow for.
-    place_errors_ps: of the merged peaks together. No fit can tell that from other photon numbers.
+    gap_errors: of the gap above each peak, as fractions. No fit can tell those from other photon numbers.
     """
 
     fields: Floats
     directions: Floats = field(default_factory=lambda: np.zeros((0, 1, 1)))
     allowances: Floats = field(default_factory=lambda: np.zeros(0))
-    place_errors_ps: Floats | float = 0.0
+    gap_errors: Floats | float = 0.0
 
     @classmethod
     def of(cls, peaks: Sequence[Peak]) -> "Response":
@@ -69,21 +69,17 @@ class Response:
     def fractions(self, edges_ps: Floats, pulls: Floats | None = None) -> Floats:
         """... × peaks × bins, with a bin beyond each end. The edges or the pulls may have further axes."""
         peak, in_wing, (wing_ps, wing_width_ps) = self._pulled(edges_ps[..., None, :], pulls)
-        below = (1 - in_wing) * emg_cdf(*peak) + in_wing * scipy.special.ndtr(
-            (peak[0] - wing_ps) / wing_width_ps
-        )
+        wing_below = scipy.special.ndtr((peak[0] - wing_ps) / wing_width_ps)
+        below = (1 - in_wing) * emg_cdf(*peak) + in_wing * wing_below
         return np.diff(np.maximum.accumulate(below.clip(0, 1), axis=-1), prepend=0, append=1)
 
     def slopes(self, edges_ps: Floats, pulls: Floats, amounts: Floats) -> Floats:
         """Directions × bins: how the counts of peaks of these sizes change with each pull."""
         peak, in_wing, wing = self._pulled(edges_ps, pulls)
-        (below, *by_peak), (wing_below, *by_wing, _) = (
-            emg_cdf_slopes(*peak),
-            gaussian_cdf_slopes(peak[0], *wing),
-        )
-        by_field = (
-            np.array([*(1 - in_wing) * by_peak, wing_below - below, *in_wing * by_wing]) * amounts[:, None]
-        )
+        below, *by_peak = emg_cdf_slopes(*peak)
+        wing_below, *by_wing, _ = gaussian_cdf_slopes(peak[0], *wing)
+        by_field = np.array([*(1 - in_wing) * by_peak, wing_below - below, *in_wing * by_wing])
+        by_field *= amounts[:, None]
         return np.diff(np.tensordot(self.directions, by_field, ((2, 1), (0, 1))), prepend=0, append=0)
 
     def moved(self, shift_ps: float, stretch: float, variance: float) -> "Response":
@@ -100,10 +96,10 @@ class Response:
         return np.asarray(1 - right - fractions[:, 2:-1:2].sum(axis=1))
 
     def renumbering(self, pulls: Floats) -> Floats:
-        """Pulls × peaks × photon numbers: what each peak's light really is, if the places are off so far."""
-        numbers, gaps_ps = np.arange(len(self.fields)), np.diff(self.means_ps, prepend=self.means_ps[0])
-        errors = np.diff(self.place_errors_ps + 0 * gaps_ps, prepend=0) / np.maximum(gaps_ps, 1e-9)
-        true_ps = self.means_ps[0] + np.cumsum(gaps_ps * np.exp(pulls[:, None] * errors), axis=1)
+        """Pulls × peaks × photon numbers: what each peak's light really is, if the gaps are off so far."""
+        gaps_ps = np.diff(self.means_ps) * np.exp(pulls[:, None] * self.gap_errors)
+        true_ps = self.means_ps[0] + np.pad(gaps_ps, ((0, 0), (1, 0))).cumsum(axis=1)
+        numbers = np.arange(len(self.fields))
         true = np.array([np.interp(self.means_ps, places_ps, numbers) for places_ps in true_ps])
         return np.asarray((1 - np.abs(true[..., None] - numbers)).clip(0))
 
@@ -133,22 +129,19 @@ def response_of(statistics: Statistics, height: float = 1) -> Response:
     known = Response.of(peaks)
     fields, first, gaps = known.fields, np.eye(len(peaks), 1), np.diff(known.means_ps)
     shift, widening = np.ones_like(fields) * PLACES, fields * WIDTHS
-    spreading = (np.cumsum(np.r_[0, gaps * FADING ** np.arange(len(gaps))]) - PIVOT * gaps[0])[
-        :, None
-    ] * PLACES
-    drifts = np.array([shift * peaks[0].std_ps, fields * (PLACES + WIDTHS), widening]) * np.reshape(
-        DRIFTS, (-1, 1, 1)
-    )
+    places_ps = np.cumsum(np.r_[0, gaps * FADING ** np.arange(len(gaps))])
+    spreading = (places_ps - PIVOT * gaps[0])[:, None] * PLACES
+    drifts = np.array([shift * peaks[0].std_ps, fields * (PLACES + WIDTHS), widening])
+    drifts *= np.reshape(DRIFTS, (-1, 1, 1))
     of_first = [first * shift * gaps[0], first * widening, first * SKEW]
     by_waits = np.array([shift * gaps[0], spreading, widening, *of_first]) * np.reshape(BY_WAITS, (-1, 1, 1))
     by_waits *= (change := abs(height - 1) + SAME_WAITS * statistics.recovery_depth)
-    gap_errors_ps = gaps * (_gap_errors(statistics, known) + NARROWING * change)
     fitted = [*deviations.reshape(-1, *fields.shape), *(by_waits if by_waits.any() else ())]
     return Response(
         fields + (height - 1) * (spreading + WIDENING * widening),
         np.array([*fitted, *drifts]),
         np.r_[np.ones(len(fitted)), [UNNOTICED] * len(DRIFTS)],
-        np.cumsum(np.r_[0, 0, gap_errors_ps[1:]]),
+        np.append(0, _gap_errors(statistics, known)[1:] + NARROWING * change),
     )
 
 
@@ -168,7 +161,7 @@ def _gap_errors(statistics: Statistics, known: Response) -> Floats:
 def height_after(statistics: Statistics, waits: Floats) -> float:
     """The height of the pulses that came after these waits, against that of the calibration's.
 
-    waits: for each class of them, their sum in ns, the triggers and the clicks.
+    waits: for each bin of them, their sum in ns, the triggers and the clicks.
     """
     if statistics.gains is None:
         return 1

@@ -116,17 +116,12 @@ class PeakSearch:
         curvature = (before + after - 2 * at) / step**2
         self._slopes = np.array([(before - after) / (2 * step), (narrower - wider) / 0.02, curvature / 2])
         self._units = np.array([self.width_ps, 1, self.width_ps**2])
-        brightest = max(
-            statistics.recordings,
-            key=lambda recording: recording.clicks * sum(recording.shares[1:]),
-            default=None,
-        )
+        multiples = [recording.clicks * sum(recording.shares[1:]) for recording in statistics.recordings]
+        brightest = statistics.recordings[np.argmax(multiples)] if multiples else None
         self._usual_empty = 1 - brightest.clicks / brightest.triggered if brightest else 0
         self._is_fast, self._model_errors = is_fast, MODEL_ERRORS * self._units * (1 + is_fast)
         # The clicks of several photons limit how well the calibration knew its peaks.
-        self._learned_from = 100 + 2 * sum(
-            recording.clicks * sum(recording.shares[1:]) for recording in statistics.recordings
-        )
+        self._learned_from = 100 + 2 * sum(multiples)
 
     def binned(self, projected_ps: Floats) -> Bins:
         """A histogram that is fine and wide enough for `find`."""

@@ -21,10 +21,8 @@ SLOWEST_TOP_FALL = 0.7  # from one number to the next, within a top class that n
 FALL_ERROR = 0.4  # of that fall's logarithm, as a fraction
 NEEDED = 14  # the gain in chi-square that shows a distribution not to be smooth
 DEPARTURE = 0.03  # of P(n) from a smooth distribution, for each photon
-PARITIES = (
-    0.01,
-    1,
-)  # by how much even numbers may exceed odd ones, in the logarithm: in most light, or squeezed
+# By how much even numbers may exceed odd ones, in the logarithm: in most light, and in squeezed light.
+PARITIES = (0.01, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -209,19 +207,15 @@ class _Fit(NamedTuple):
             seen, design = counts + pulls @ slopes, np.vstack([whitening @ response.T, prior])
             amounts = least_squares(design, np.pad(whitening @ seen, (0, len(prior))))
             wanted = slopes @ whitening.T @ whitening @ (seen - amounts @ response) - pulls
-            reach = min(
-                reach * (1.2 if wanted @ step >= 0 else 0.5), 1
-            )  # a step that turns back was too long
+            is_turning = wanted @ step < 0  # then the last step was too long
+            reach = min(reach * (0.5 if is_turning else 1.2), 1)
             step = reach * wanted / max(np.abs(wanted).max(), 1)
             pulls, earlier = pulls + step, expected
             expected = (amounts @ sources.response(pulls) + earlier) / 2
             if max(np.abs(step).max(), (np.abs(expected - earlier) / np.sqrt(noise)).max()) < SETTLED:
                 break
-        chi2 = (
-            ((counts - expected) ** 2 / np.maximum(noise, counts)).sum()
-            + pulls @ pulls
-            + np.sum((prior @ amounts) ** 2)
-        )
+        misses = (counts - expected) ** 2 / np.maximum(noise, counts)
+        chi2 = misses.sum() + pulls @ pulls + np.sum((prior @ amounts) ** 2)
         return cls(amounts, pulls, expected, float(chi2), response, slopes, whitening, prior)
 
 
@@ -257,6 +251,5 @@ def _falling_blends(outcomes: Outcomes, counts: Floats, rng: np.random.Generator
     """Replicas × photon numbers: a top class that goes on falling about as the classes below it do."""
     ratio = min(counts[-2] / max(counts[-3:-1].sum(), 1), SLOWEST_TOP_FALL)
     ratios = ratio ** np.exp(FALL_ERROR * deviates(rng, REPLICAS))
-    return np.asarray(
-        ratios[:, None] ** np.abs(np.arange(len(outcomes.peaks.fields) + 1) - outcomes.resolved)
-    )
+    steps = np.abs(np.arange(len(outcomes.peaks.fields) + 1) - outcomes.resolved)
+    return np.asarray(ratios[:, None] ** steps)

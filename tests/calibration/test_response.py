@@ -39,7 +39,7 @@ def test_wider_gaps_give_the_light_of_merged_peaks_lower_numbers():
 def test_the_merged_peaks_of_bright_light_of_an_untested_kind_are_far_less_sure():
     tested = calibration_of().statistics
     untested = replace(tested, light="free", peak_shares=(0.03, 0.15, 0.4, 0.42, 0, 0, 0))
-    assert response_of(untested).place_errors_ps[4] > 10 * response_of(tested).place_errors_ps[4] > 0
+    assert response_of(untested).gap_errors[3] > 10 * response_of(tested).gap_errors[3] > 0
 
 
 def test_a_file_with_only_a_table_of_its_peaks_gives_the_same_response():
