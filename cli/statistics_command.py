@@ -158,7 +158,7 @@ def _recovery(light: "DetectorStatistics") -> list[str]:
     rows = [["since the last click", "efficiency"]]
     for at in (curve.triggers > RARE * curve.triggers.sum()).nonzero()[0]:
         efficiency = _measured(curve.efficiency[at], max(curve.errors[at], 0.002))
-        rows.append([f"{curve.waits_ns[at]:.0f} ns", efficiency])
+        rows.append([f"{curve.waits_ns[at]:.3g} ns", efficiency])
         if curve.efficiency[at] > 1 - RARE:
             break
     return table(rows)
@@ -171,6 +171,7 @@ def _pair(pair: "PairStatistics", is_absorbed: bool) -> Iterator[str]:
     joint = [[class_name(n, rows - 1), *(f"{p:.5f}" for p in pair.probabilities[n])] for n in range(rows)]
     headings = [f"{first} \\ {second}", *(class_name(n, columns - 1) for n in range(columns))]
     yield from table([headings, *joint])
+    yield f"  Their errors are up to {pair.errors.max():.2g}."
     figures = {
         "cross-correlation": _measured(pair.cross_correlation, pair.cross_correlation_error),
         "noise reduction factor": _measured(pair.noise_reduction, pair.noise_reduction_error),

@@ -9,7 +9,7 @@ import scipy
 
 from ...calibration.peaks.shapes import PEAKS, Floats
 from .losses import Losses, powers_of
-from .moments import pair_moments
+from .moments import pair_moments, with_tail
 from .outcomes import Outcomes
 from .replicas import deviates, error_of, normalised, pooled, through
 from .results import JointDistribution, PairStatistics
@@ -23,6 +23,7 @@ ORDERS = np.arange(PEAKS + 1, dtype=np.float64)
 # From the mean ways to choose so many of a pulse's photons to P(n).
 FROM_SUBSETS: Floats = scipy.special.comb(ORDERS[:, None], ORDERS) * (-1.0) ** (ORDERS[:, None] - ORDERS)
 COUPLINGS, SCALINGS = np.sinh(np.linspace(-3, 3, 61)), 100
+LINK_ERROR = 0.15  # of the correlation beyond the last peaks, against that below them
 GUESS_ERROR = 0.5  # of its change; for twin beams and split light, it is typically off by a third
 
 
@@ -87,11 +88,16 @@ def pair_of(
     tops: Sequence[int],
     marginals: Sequence[Floats],
     triggers: int,
+    rng: np.random.Generator,
     *,
     heralded: bool,
 ) -> PairStatistics:
     figures: dict[str, Any] = {}
-    for name, values in pair_moments(joint).items():
+    pulls, trust = deviates(rng, len(joint)), 1 + LINK_ERROR * deviates(rng, len(joint))
+    tailed = [joint.sum(axis=axis) for axis in (2, 1)]
+    if joint[0].min() >= 0:  # else a loss was undone, and the high entries are too noisy to continue
+        tailed = [with_tail(marginal, top, None, pulls) for marginal, top in zip(tailed, tops, strict=True)]
+    for name, values in pair_moments(joint, tailed, trust).items():
         for key, value in ((name, values[0]), (f"{name}_error", error_of(values))):
             figures[key] = tuple(value.tolist()) if value.ndim else float(value)
     return PairStatistics(

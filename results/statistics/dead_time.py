@@ -4,6 +4,7 @@ Given the wait, a recovering detector is a plain loss. That measures it, if the 
 pulse's photons do not depend on the earlier ones. Otherwise the calibration's laser light gives the curve.
 """
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,18 +14,19 @@ from numpy.typing import NDArray
 from ...calibration.calibration import Calibration
 from ...calibration.peaks.shapes import Floats
 from ...calibration.waits import WAIT_BINS, absorbed_mu
-from ...support.errors import InputError
+from ...support.errors import InputError, PnrWarning
 from .losses import MOST_PHOTONS, Losses, powers_of
 from .recovery_curve import Brightness, CurveFit
 from .replicas import REPLICAS, SEED, deviates, error_of, normalised
 from .results import EfficiencyCurve
-from .tally import Counted, RunTallies
+from .tally import Counted, RunTallies, TriggerTally
 from .unfolding import Unfolding
 
 NEGLIGIBLE, TOLERATED = 0.002, 0.01  # fractions of the light: not worth correcting, and not worth a refusal
 SIGNIFICANT, CONFLICT = 4.2, 5  # standard errors; the logarithm of the odds against one curve for both lights
 LEAST_EFFICIENCY = 0.1  # pulses that meet less say next to nothing about the light
 DEAD_LIGHT_ERROR = 0.5  # of the light's variation with the wait; so uncertain is the light in the dead time
+FOLLOWING = 0.05  # of a detector's clicks may depend on another detector's wait
 LEAST_TRIGGERS = 20  # after one wait in a calibration
 WITH_A_LASER = "Calibrate on a continuous capture of a steady laser at this rate"
 
@@ -49,9 +51,8 @@ def loses_photons(calibration: Calibration, click_fraction: float) -> bool:
     depth = statistics.recovery_depth if statistics else 0
     if laser := _laser(calibration, rng):
         depth = min(1 - CurveFit.of(laser, _prior_of_none(calibration)).curve(laser.values[0]).min(), 0.9)
-    return bool(
-        click_fraction * 2 * depth / (1 - depth) > TOLERATED
-    )  # a bound on the pulses lost after a click
+    # This bounds the pulses that are lost after a click.
+    return bool(click_fraction * 2 * depth / (1 - depth) > TOLERATED)
 
 
 def require_waits(name: str, tallies: RunTallies, for_lags: bool) -> None:
@@ -75,6 +76,22 @@ def require_waits(name: str, tallies: RunTallies, for_lags: bool) -> None:
         raise _refusal(name, cause, "Record without a filter, and give that file to `pnr statistics`")
     cause = f"as {sign}, and these records do not say when the last click was"
     raise _refusal(name, cause, "Record continuously or with trigger times, or slow the laser down")
+
+
+def delayed_coincidences(tally: TriggerTally, dead_times: Mapping[str, DeadTime]) -> Iterator[PnrWarning]:
+    """For each detector whose clicks follow another's earlier ones, which spoils the joint correction."""
+    for (name, other), counts in tally.crossed.items():
+        expected = counts.sum(axis=2) * normalised(counts.sum(axis=1))[:, 1:]
+        excess = np.abs(np.sum(counts[..., 1] - expected, axis=0))
+        clear = excess @ (excess > SIGNIFICANT * np.sqrt(expected.sum(axis=0) + 1))
+        is_corrected = dead_times[name].curve or dead_times[other].curve
+        if is_corrected and not dead_times[name].is_correlated and clear > FOLLOWING * expected.sum():
+            yield PnrWarning(
+                f"The clicks of {name} follow those of {other} at earlier pulses, so only the lags and each "
+                "detector's unheralded figures can be corrected for dead time. Find the delay with --lags, "
+                "and take it out. Or else --absorbed gives the figures of the absorbed photons.",
+                "delayed_coincidences",
+            )
 
 
 def dead_time_of(

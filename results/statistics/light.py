@@ -12,7 +12,6 @@ from .replicas import covariance_of, deviates, error_of, pooled
 from .results import Light
 
 USELESS_ERROR = 0.05  # of a probability
-TAIL_ERROR = 0.6  # of the light beyond the last peak, in its logarithm
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,16 +38,17 @@ class Detected:
         efficiency = np.ones(1) if efficiency is None else efficiency
         shown, losses, before = self.replicas, self.losses.behind(efficiency), self.before(efficiency)
         resolved = min(self.resolved, losses.pixels or PEAKS)
-        sizes = np.exp(TAIL_ERROR * deviates(rng, len(shown)))
-        values = moments.moments(moments.with_tail(shown, resolved, losses.pixels, sizes), losses)
+        pulls = deviates(rng, len(shown))
+        values = moments.moments(moments.with_tail(shown, resolved, losses.pixels, pulls), losses)
         at_least, at_most = moments.lower_bounds(shown, resolved, losses, values), {}
         figures: dict[str, Any] = {}
-        for name, replicas in (values | {"parity": moments.parity(before)}).items():
+        parity = moments.parity(before[:, :-1]) + before[:, -1] * pulls / 2  # the last entry is odd or even
+        for name, replicas in (values | {"parity": parity}).items():
             figures |= {name: float(replicas[0]), f"{name}_error": float(error_of(replicas))}
         meaningful = resolved if before is shown else self._first_meaningless(before, losses, resolved)
         if ends := moments.parity_bounds(before[0], meaningful, figures["parity_error"]):
             at_least["parity"], at_most["parity"] = ends
-        # A plain loss changes only the mean of these laws.
+        # A plain loss changes only the mean of these distributions.
         matrices, scale = (
             self.losses.matrix(PEAKS if self.losses.is_ideal else MOST_PHOTONS),
             float(efficiency[0]),

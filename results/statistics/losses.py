@@ -52,9 +52,8 @@ class Losses:
         top = most if self.pixels else PEAKS
         before, after = np.ogrid[: most + 1, :top]
         kept = normalised(self.fractions * self.brightness)[..., None] * powers_of(self.efficiency, top)
-        probabilities = (
-            powers_of(1 - self.efficiency, most + 1).mT @ kept
-        )  # to lose so many, and keep so many
+        # To lose so many, and keep so many.
+        probabilities = powers_of(1 - self.efficiency, most + 1).mT @ kept
         exact = scipy.special.comb(before, after) * probabilities[:, (before - after).clip(0), after]
         absorbed = np.concatenate([exact, (1 - exact.sum(axis=-1, keepdims=True)).clip(0)], axis=-1)
         return absorbed @ self.occupancy(top) if self.pixels else absorbed

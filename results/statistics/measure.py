@@ -16,7 +16,7 @@ from ...calibration.peaks.shapes import PEAKS, Floats
 from ...support.arguments import check_types, require_type
 from ...support.errors import InputError
 from .correlations import Detectors, distribution_of, pair_of
-from .dead_time import DeadTime, dead_time_of, require_waits
+from .dead_time import DeadTime, dead_time_of, delayed_coincidences, require_waits
 from .efficiency import Efficiency, ForEach, by_name, efficiencies, povm
 from .lags import MOST_LAGS, lags_of
 from .light import Detected
@@ -87,6 +87,9 @@ def statistics(
     dead_times = {name: DeadTime(Losses(pixels=pixel_counts.get(name))) for name in names}
     for name, counted in () if absorbed else tallies.whole.detectors.items():
         dead_times[name] = dead_time_of(name, counted, whole[name], pixel_counts.get(name), lags > 0, rng)
+    following = list(delayed_coincidences(tallies.whole, dead_times))
+    if following and not lags:
+        raise InputError(str(following[0]), "dead_time")
     every = Detectors(
         tallies.whole, whole, {name: dead_time.losses for name, dead_time in dead_times.items()}
     )
@@ -121,13 +124,13 @@ def statistics(
         if wanted and wanted[0] not in pair:
             joint = some.light(pair, rng) if is_direct else every.light(pair, rng, wanted)
             marginals = [(found[name].detected or found[name]).probabilities for name in pair]
-            pairs.append(pair_of(pair, *joint, marginals, some.tally.triggers, heralded=True))
+            pairs.append(pair_of(pair, *joint, marginals, some.tally.triggers, rng, heralded=True))
         else:
             marginals = [lights[name].probabilities for name in pair]
             pairs.append(
-                pair_of(pair, *every.light(pair, rng), marginals, every.tally.triggers, heralded=False)
+                pair_of(pair, *every.light(pair, rng), marginals, every.tally.triggers, rng, heralded=False)
             )
-    warned = list(cautions(tallies, whole, some.alone, dead_times))
+    warned = [*following, *cautions(tallies, whole, some.alone, dead_times)]
     result = PhotonStatistics(
         source=tallies.source,
         photons="absorbed" if absorbed else "light",

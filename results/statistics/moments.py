@@ -1,16 +1,16 @@
 """The moments of a photon-number distribution, and how well Poisson's and the thermal one describe it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import scipy
 
 from ...calibration.peaks.photon_distributions import Law, click_probability, click_weights
-from ...calibration.peaks.shapes import Floats
+from ...calibration.peaks.shapes import PEAKS, Floats
 from .losses import MOST_PHOTONS, Losses
-from .replicas import covariance_of, error_of, pooled
+from .replicas import covariance_of, error_of, normalised, pooled
 
 LAWS: dict[str, Law] = {"poisson": "laser", "thermal": "thermal"}
 DECIDING = 2  # standard errors by which the merged peaks may move a figure without a word
@@ -19,6 +19,7 @@ UNDETERMINED = 0.2  # an error of this fraction of a figure leaves only its boun
 IDEAL = Losses()
 LEAST_EXPECTED = 10  # triggers in the last cell of a chi-square
 NO_LIGHT = 1e-12  # in place of a mean of 0
+TAIL_ERROR = 0.6  # of the light beyond the last peak, in its logarithm
 SLOWEST_FALL, TAIL_NUMBERS = 0.8, 60  # of a tail beyond the last peak, from one number to the next
 
 
@@ -40,11 +41,11 @@ def moments(shown: Floats, losses: Losses = IDEAL) -> dict[str, Floats]:
     return {"mean": mean, "g2": g2, "g3": g3, "fano": 1 + (g2 - 1) * mean}
 
 
-def with_tail(shown: Floats, resolved: int, pixels: int | None, sizes: Floats | float = 1.0) -> Floats:
+def with_tail(shown: Floats, resolved: int, pixels: int | None, pulls: Floats | float = 0.0) -> Floats:
     """Replicas × more numbers, where the last one's light goes on falling as it does below the merged peaks.
 
     The fall is taken over two numbers at a time, since squeezed light has few odd ones. It may steepen, as
-    a laser's does. sizes: by which each replica's tail is multiplied.
+    a laser's does. pulls: by how many errors each replica's tail is off.
     """
     last = min(shown.shape[1] - 1, pixels or MOST_PHOTONS)
     at_least = np.log(np.cumsum(shown[:, ::-1], axis=1)[:, ::-1].clip(NO_LIGHT))
@@ -56,9 +57,15 @@ def with_tail(shown: Floats, resolved: int, pixels: int | None, sizes: Floats | 
     tail = np.exp(at_least[:, known, None] + np.minimum(fall, math.log(SLOWEST_FALL)) * beyond + bend)
     # It cannot hold more than the last peaks leave room for.
     tail *= np.minimum(np.exp(at_least[:, max(last - 3, known), None]) / (tail[:, :1] + 1e-300), 1)
-    moved = -np.diff(tail * np.reshape(sizes, (-1, 1)), prepend=0, append=0)
+    moved = -np.diff(tail * np.exp(TAIL_ERROR * np.reshape(pulls, (-1, 1))), prepend=0, append=0)
     longer = np.pad(pooled(shown, last), ((0, 0), (0, TAIL_NUMBERS - 1 - last)))
     longer[:, last:] += moved
+    # What piles up in the last peak beyond that fall could be any higher number.
+    pile = (longer[:, last] - 2 * longer[:, last - 2 : last].sum(axis=1)).clip(0) * (last == PEAKS)
+    longer[:, last] -= pile
+    longer[
+        np.arange(len(longer)), np.rint(last * (1 + np.abs(pulls))).astype(int).clip(max=TAIL_NUMBERS - 1)
+    ] += pile
     return longer
 
 
@@ -74,10 +81,11 @@ def lower_bounds(
     bounds = {}
     for name, values in figures.items():
         least = np.min([values, *(lower[name] for lower in capped)], axis=0)
-        if values[0] - least[0] > DECIDING * error_of(least) or (
-            name == "mean" and is_undetermined(name, values[0], error_of(values))
+        scale = values[0] if name == "mean" else 3 * max(values[0], 1)
+        if values[0] - least[0] > DECIDING * error_of(least) or is_undetermined(
+            name, scale, error_of(values)
         ):
-            bounds[name] = float(np.quantile(least, UNLIKELY))
+            bounds[name] = max(float(np.quantile(least, UNLIKELY)), 0.0)
     return bounds
 
 
@@ -119,15 +127,27 @@ def fit_law(name: str, shown: Floats, matrices: Floats, mean: float, resolved: i
     return LawFit(mean=math.exp(best.x), chi2=float(best.fun), dof=top - 1, p_value=p_value)
 
 
-def pair_moments(joint: Floats) -> dict[str, Floats]:
-    """Of replicas × one detector's numbers × another's. Efficiencies have a last axis for the two."""
-    first, second = (np.arange(size) for size in joint.shape[1:])
-    marginals = [moments(joint.sum(axis=axis)) for axis in (2, 1)]
-    means, g2 = (np.stack([marginal[name] for marginal in marginals], axis=-1) for name in ("mean", "g2"))
-    product = first @ joint @ second
-    difference = (
-        np.sum(joint * (first[:, None] - second) ** 2, axis=(1, 2)) - (means[:, 0] - means[:, 1]) ** 2
-    )
+def pair_moments(joint: Floats, marginals: Sequence[Floats], trust: Floats) -> dict[str, Floats]:
+    """Of replicas × one detector's numbers × another's. Efficiencies have a last axis for the two.
+
+    marginals: for both, the replicas of its P(n), continued beyond the last entry of `joint`.
+    trust: for each replica, how far the correlation of the lower numbers goes on in those tails.
+    """
+    n, last = np.arange(joint.shape[1]), joint.shape[1] - 1
+    alone = [moments(marginal) for marginal in marginals]
+    means, g2 = (np.stack([figures[name] for figures in alone], axis=-1) for name in ("mean", "g2"))
+    variances = means + (g2 - 1) * means**2
+    # Each number is its entry plus an excess. A correlation puts the excess beside the other's top entry.
+    beyond = (np.arange(marginals[0].shape[1]) - last).clip(0)
+    excess, squares = (np.stack([marginal @ beyond**k for marginal in marginals], axis=-1) for k in (1, 2))
+    product, tops = n @ joint @ n, np.stack([joint[:, -1], joint[:, :, -1]], axis=1).clip(0)
+    covariance = product - (means - excess).prod(axis=1)
+    spreads = (variances + means**2 - squares - 2 * last * excess - (means - excess) ** 2).clip(NO_LIGHT)
+    linked = (trust * covariance / np.sqrt(spreads.prod(axis=1))).clip(0, 1)[:, None]
+    product += np.sum(excess * (linked * last + (1 - linked) * (normalised(tops) @ n)), axis=1)
+    apart = joint[:, -1, -1].clip(0) * np.prod(excess / tops.sum(axis=2).clip(NO_LIGHT), axis=1)
+    product += linked[:, 0] * np.sqrt(squares.prod(axis=1).clip(0)) + (1 - linked[:, 0]) * apart
+    difference = variances.sum(axis=1) - 2 * (product - means.prod(axis=1))
     other_clicks = np.stack([joint[:, :, 1:].sum(axis=(1, 2)), joint[:, 1:].sum(axis=(1, 2))], axis=-1)
     cross_correlation = product / means.prod(axis=1)
     return {

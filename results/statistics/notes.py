@@ -98,8 +98,8 @@ def remarks(tallies: RunTallies, found: Mapping[str, DetectorStatistics], absorb
             merged = "which this detector cannot" if detector.fit else "which the counters do not"
             rest = shown.probabilities[shown.resolved :].sum()
             yield (
-                f"{prefix}{rest:.2%} of the pulses have {shown.resolved} or more photons, {merged} tell "
-                f"apart. Whatever their numbers are: {', '.join(bounds)}."
+                f"{prefix}{100 * rest:.2g} % of the pulses have {shown.resolved} or more photons, {merged} "
+                f"tell apart. Whatever their numbers are: {', '.join(bounds)}."
             )
         if detector.resolved < shown.resolved:
             yield (

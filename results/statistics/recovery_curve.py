@@ -16,9 +16,8 @@ from .replicas import REPLICAS, deviates
 HALVES_NS = np.geomspace(1, 400, 48)  # the waits at which a shape is half recovered
 USUAL_NS, SPREAD = 20, 1.1  # the centre of their prior, and its width in the logarithm
 # The kinds of shape, with times in such waits.
-CONSTANTS = np.array(
-    [0.02, 0.08, 0.2, 0.35, 0.55, 0.8, 1.1, 1.44]
-)  # a power of a current that returns so fast
+# A power of a current that returns with these time constants.
+CONSTANTS = np.array([0.02, 0.08, 0.2, 0.35, 0.55, 0.8, 1.1, 1.44])
 RAMPS = np.array([0.6, 1.2, 2.0])  # a straight rise of this length
 # A power, of which a part returns more slowly: that part, its time constant, and the odds of this kind.
 TAILS = ((0.15, 1, 1.5), (0.1, 6, 0.1), (0.25, 6, 0.1))

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
-from itertools import combinations
+from itertools import combinations, permutations
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -33,7 +33,7 @@ LEAST_BINS = 8  # a histogram with fewer over the peaks says no more than the cl
 class Counted(NamedTuple):
     """One detector's count of each outcome. The `strays` are among those without a click.
 
-    waits: for each class of them, their sum in ns, the triggers and the clicks; None from counters.
+    waits: for each bin of them, their sum in ns, the triggers and the clicks; None from counters.
     successive: the clicks in the row after a click.
     serial, serial_error: the correlation of each click's wait with the next one's. Dead time gives none.
     """
@@ -53,13 +53,15 @@ class TriggerTally:
 
     class_counts: with an axis for each detector: no click, each class, and no number.
     pairs: the joint counts of two detectors' outcomes, where more than their classes are known.
-    waits: the same of all detectors' classes of waits, if there are several detectors.
+    waits: the same of all detectors' bins of waits, if there are several detectors.
+    crossed: for two detectors, the first's bins of waits × the second's × whether the first clicked.
     """
 
     detectors: dict[str, Counted]
     class_counts: Floats
     pairs: dict[tuple[str, str], Floats] = field(default_factory=dict)
     waits: Floats | None = None
+    crossed: dict[tuple[str, str], Floats] = field(default_factory=dict)
 
     @classmethod
     def of_classes(cls, calibrations: Mapping[str, Calibration], class_counts: Floats) -> "TriggerTally":
@@ -262,10 +264,11 @@ class _RowCounter:
         groups = combinations(outcomes, min(len(outcomes), 2))
         self._counts = {names: np.zeros([outcomes[name].count for name in names]) for names in groups}
         self._class_counts = np.zeros([len(bins.calibration.intervals_ps) + 2 for bins in outcomes.values()])
-        self._classes = {name: wait_bins(bins.calibration.sample_rate) for name, bins in outcomes.items()}
-        self._waits = {name: np.zeros((len(classes), 2)) for name, classes in self._classes.items()}
+        self._bins = {name: wait_bins(bins.calibration.sample_rate) for name, bins in outcomes.items()}
+        self._waits = {name: np.zeros((len(table), 2)) for name, table in self._bins.items()}
         self._serial = {name: np.zeros((3, 3)) for name in outcomes}  # of 1, a wait and the next
         self._joint_waits = np.zeros([WAIT_BINS] * len(outcomes))
+        self._crossed = {pair: np.zeros((WAIT_BINS, WAIT_BINS, 2)) for pair in permutations(outcomes, 2)}
 
     def add(self, rows: Mapping[str, SortedRows], chosen: slice | NDArray[np.intp]) -> None:
         rows = {
@@ -274,18 +277,20 @@ class _RowCounter:
         for names, counts in self._counts.items():
             _count_into(counts, [rows[name].outcome for name in names])
         _count_into(self._class_counts, [columns.photon_class for columns in rows.values()])
+        is_early = self._class_counts.sum() - len(next(iter(rows.values())).wait) < SERIAL_ROWS
         for name, columns in rows.items():
             self._strays[name] += int(np.count_nonzero(columns.is_stray))
             self._successive[name] += int(np.count_nonzero(columns.is_click[1:] & columns.is_click[:-1]))
             _count_into(self._waits[name], [columns.wait, columns.is_click])
-            if self._class_counts.sum() - len(columns.wait) < SERIAL_ROWS:
+            if is_early:
                 waits = columns.wait[columns.is_click & (columns.wait > 0)]
                 terms = np.array([np.ones_like(waits[1:]), waits[:-1], waits[1:]], np.float64)
                 self._serial[name] += terms @ terms.T
         if len(rows) > 1:
-            _count_into(
-                self._joint_waits, [self._classes[name].take(columns.wait) for name, columns in rows.items()]
-            )
+            bins = {name: self._bins[name].take(columns.wait) for name, columns in rows.items()}
+            _count_into(self._joint_waits, list(bins.values()))
+            for (first, second), counts in self._crossed.items() if is_early else ():
+                _count_into(counts, [bins[first], bins[second], rows[first].is_click])
 
     def tally(self) -> TriggerTally:
         detectors = {}
@@ -308,7 +313,7 @@ class _RowCounter:
                 count**-0.5,
             )
         pairs = {pair: self._counts[pair] for pair in combinations(detectors, 2)}
-        return TriggerTally(detectors, self._class_counts, pairs, self._joint_waits)
+        return TriggerTally(detectors, self._class_counts, pairs, self._joint_waits, self._crossed)
 
 
 def _count_into(counts: Floats, indices: Sequence[NDArray[Any]]) -> None:

@@ -17,6 +17,7 @@ ROUNDS, SETTLED = 40, 0.02  # in standard errors
 ROUGHNESS = 0.02  # by which a bin may differ from any smooth peak; it stops huge counts from bending them
 LEAST_VARIANCE = 0.1  # of a count, so that one click in an empty place cannot steer the fit
 BRIGHT = 0.01  # with this fraction of clicks in the last three peaks, those beyond them are light too
+FEW_STRAYS = 5  # may lie above the last peak, though none shows elsewhere
 SLOWEST_TOP_FALL = 0.7  # from one number to the next, within a top class that nothing divides
 FALL_ERROR = 0.4  # of that fall's logarithm, as a fraction
 NEEDED = 14  # the gain in chi-square that shows a distribution not to be smooth
@@ -60,13 +61,13 @@ class Sources:
         nearest = is_height * (1 + np.abs(centres_ps - means_ps[:, None]).argmin(axis=0))
         shapes = [(bins[0], 0), *((bins[1:-1][nearest == n].mean(axis=0), n) for n in np.unique(nearest))]
         if edges_ps[-1] > means_ps[-1] + 3 * widths_ps[-1]:
-            # Unless clicks crowd into the last peaks, those beyond them are strays.
+            # Unless clicks crowd into the last peaks, those beyond all bins are strays.
             inner, before = counts[2:-1], centres_ps < means_ps[0] - 5 * widths_ps[0]
             in_last = (means_ps[-3] < centres_ps) & (centres_ps < means_ps[-1] + widths_ps[-1])
             flat = inner[before].sum() / max(before.sum(), 1)
             is_bright = bool((inner[in_last] - flat).sum() > BRIGHT * counts[1:].sum())
             shapes.append((bins[-1], last * (is_height or (is_bright and end_ps > edges_ps[-1]))))
-            shapes += [(bins[1:-1][centres_ps > means_ps[-1]].mean(axis=0), last)] * is_bright
+            shapes.append((bins[1:-1][centres_ps > means_ps[-1]].mean(axis=0), last))
         backgrounds, numbers = zip(*shapes, strict=True)
         return cls(outcomes, np.eye(last + 1), outcomes.gathered(np.array(backgrounds)), numbers)
 
@@ -171,6 +172,8 @@ def unfold(
     targets = np.c_[seen @ fit.whitening.T, deviates(rng, REPLICAS, len(fit.prior))] @ rotation
     replicas = np.array([least_squares(design, target) for target in targets])
     drawn_pulls = (seen - replicas @ response) @ fit.whitening.T @ fit.whitening @ slopes.T - drawn_pulls
+    if not outcomes.are_classes:
+        _allow_for_early_strays(sources, replicas, rng)
     numbers = np.repeat(sources.numbers[None], REPLICAS, axis=0)
     numbers[..., 1:] = numbers[..., 1:] @ outcomes.peaks.renumbering(deviates(rng, REPLICAS))
     return Unfolding(sources, counts, replicas, drawn_pulls, numbers, goodness, blends)
@@ -217,6 +220,23 @@ class _Fit(NamedTuple):
         misses = (counts - expected) ** 2 / np.maximum(noise, counts)
         chi2 = misses.sum() + pulls @ pulls + np.sum((prior @ amounts) ** 2)
         return cls(amounts, pulls, expected, float(chi2), response, slopes, whitening, prior)
+
+
+def _allow_for_early_strays(sources: Sources, replicas: Floats, rng: np.random.Generator) -> None:
+    """A stray click just before the laser's passes for many photons. About as many do as show elsewhere.
+
+    So many are taken from the clicks above the last peak. Whether the peaks below hold some is uncertain.
+    """
+    light = len(sources.pooling)
+    strays = replicas[0, light + 1] * (sources.counted_as[1] == 0)  # the even background
+    if sources.counted_as[-1]:
+        above = np.minimum(replicas[:, -1], 2 * strays + FEW_STRAYS)
+        replicas[:, -1] -= above
+        replicas[:, light] += above
+    high = replicas[:, light - 1 : 2 : -1]
+    taken = np.diff(np.minimum(high.cumsum(axis=1), strays * np.abs(deviates(rng, REPLICAS, 1))), prepend=0)
+    high -= taken
+    replicas[:, light] += taken.sum(axis=1)
 
 
 def _roughness(outcomes: Outcomes) -> Floats:

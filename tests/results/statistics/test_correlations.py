@@ -1,6 +1,7 @@
 """Several detectors: correlations, heralding, and runs of which only the core's counters hold every event."""
 
 import runpy
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -149,7 +150,7 @@ def test_the_joint_counters_allow_for_correlated_top_classes(monkeypatch, herald
         pair.cross_correlation, pair.cross_correlation_error, np.mean(a * b) / a.mean() / b.mean(), 2
     )
     assert within(pair.noise_reduction, pair.noise_reduction_error, np.var(a - b) / np.mean(a + b), 2)
-    assert max(*pair.efficiency_error, pair.noise_reduction_error) < 0.12
+    assert max(*pair.efficiency_error, pair.noise_reduction_error) < 0.15
     heralded = photons[other][events_of_several(**photons)[0][f"{herald}_photons"] == 3]
     assert within(found[other].mean, found[other].mean_error, heralded.mean(), 2)
     assert found[other].mean == pytest.approx(heralded.mean(), rel=0.03)
@@ -191,6 +192,18 @@ def test_independent_detectors_keep_their_small_errors_from_the_counters(monkeyp
     (pair,) = from_counters(monkeypatch, {"a": a, "b": b}).pairs
     assert within(pair.cross_correlation, pair.cross_correlation_error, 1)
     assert pair.cross_correlation_error < 0.005
+
+
+@pytest.mark.parametrize("mean", [1, 4])
+def test_the_figures_of_bright_twin_beams_allow_for_the_light_beyond_the_last_peaks(mean):
+    pairs = thermal(mean, 20_000)
+    a, b = lossy(pairs, 0.8, 1), lossy(pairs, 0.7, 2)
+    with warnings.catch_warnings(action="ignore"):
+        (pair,) = statistics(*events_of_several(a=a, b=b)).pairs
+    assert within(
+        pair.cross_correlation, pair.cross_correlation_error, np.mean(a * b) / a.mean() / b.mean(), 3
+    )
+    assert within(pair.noise_reduction, pair.noise_reduction_error, np.var(a - b) / np.mean(a + b), 3)
 
 
 def test_the_worked_example(tmp_path, monkeypatch, capsys):

@@ -203,3 +203,16 @@ def test_a_calibration_whose_pulses_recover_refuses_bare_records():
             events_of(LASER),
             replace(calibration, statistics=replace(calibration.statistics, recovery_depth=0.3)),
         )
+
+
+@pytest.mark.parametrize("delay", [1, 2])
+def test_a_twin_that_comes_some_pulses_later_is_refused_but_for_its_lags(delay):
+    pairs = thermal(0.3, 40_000)
+    light = {"a": lossy(pairs, 0.8, 1), "b": np.roll(lossy(pairs, 0.7, 2), delay)}
+    events = joined({name: recovering(light[name], SQUARED, seed=seed)[0] for seed, name in enumerate(light)})
+    calibrations = dict.fromkeys(light, with_laser(SQUARED))
+    with refused("dead_time", "--lags"):
+        statistics(events, calibrations)
+    with warned("delayed_coincidences"):
+        _, between, _ = statistics(events, calibrations, lags=3).lags
+    assert between.lags[between.g2.argmax()] == delay

@@ -12,7 +12,7 @@ from drawn_events import events_of, g2, lossy, shares, thermal
 from problems import refused, warned
 from scipy import stats
 
-from snspd_pnr import Calibration, Flag, povm, statistics, write_events
+from snspd_pnr import DETECTORS, Calibration, Flag, classify, povm, statistics, synthesize, write_events
 from snspd_pnr.results.events.files import about_path
 from snspd_pnr.results.statistics.moments import moments, with_tail
 from snspd_pnr.results.statistics.replicas import pooled
@@ -85,6 +85,31 @@ def test_light_that_is_not_smooth_is_measured_within_its_errors(light):
 def test_the_error_of_g2_does_not_collapse_where_the_top_peaks_are_nearly_empty():
     errors = [measured(events_of(thermal(0.8, 20_000, seed), seed)).g2_error for seed in range(8)]
     assert min(errors) > 0.6 * max(errors)
+
+
+def test_a_few_pulses_far_beyond_the_last_peak_are_light_and_bound_g2():
+    events, peaks = events_of(LIGHTS["poisson"]), calibration_of().statistics.peaks
+    rows = np.flatnonzero(events["photons"] == 3)[:80]
+    events["projected_ps"][rows] = np.random.default_rng(0).normal(peaks[-1].mean_ps + 30, 6, 80)
+    found = measured(events)
+    assert found.probabilities[0] == pytest.approx(np.mean(events["photons"] == 0), abs=0.002)
+    assert found.probabilities[-1] == pytest.approx(80 / len(events), rel=0.4)
+    assert found.stated("g2").startswith(">=")
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_dark_counts_do_not_raise_the_bounds_above_the_truth(seed):
+    detector = replace(DETECTORS["demo"], dark_rate=1e6)
+    traces = synthesize(detector, mu=0.05, records=40_000, samples=96, seed=seed).traces
+    with warnings.catch_warnings(action="ignore"):
+        found = measured(classify(calibration_of(), traces))
+    assert abs(found.g2 - 1) < 3 * found.g2_error
+    assert found.at_least.get("g2", 0) < 1.15
+
+
+def test_the_parity_before_a_heavy_loss_is_unknown():
+    photons = np.random.default_rng(1).poisson(100, 20_000)
+    assert measured(events_of(lossy(photons, 0.01)), efficiency=0.01).stated("parity").startswith("from -1")
 
 
 def test_a_figure_that_the_merged_peaks_decide_has_a_bound_that_holds():
