@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from ..support.errors import InputError, warn
 from ..waveforms.cutting import cut_at_sync
-from ..waveforms.first_look import some_records
 from ..waveforms.lazy import LazyRecords, Records, block, rows_per_chunk
+from ..waveforms.rough_pulses import some_records
 from ..waveforms.traces import (
     LONGEST_RECORD,
     SELECTIONS,

@@ -11,8 +11,8 @@ from numbers import Integral
 from pathlib import Path
 
 from ..support.errors import InputError, warn
-from ..waveforms.first_look import find_pulses, some_records
 from ..waveforms.lazy import folded
+from ..waveforms.rough_pulses import find_pulses, some_records
 from ..waveforms.traces import RATE_TOLERANCE
 from .find import find_files, is_pattern, matching_files
 from .formats import first_of, parse_files, vocabulary

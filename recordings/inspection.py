@@ -14,8 +14,8 @@ from ..support.arguments import PathLike
 from ..support.display import progress
 from ..support.errors import InputError, warn
 from ..support.outputs import PICTURE, sealed_output
-from ..waveforms.first_look import draw_records, find_pulses, pick_examples, some_records
 from ..waveforms.lazy import SMALLEST_MARK, blocks, code_limits, is_measured
+from ..waveforms.rough_pulses import draw_records, find_pulses, pick_examples, some_records
 from ..waveforms.traces import TRIGGER_OFFSETS, Traces, require_samples, unit_of
 from .assemble import assemble, join_per_record, refusing_unwritten
 from .choose import by_channel, channels_in_files, choose, stated_detectors

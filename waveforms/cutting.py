@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from ..support.display import progress
 from ..support.errors import InputError, warn
 from .edges import level_in_pulse_train
-from .first_look import some_records
 from .lazy import CHUNK_SAMPLES, LazyRecords, Records, block, blocks, is_measured
+from .rough_pulses import some_records
 from .traces import UNKNOWN_GAP_S, Traces
 
 MANY_PULSES = 32  # a lone record with this many sync pulses is cut even without --cut

@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 from ..support.arguments import as_numbers, require_type
 from ..support.display import axes_or_new, html_table, text_table
 from ..support.errors import InputError
-from .first_look import draw_records, pick_examples, some_records
 from .lazy import Limits, blocks, is_measured, marks_at, rows_of, rows_per_chunk
 from .lazy import Records as Records
+from .rough_pulses import draw_records, pick_examples, some_records
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -30,8 +30,8 @@ from ...support.errors import InputError, PnrError, warn
 from ...support.jsonfile import MOST_BYTES
 from ...support.outputs import DESCRIPTION, EVENTS, atomic_paths, check_output, checksum_of, seal, sealed_json
 from .about import UNFINISHED, VERSION, About, describe, is_filtered, parse_about, unreadable, with_paths
+from .csv_rows import csv_header, csv_rows, read_csv
 from .table import LIVE, REPLAYED, Events, as_events, flag_columns, flag_misfits, require_columns, row_type
-from .text import csv_header, csv_rows, read_csv
 
 HDF5_SUFFIXES = (".h5", ".hdf5")
 CHUNK_ROWS = 1 << 16

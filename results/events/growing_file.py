@@ -24,9 +24,9 @@ from ...support.arguments import PathLike, as_path
 from ...support.errors import InputError, warn
 from ...support.outputs import NO_ROOM, WriteLog, atomic_path, atomic_paths, cause_and_remedy, patiently
 from .about import About
+from .csv_rows import csv_rows
 from .files import HDF5_SUFFIXES, about_path, file_header, open_hdf5, store_events, suffix_of
 from .table import flag_columns, row_type
-from .text import csv_rows
 
 MOST_WAITING_BYTES = 1 << 28
 FLAG_ROWS = 1 << 16

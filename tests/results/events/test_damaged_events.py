@@ -166,6 +166,6 @@ def test_a_csv_past_a_limit_is_refused_in_little_memory(tmp_path, text, said):
 
 
 def test_a_remark_of_several_lines_may_cross_the_end_of_a_part(tmp_path, monkeypatch):
-    monkeypatch.setattr("snspd_pnr.results.events.text.PART_LETTERS", 3)
+    monkeypatch.setattr("snspd_pnr.results.events.csv_rows.PART_LETTERS", 3)
     text = TEXT.replace("stamp\n", "stamp,remark\n").replace("1000\n", '1000,"a\nb\nc"\n')
     assert read_events(saved(tmp_path, text))["record"].tolist() == [0, 1, 2]
