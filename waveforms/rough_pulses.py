@@ -1,4 +1,4 @@
-"""A first look at a channel's pulses, which needs no calibration."""
+"""Rough figures of a channel's pulses, which need no calibration."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
