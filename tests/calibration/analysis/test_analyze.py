@@ -13,7 +13,6 @@ from snspd_pnr.calibration.analysis.summary import summarize
 from snspd_pnr.calibration.analysis.sweep import sweep_digitizer
 from snspd_pnr.sim.detector import DETECTORS, synthesize
 from snspd_pnr.support.errors import InputError
-from snspd_pnr.waveforms import traces as traces_module
 from snspd_pnr.waveforms.digitizer import PAPER_BAND_HZ, Digitizer
 
 
@@ -146,7 +145,6 @@ class Metered:
 
 
 def test_recordings_are_read_in_chunks_and_only_a_sample_is_kept(monkeypatch, plain):
-    monkeypatch.setattr(traces_module, "CHUNK_SAMPLES", 96 * 700)
     monkeypatch.setattr("snspd_pnr.waveforms.lazy.CHUNK_SAMPLES", 96 * 700)
     monkeypatch.setattr(methods, "SAMPLE_BUDGET", 512 * 1100)
     reference, bright = (replace(traces, snspd=Metered(traces.snspd)) for traces in pair())

@@ -138,7 +138,7 @@ def test_16_bit_codes_stay_as_they_are_and_clip_where_the_adc_does(lab):
 
 
 def test_a_long_recording_is_thinned_evenly(lab, monkeypatch):
-    monkeypatch.setattr("snspd_pnr.waveforms.traces.CHUNK_SAMPLES", 128 * 333)
+    monkeypatch.setattr("snspd_pnr.waveforms.lazy.CHUNK_SAMPLES", 128 * 333)
     layout = lay_out(survey(lab[:1]), 32, for_banks=False)
     counts, sample = sample_recording(layout, lab[0], 500)
     assert counts.clicks == 3000
