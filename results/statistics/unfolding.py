@@ -201,11 +201,12 @@ class _Fit(NamedTuple):
         pulls = step = np.zeros(len(sources.outcomes.peaks.directions))
         amounts, expected, reach = np.zeros(len(sources.numbers)), counts + 1.0, 1.0
         prior, light = np.zeros((0, len(amounts))), slice(1, len(sources.pooling))
-        for _ in range(ROUNDS):
+        for done in range(ROUNDS):
             response, slopes = sources.response(pulls), sources.slopes(amounts, pulls)
             noise = expected + (_roughness(sources.outcomes) * expected) ** 2 + LEAST_VARIANCE
             whitening = np.linalg.inv(np.linalg.cholesky(np.diag(noise) + slopes.T @ slopes))
-            if parity is not None and amounts[light].any():
+            # This step is the slowest, and hardly changes after the first rounds.
+            if parity is not None and amounts[light].any() and (done < 6 or done % 10 == 0):
                 prior = _smoothness(amounts[light], parity) @ np.eye(len(amounts))[light]
             seen, design = counts + pulls @ slopes, np.vstack([whitening @ response.T, prior])
             amounts = least_squares(design, np.pad(whitening @ seen, (0, len(prior))))
