@@ -297,7 +297,7 @@ def rms(rows: Floats) -> Floats:
 
 def white_noise(calibration: Calibration, windows: NDArray[np.int16]) -> Floats:
     """Each SNSPD window's noise, from the roughness of its baseline. It is 0 if that is too short to tell."""
-    quiet = windows[:, : calibration.recovery.lookback - calibration.snspd.offset + 1].astype(np.float64)
+    quiet = windows[:, : calibration.baseline_samples].astype(np.float64)
     if quiet.shape[1] < 3:
         return np.zeros(len(windows))
     return np.asarray(np.abs(np.diff(quiet, 2)).mean(axis=1) / ROUGHNESS)
